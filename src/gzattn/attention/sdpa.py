@@ -1,0 +1,137 @@
+"""Gather the listed blocks and hand them to PyTorch's SDPA. Runs on any device.
+
+A unit is one query block of one head. Units with equally long lists go through SDPA together, in
+chunks of bounded size, and the backward pass gathers again, so memory stays linear in the length.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+
+from gzattn.masks import Mask
+
+_CHUNK_KEYS = {"cpu": 2**15}  # gathered keys per SDPA call: near the cache's size on a CPU,
+_DEVICE_CHUNK_KEYS = 2**19  # and enough to hide the launches elsewhere
+
+
+class _Chunk(NamedTuple):
+    queries: torch.Tensor  # [units] rows of q viewed as [batch * heads * query blocks, block, dim]
+    keys: (
+        torch.Tensor
+    )  # [units, listed] rows of k viewed as [batch * kv_heads * blocks, block, dim]
+
+
+def _lists(mask: Mask, first: int) -> tuple[torch.Tensor, torch.Tensor]:
+    """Where each list starts and its length, [batch, heads, blocks - first] each."""
+    shape = (mask.batch, mask._groups, mask._blocks)
+    starts, ends = (
+        offsets.view(shape)[:, :, first:][:, mask._head_group.long()]
+        for offsets in (mask._offsets[:-1], mask._offsets[1:])
+    )
+    return starts, ends - starts
+
+
+def _plan(mask: Mask, first: int, kv_heads: int, device: torch.device) -> list[_Chunk]:
+    key = ("sdpa", first, kv_heads, device)
+    if key not in mask._derived:
+        starts, counts = (x.flatten() for x in _lists(mask, first))
+        budget = _CHUNK_KEYS.get(device.type, _DEVICE_CHUNK_KEYS) // mask.block_size
+        units_per_kv_head = (mask._blocks - first) * (mask.heads // kv_heads)
+        chunks = []
+        with torch.inference_mode(False):  # the plan may be reused in a later backward pass
+            for count in counts.unique().tolist():
+                for units in (counts == count).nonzero()[:, 0].split(max(budget // count, 1)):
+                    keys = mask._indices[starts[units, None] + torch.arange(count)]
+                    keys = keys + (units // units_per_kv_head * mask._blocks)[:, None]
+                    chunks.append(_Chunk(units.to(device), keys.to(device)))
+        mask._derived[key] = chunks
+    return mask._derived[key]
+
+
+def _gather(
+    q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, chunks: list[_Chunk]
+) -> Iterator[tuple[_Chunk, list[torch.Tensor], torch.Tensor]]:
+    block, dim = k.shape[1:]
+    for chunk in chunks:
+        units, listed = chunk.keys.shape
+        keys = chunk.keys.flatten()
+        parts = [q.index_select(0, chunk.queries), k.index_select(0, keys), v.index_select(0, keys)]
+        # The diagonal block is last in every list, so one mask serves the whole chunk.
+        allowed = torch.ones(block, listed * block, dtype=torch.bool, device=q.device)
+        yield chunk, [x.view(units, 1, -1, dim) for x in parts], allowed.tril((listed - 1) * block)
+
+
+class _GatheredAttention(torch.autograd.Function):
+    """On q, k and v of shape [rows, block, dim]."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, chunks: Any, scale: float
+    ) -> torch.Tensor:
+        ctx.save_for_backward(q, k, v)
+        ctx.chunks, ctx.scale = chunks, scale
+        out = torch.empty_like(q)
+        for chunk, (qs, ks, vs), allowed in _gather(q, k, v, chunks):
+            part = F.scaled_dot_product_attention(qs, ks, vs, allowed, scale=scale)
+            out.index_copy_(0, chunk.queries, part[:, 0])
+        return out
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        q, k, v = ctx.saved_tensors
+        wide = torch.promote_types(q.dtype, torch.float32)  # a key block sums over many units
+        totals = [torch.zeros_like(x, dtype=wide) for x in (q, k, v)]
+        for chunk, parts, allowed in _gather(q, k, v, ctx.chunks):
+            with torch.enable_grad(), torch.autocast(q.device.type, enabled=False):
+                qs, ks, vs = (x.detach().requires_grad_() for x in parts)
+                out = F.scaled_dot_product_attention(qs, ks, vs, allowed, scale=ctx.scale)
+            grads = torch.autograd.grad(out, (qs, ks, vs), grad[chunk.queries, None])
+            rows = (chunk.queries, chunk.keys.flatten(), chunk.keys.flatten())
+            for total, index, part in zip(totals, rows, grads, strict=True):
+                total.index_add_(0, index, part.reshape(-1, *k.shape[1:]).to(wide))
+        return *(total.to(q.dtype) for total in totals), None, None
+
+
+def _decode(
+    q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Mask, scale: float
+) -> torch.Tensor:
+    """Queries within the last block: read the listed keys in place, and no others."""
+    key = ("sdpa-decode", q.device)
+    if key not in mask._derived:
+        starts, counts = _lists(mask, mask._blocks - 1)  # [batch, heads, 1]
+        slots = torch.arange(int(counts.max()))
+        blocks = mask._indices[starts + slots.minimum(counts - 1)].long()
+        positions = blocks[..., None] * mask.block_size + torch.arange(mask.block_size)
+        positions[slots >= counts] = mask.length  # later than any query, and so masked
+        mask._derived[key] = positions.flatten(2).to(q.device)
+    positions = mask._derived[key]  # [batch, heads, keys]
+    batch = torch.arange(mask.batch, device=q.device)[:, None, None]
+    head = torch.arange(mask.heads, device=q.device)[:, None] // (mask.heads // k.shape[1])
+    index = (batch, head, positions.clamp(max=mask.length - 1))
+    queries = torch.arange(mask.length - q.shape[2], mask.length, device=q.device)
+    allowed = positions[:, :, None] <= queries[:, None]
+    return F.scaled_dot_product_attention(q, k[index], v[index], allowed, scale=scale)
+
+
+def attend(
+    q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Mask, scale: float
+) -> torch.Tensor:
+    batch, heads, queries, dim = q.shape
+    block, blocks = mask.block_size, mask._blocks
+    first, before = divmod(mask.length - queries, block)
+    if queries == mask.length and bool((mask._counts() == torch.arange(1, blocks + 1)).all()):
+        return F.scaled_dot_product_attention(
+            q, k, v, is_causal=True, scale=scale, enable_gqa=k.shape[1] != heads
+        )
+    if first == blocks - 1:
+        return _decode(q, k, v, mask, scale)
+    after = blocks * block - mask.length
+    rows = [
+        (F.pad(x, (0, 0, front, after)) if front or after else x).reshape(-1, block, dim)
+        for x, front in ((q, before), (k, 0), (v, 0))
+    ]
+    out = _GatheredAttention.apply(*rows, _plan(mask, first, k.shape[1], q.device), scale)
+    return out.reshape(batch, heads, -1, dim)[:, :, before : before + queries]

@@ -1,0 +1,44 @@
+"""The command line. Results go to standard output, all else to standard error."""
+
+import importlib.metadata
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from cyclopts import App, CycloptsError, Parameter
+
+from gzattn.cli.console import note
+from gzattn.errors import GzattnError
+
+# Each is loaded only when it is called or listed.
+_COMMANDS: dict[str, str] = {}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    app = App(
+        name="gzattn",
+        help="Compression-guided sparse attention: train, score, sample, inspect and benchmark.",
+        version=importlib.metadata.version("gzattn"),
+        default_parameter=Parameter(negative=()),
+        result_action="return_value",
+    )
+    for name, target in _COMMANDS.items():
+        app.command(target, name=name)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+            app(argv, exit_on_error=False, print_error=False)
+            sys.stdout.flush()
+    except CycloptsError as error:
+        note(f"error: {' '.join(str(error).split())} See --help.")
+        sys.exit(2)
+    except BrokenPipeError:  # the reader, say `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)
+    except (GzattnError, OSError) as error:
+        note(f"error: {error}")
+        sys.exit(1)
+    except KeyboardInterrupt:
+        note("interrupted")
+        sys.exit(130)

@@ -1,0 +1,26 @@
+"""The one exception and the one warning category that gzattn uses for a user's mistakes."""
+
+import importlib
+import warnings
+from types import ModuleType
+
+
+class GzattnError(ValueError):
+    """Bad input or settings. The message is one line that names the cause and the remedy."""
+
+
+class GzattnWarning(UserWarning):
+    """The call goes on, but slower than it could or with a result that deserves a second look."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, GzattnWarning, stacklevel=2)
+
+
+def import_extra(module: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which package to install."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise GzattnError(f"{purpose} needs {package}: run `pip install {package}`") from error

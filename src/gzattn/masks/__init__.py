@@ -1,0 +1,7 @@
+"""From bytes to block scores to a Mask."""
+
+from gzattn.masks.build import build_mask, mask_from_data, mask_from_scores
+from gzattn.masks.config import METHODS, MaskConfig
+from gzattn.masks.mask import Mask
+
+__all__ = ["METHODS", "Mask", "MaskConfig", "build_mask", "mask_from_data", "mask_from_scores"]

@@ -1,0 +1,25 @@
+"""Sizes past which a mask is refused at once."""
+
+import numbers
+
+from gzattn.errors import GzattnError
+
+MAX_LENGTH = 2**26
+MAX_BLOCK_SIZE = 4096
+MAX_HEADS = 4096
+MAX_EDGES = 2**27  # listed block pairs per sequence; building that many takes about 5 GB
+
+
+def check_int(name: str, value: object, low: int, high: int) -> None:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
+        raise GzattnError(f"{name} must be an integer, not {value!r}")
+    if not low <= int(value) <= high:
+        raise GzattnError(f"{name} must be between {low:,} and {high:,}, not {value}")
+
+
+def check_edges(count: int) -> None:
+    if count > MAX_EDGES:
+        raise GzattnError(
+            f"this mask would list {count:,} block pairs and the limit is {MAX_EDGES:,}: "
+            "use larger blocks, a shorter input, or gzip-topk with a small top_k and window"
+        )
