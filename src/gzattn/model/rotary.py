@@ -1,0 +1,33 @@
+"""Rotary positions: each pair of adjacent features is a complex number, turned by its position."""
+
+import functools
+
+import torch
+
+BASE = 10_000.0
+
+
+@functools.lru_cache(maxsize=4)
+def turns(
+    start: int, stop: int, head_dim: int, dtype: torch.dtype, device: torch.device
+) -> torch.Tensor:
+    """Cosines and sines [stop - start, 1, head_dim / 2, 2], in fp32 or wider."""
+    with torch.inference_mode(False):  # a table made for evaluation is reused in training
+        # In fp32 an angle near a million is off by up to 0.03 radians.
+        steps = torch.arange(0, head_dim, 2, dtype=torch.float64, device="cpu") / head_dim
+        positions = torch.arange(start, stop, dtype=torch.float64, device="cpu")
+        angles = positions[:, None, None] * BASE**-steps
+        table = torch.empty(*angles.shape, 2, dtype=torch.promote_types(dtype, torch.float32))
+        table[..., 0], table[..., 1] = angles.cos(), angles.sin()
+        return table.to(device)
+
+
+def rotate(x: torch.Tensor, table: torch.Tensor) -> torch.Tensor:
+    """Turn x [batch, length, heads, head_dim] by the rows of `table`."""
+    pairs = x.to(table.dtype).unflatten(-1, (-1, 2))  # there is no complex bf16
+    if torch.compiler.is_compiling():  # the compiler fuses real arithmetic only
+        (a, b), (cos, sin) = pairs.unbind(-1), table.unbind(-1)
+        turned = torch.stack([a * cos - b * sin, a * sin + b * cos], -1)
+    else:
+        turned = torch.view_as_real(torch.view_as_complex(pairs) * torch.view_as_complex(table))
+    return turned.flatten(-2).to(x.dtype)
