@@ -1,0 +1,163 @@
+"""From a file's bytes to text: byte-order marks, code pages, line ends, and what is not text."""
+
+import codecs
+import io
+from collections.abc import Callable, Iterable, Iterator
+
+from gzattn.errors import GzattnError
+
+# Gives a file's bytes from the start each time. Only the last chunk may be short.
+Chunks = Callable[[], Iterator[bytes]]
+
+BOM = "\ufeff"
+_WIDE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")  # UTF-32's mark begins as UTF-16's
+_SNIFF_BYTES = 8192
+_CONTROLS = frozenset(map(chr, range(32))) - frozenset("\b\t\n\v\f\r\x1a\x1b")
+# Formats that can begin with kilobytes of harmless-looking bytes.
+_SIGNATURES = (b"%PDF-", b"\x89PNG", b"\xff\xd8\xff", b"GIF87a", b"GIF89a", b"PK\x03\x04")
+# A code page does not spell this many bytes of valid multi-byte UTF-8 by accident.
+_SURELY_UTF8 = 32
+
+
+class NotText(Exception):
+    """The file is to be skipped. The message says why, and is shared by all files like it."""
+
+
+class _Undecodable(GzattnError):
+    def __init__(self, message: str, surely_utf8: bool) -> None:
+        super().__init__(message)
+        self.surely_utf8 = surely_utf8
+
+
+def normalise(text: str) -> str:
+    return text.lstrip(BOM).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def choose_encoding(chunks: Chunks, name: str, fallback: str | None) -> str:
+    """A byte-order mark decides; then UTF-8, if the file is valid as that; then `fallback`.
+
+    In that order one `--encoding` reads a folder that mixes UTF-8 with a code page.
+    """
+    head = next(chunks(), b"")[:_SNIFF_BYTES]
+    for encoding in ("utf-8", *_WIDE):
+        if head.startswith(BOM.encode(encoding)):
+            return encoding
+    fallback = fallback and codecs.lookup(fallback).name.removesuffix("-sig")
+    wide_fallback = fallback if fallback and fallback.startswith(("utf-16", "utf-32")) else None
+    if wide := _unmarked_wide(head):
+        if wide_fallback is None:
+            raise GzattnError(
+                f"{name} has no byte-order mark and looks like {wide}: pass --encoding {wide}, "
+                "or --raw if it is binary data"
+            )
+        return wide_fallback if wide_fallback in _WIDE else wide
+    if _is_binary(head):
+        raise NotText("not text; --raw reads binary data")
+    if fallback is None or fallback == "utf-8":
+        return "utf-8"
+    try:
+        only_ascii = all([text.isascii() for text in decode(chunks(), "utf-8", name)])  # noqa: C419
+    except _Undecodable as error:
+        if error.surely_utf8:
+            raise
+        return f"{fallback}-le" if fallback in ("utf-16", "utf-32") else fallback
+    # ISO-2022 and UTF-7 spell every character in ASCII.
+    return fallback if only_ascii and fallback.startswith(("iso2022", "utf-7", "hz")) else "utf-8"
+
+
+def decode(chunks: Iterable[bytes], encoding: str, name: str) -> Iterator[str]:
+    """The text, piece by piece, without a byte-order mark and with LF line ends."""
+    decoder = codecs.getincrementaldecoder(encoding)()
+    newlines = io.IncrementalNewlineDecoder(None, translate=True)
+    consumed = characters = 0
+    line = 1
+    started = False
+    pending = (chunk for chunk in chunks if chunk)
+    while True:
+        chunk = next(pending, b"")
+        consumed += len(chunk)
+        try:
+            text = decoder.decode(chunk, final=not chunk)
+        except UnicodeDecodeError as error:
+            offset = consumed - len(error.object) + error.start
+            before = error.object[: error.start].decode(encoding, "replace")
+            line += newlines.decode(before, final=True).count("\n")
+            multibyte = offset - characters - len(before)
+            raise _explain(error, encoding, f"{name}, line {line}", offset, multibyte) from error
+        characters += len(text)
+        text = newlines.decode(text if started else text.lstrip(BOM), final=not chunk)
+        if text:
+            started = True
+            line += text.count("\n")
+            yield text
+        if not chunk:
+            return
+
+
+def _explain(
+    error: UnicodeDecodeError, encoding: str, where: str, offset: int, multibyte: int
+) -> _Undecodable:
+    data, at = error.object, error.start
+    marked = offset == at and data.startswith(codecs.BOM_UTF8)
+    surely_utf8 = encoding == "utf-8" and (marked or multibyte >= _SURELY_UTF8)
+    if surely_utf8 or encoding in _WIDE:
+        remedy = (
+            "though the text before it is, so the file is damaged or mixes encodings: "
+            "repair it, or pass --raw"
+        )
+    else:
+        guess = _suggest(data[max(0, at - _SNIFF_BYTES) :])
+        remedy = (
+            f"and the encoding may be {guess}: pass --encoding {guess} or the one you know it to be"
+            if guess
+            else "and no other encoding fits well: name it with --encoding"
+        ) + ", or --raw for the bytes as they are"
+    return _Undecodable(
+        f"{where}: byte 0x{data[at]:02x} at offset {offset} is not valid {encoding}, {remedy}",
+        surely_utf8,
+    )
+
+
+def _suggest(data: bytes) -> str | None:
+    from charset_normalizer import from_bytes
+
+    # Lines of plain ASCII say nothing, and in a Western book they are nearly all there is.
+    sample = b"\n".join([line for line in data.splitlines() if not line.isascii()][:200])
+    matches = from_bytes(sample)
+    if (best := matches.best()) is None:
+        return None
+    # Many code pages fit a few accents equally well; of those, name the commonest.
+    for match in matches:
+        if "cp1252" in match.could_be_from_charset and match.chaos <= best.chaos:
+            return "cp1252"
+    return best.encoding
+
+
+def _valid_start(head: bytes, encoding: str) -> str | None:
+    try:
+        return codecs.getincrementaldecoder(encoding)().decode(head)
+    except UnicodeDecodeError:
+        return None
+
+
+def _unmarked_wide(head: bytes) -> str | None:
+    """UTF-16 or UTF-32, if `head` read as that has spaces or line ends and no control codes."""
+    if b"\0" not in head:
+        return None
+    spaces = {}
+    for encoding in _WIDE:
+        text = _valid_start(head, encoding)
+        if text and _CONTROLS.isdisjoint(text):
+            count = text.count(" ") + text.count("\n")
+            if count * 200 >= len(text):
+                spaces[encoding] = count
+    return max(spaces, key=spaces.__getitem__, default=None)
+
+
+def _is_binary(head: bytes) -> bool:
+    if head.startswith(_SIGNATURES) or head[257:263] in (b"ustar\0", b"ustar "):
+        return True
+    if b"\0" in head and _valid_start(head, "utf-8") is None:
+        return True
+    controls = sum(head.count(ord(control)) for control in _CONTROLS)
+    return controls > max(1, len(head) // 50)

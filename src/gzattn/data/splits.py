@@ -1,0 +1,163 @@
+"""Choosing the text for training and the text for validation."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from gzattn.data.cache import NoText, Progress, open_corpus, open_listing
+from gzattn.data.corpus import Corpus
+from gzattn.data.options import ReadOptions
+from gzattn.data.sources import SourceFile, counted, find_files, some
+from gzattn.data.stdlib import open_stdlib
+from gzattn.errors import GzattnError, warn
+
+HOLD_OUT_SHARE = 0.05
+HOLD_OUT_MAX_BYTES = 4 * 2**20
+
+_ROLES = {
+    **dict.fromkeys(["train", "training"], "train"),
+    **dict.fromkeys(["validation", "valid", "val"], "validation"),
+    **dict.fromkeys(["test", "testing"], "test"),
+}
+# train.jsonl, wiki.valid.raw, test-00000-of-00001.parquet
+_SPLIT_FILE = re.compile(rf"(?:^|[-_.])({'|'.join(_ROLES)})(?:[-_]?\d|\.|$)")
+
+
+@dataclass(frozen=True)
+class Splits:
+    train: Corpus
+    validation: Corpus
+    notes: list[str]  # for the user; the notes of both corpora are among them
+
+
+def open_splits(
+    sources: Sequence[str | Path],
+    options: ReadOptions = ReadOptions(),  # noqa: B008
+    validation: Sequence[str | Path] = (),
+    progress: Progress | None = None,
+) -> Splits:
+    """Validate on `validation`; else on a validation split in `sources`; else on their end."""
+    held = open_corpus(validation, options, progress) if validation else None
+    if sources:
+        train, held, notes = _open_sources(sources, options, held, progress)
+    else:
+        train = open_stdlib(progress)
+        notes = ["no data given: using Python's documentation topics and standard-library source"]
+    if held is None:
+        train, held = train.split(_hold_out_position(train))
+        notes.append(f"held out the end of the data for validation: {_describe(held)}")
+    else:
+        notes.append(f"validating on {_describe(held)}")
+    if len(shared := held.also_in(train)):
+        warn(
+            f"the training data also holds {counted(len(shared), 'validation document')} "
+            f"({held.name(shared[0])}{', …' if len(shared) > 1 else ''}), so validation scores "
+            "will look too good: remove the copies from one side"
+        )
+    return Splits(train, held, [*train.notes, *held.notes, *notes])
+
+
+def _open_sources(
+    sources: Sequence[str | Path],
+    options: ReadOptions,
+    held: Corpus | None,
+    progress: Progress | None,
+) -> tuple[Corpus, Corpus | None, list[str]]:
+    listing = find_files(sources)
+    files = _by_role(listing.files)
+    if not files["train"]:  # someone who names only validation text means to train on it
+        files["train"] = files.pop("validation", [])
+    if not files["train"] and files["test"]:
+        raise GzattnError(
+            f"{some(listing.sources)} holds only a test split, which is never trained on: "
+            "name the training text, or rename the folder"
+        )
+    train = open_listing(replace(listing, files=files["train"]), options, progress, "train")
+    notes = []
+    if files["validation"] and held is None:
+        chosen = replace(listing, files=files.pop("validation"), skipped=[])
+        try:
+            held = open_listing(chosen, options, progress, "validation")
+        except NoText:
+            notes.append(f"skipped {some([file.name for file in chosen.files])} (no text)")
+    for role, reason in [
+        ("validation", "other validation data was given"),
+        ("test", "test split"),
+        ("beside", "outside the train folder"),
+    ]:
+        if files[role]:
+            notes.append(f"left out {some([file.name for file in files[role]])} ({reason})")
+    return train, held, notes
+
+
+def _by_role(files: list[SourceFile]) -> dict[str, list[SourceFile]]:
+    """Sorts files into train, validation, test, and beside (a train folder)."""
+
+    @cache
+    def has_train_folder(folder: Path) -> bool:
+        names = os.listdir(folder) if os.access(folder, os.R_OK) else []
+        return any(_ROLES.get(n.lower()) == "train" and (folder / n).is_dir() for n in names)
+
+    @cache
+    def folder_role(folder: Path, root: Path) -> str | None:
+        own = _ROLES.get(folder.name.lower())
+        if folder == root:  # ~/test is just a folder, unless it stands beside a train folder
+            return own if own and has_train_folder(folder.parent) else None
+        outer = folder_role(folder.parent, root)
+        return own if own == "test" else outer or own
+
+    # One file called train.txt may be about trains; with a valid.txt or test.txt it is a split.
+    named = defaultdict(set)
+    for file in files:
+        named[file.path.parent].add(_file_role(file))
+    by_file = {
+        folder
+        for folder, roles in named.items()
+        if "train" in roles and roles & {"validation", "test"}
+    }
+    split_folders = {
+        (folder.parent, root)
+        for parent, root in {(file.path.parent, file.root) for file in files}
+        for folder in (parent, *parent.parents)
+        if root in folder.parents and _ROLES.get(folder.name.lower()) == "train"
+    }
+    result = defaultdict(list)
+    for file in files:
+        role = folder_role(file.path.parent, file.root)
+        if role is None and file.path.parent in by_file:
+            role = _file_role(file)
+        if role is None and any((up, file.root) in split_folders for up in file.path.parents):
+            role = "beside"
+        result[role or "train"].append(file)
+    return result
+
+
+def _file_role(file: SourceFile) -> str | None:
+    match = _SPLIT_FILE.search(file.path.name.lower())
+    return _ROLES[match[1]] if match else None
+
+
+def _hold_out_position(corpus: Corpus) -> int:
+    """Where validation begins: at a document if one starts nearby, else a line or a character."""
+    if corpus.size < 2:
+        raise GzattnError("the data is a single byte, too little to hold out a part: give more")
+    wanted = max(1, min(int(corpus.size * HOLD_OUT_SHARE), HOLD_OUT_MAX_BYTES))
+    position = corpus.size - wanted
+    after = int(np.searchsorted(corpus.offsets, position))
+    start = min(map(int, corpus.offsets[after - 1 : after + 1]), key=lambda at: abs(at - position))
+    if 0 < start < corpus.size and abs(start - position) <= wanted // 2:
+        return start
+    ahead = corpus.read(position, position + min(wanted // 2, 4096))
+    boundary = re.search(rb"(?<=\n).", ahead, re.DOTALL) or re.search(rb"[^\x80-\xbf]", ahead)
+    return position + (boundary.start() if boundary else 0)
+
+
+def _describe(corpus: Corpus) -> str:
+    names = corpus.name(0) if len(corpus) == 1 else f"{corpus.name(0)} to {corpus.name(-1)}"
+    return f"{counted(corpus.size, 'byte')} in {counted(len(corpus), 'document')}, {names}"
