@@ -1,0 +1,116 @@
+"""The device and the processes that share a job. A lone process is a world of one."""
+
+import atexit
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+
+from gzattn.errors import GzattnError
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class World:
+    rank: int
+    size: int
+    device: torch.device
+
+    @property
+    def leader(self) -> bool:
+        return self.rank == 0
+
+    def sum(self, values: Sequence[float] | torch.Tensor) -> torch.Tensor:
+        """The element-wise sum over all processes, as float64 on the CPU."""
+        total = torch.as_tensor(values, dtype=torch.float64)
+        if self.size > 1:
+            total = total.to(self.device, copy=True)
+            dist.all_reduce(total)
+        return total.cpu()
+
+    def max(self, values: Sequence[int]) -> list[int]:
+        if self.size == 1:
+            return list(values)
+        largest = torch.tensor(values, dtype=torch.int64, device=self.device)
+        dist.all_reduce(largest, dist.ReduceOp.MAX)
+        return largest.tolist()
+
+    def gather(self, value: T) -> list[T]:
+        values = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value)
+        return values
+
+    def lead(self, action: Callable[[], T]) -> T | None:
+        """Run `action` in the leader. The others wait for it, and fail if it fails."""
+        failure: list[Any] = [None]
+        result = None
+        if self.leader:
+            try:
+                result = action()
+            except (GzattnError, OSError) as error:
+                failure = [error]
+        if self.size > 1:
+            dist.broadcast_object_list(failure, src=0)
+        if failure[0] is not None:
+            raise failure[0]
+        return result
+
+
+def launch_rank() -> int:
+    """This process's rank, known before it joins the others."""
+    return int(os.environ.get("RANK", 0)) if _launched_size() > 1 else 0
+
+
+def _launched_size() -> int:
+    return int(os.environ.get("WORLD_SIZE", 1))
+
+
+def join(device: str = "auto") -> World:
+    """Pick the device and, under torchrun, join the process group, which lasts until exit."""
+    grouped = dist.is_available() and dist.is_initialized()
+    shared = (dist.get_world_size() if grouped else _launched_size()) > 1
+    chosen = _pick_device(device, shared)
+    if chosen.type == "cuda":
+        torch.cuda.set_device(chosen)
+    if not shared:
+        return World(0, 1, chosen)
+    if not grouped:
+        if missing := [n for n in ("RANK", "MASTER_ADDR", "MASTER_PORT") if n not in os.environ]:
+            raise GzattnError(
+                f"WORLD_SIZE is set but {missing[0]} is not: start with torchrun, or unset it"
+            )
+        dist.init_process_group("nccl" if chosen.type == "cuda" else "gloo")
+        atexit.register(_leave)
+    return World(dist.get_rank(), dist.get_world_size(), chosen)
+
+
+def _leave() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
+def _pick_device(name: str, shared: bool) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    kind, colon, number = name.partition(":")
+    if name == "cpu":
+        return torch.device(name)
+    if name == "mps":
+        if shared or not torch.backends.mps.is_available():
+            cause = "runs one process only" if shared else "is not available here"
+            raise GzattnError(f"mps {cause}: use --device cpu")
+        return torch.device(name)
+    if kind != "cuda" or (colon and not number.isdecimal()):
+        raise GzattnError(f"unknown device {name!r}: choose auto, cpu, cuda, cuda:N or mps")
+    index = int(number or (os.environ.get("LOCAL_RANK", 0) if shared else 0))
+    if index >= torch.cuda.device_count():
+        raise GzattnError(
+            f"cuda:{index} is not available, PyTorch sees {torch.cuda.device_count()} GPUs: "
+            "use --device cpu, or one process per GPU"
+        )
+    return torch.device("cuda", index)
