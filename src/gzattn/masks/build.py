@@ -48,7 +48,7 @@ def mask_from_data(data: Data, config: MaskConfig, heads: int, lengths: Lengths 
     check_int("the length of data", length, 1, MAX_LENGTH)
     if lengths is not None:
         given = lengths.tolist() if isinstance(lengths, torch.Tensor) else lengths
-        if np.shape(given) != (len(texts),):
+        if np.array(given, dtype=object).shape != (len(texts),):
             raise GzattnError(f"lengths must have one entry for each of the {len(texts)} sequences")
         for text, n in zip(texts, given, strict=True):
             check_int("each of lengths", n, 0, len(text))

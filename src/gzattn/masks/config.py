@@ -38,6 +38,8 @@ class MaskConfig:
         for name in ("window", "top_k", "sinks"):
             check_int(name, getattr(self, name), 0, MAX_LENGTH)
         check_int("seed", self.seed, 0, 2**63 - 1)
+        for name in ("block_size", "window", "top_k", "sinks", "seed"):
+            object.__setattr__(self, name, int(getattr(self, name)))  # NumPy's would overflow
 
     @property
     def scored(self) -> bool:

@@ -52,7 +52,7 @@ class Mask:
         check_int("length", length, 1, MAX_LENGTH)
         check_int("block_size", block_size, 1, MAX_BLOCK_SIZE)
         blocks = torch.as_tensor(blocks).cpu()
-        n = -(-length // block_size)
+        n = -(-int(length) // int(block_size))
         if blocks.dtype != torch.bool:
             raise GzattnError(f"blocks must be a bool tensor, not {blocks.dtype}: use .bool()")
         if blocks.ndim != 4 or blocks.shape[2:] != (n, n) or blocks.numel() == 0:
