@@ -4,8 +4,24 @@ The names in `__all__`, `gzattn.hf` and the command line are the public interfac
 module is internal.
 """
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from gzattn.attention import attention
 from gzattn.errors import GzattnError, GzattnWarning
 from gzattn.masks import Mask, build_mask
 
-__all__ = ["GzattnError", "GzattnWarning", "Mask", "attention", "build_mask"]
+if TYPE_CHECKING:
+    from gzattn import hf as hf
+    from gzattn.training import load
+
+__all__ = ["GzattnError", "GzattnWarning", "Mask", "attention", "build_mask", "load"]
+
+
+def __getattr__(name: str) -> Any:
+    """Training and transformers are imported on first use."""
+    if name == "load":
+        return importlib.import_module("gzattn.training").load
+    if name == "hf":
+        return importlib.import_module("gzattn.hf")
+    raise AttributeError(f"module 'gzattn' has no attribute {name!r}")

@@ -12,7 +12,15 @@ from gzattn.cli.console import note
 from gzattn.errors import GzattnError
 
 # Each is loaded only when it is called or listed.
-_COMMANDS: dict[str, str] = {}
+_COMMANDS = {
+    "train": "gzattn.cli.train:train",
+    "eval": "gzattn.cli.eval:evaluate",
+    "generate": "gzattn.cli.generate:generate",
+    "inspect": "gzattn.cli.inspect:inspect",
+    "study": "gzattn.cli.study:study",
+    "bench": "gzattn.cli.bench:bench",
+    "download": "gzattn.cli.download:download",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
