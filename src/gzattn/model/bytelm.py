@@ -1,7 +1,7 @@
 """ByteLM: a pre-norm transformer over bytes, as in the paper's appendix."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 import torch.nn.functional as F
@@ -14,8 +14,10 @@ from gzattn.errors import GzattnError
 from gzattn.masks import Mask, mask_from_data
 from gzattn.masks.build import Lengths
 from gzattn.model.config import VOCABULARY, ModelConfig
+from gzattn.model.generation import stream_text
 from gzattn.model.noise import dropout
 from gzattn.model.rotary import rotate, turns
+from gzattn.model.sampling import Sampling
 from gzattn.model.sbm import SBMAttention
 
 Attend = Callable[[Tensor, Tensor, Tensor], Tensor]  # all [batch, heads, length, head_dim]
@@ -82,7 +84,7 @@ class ByteLM(nn.Module):
         """`ids` are bytes [batch, length]. Without a `mask`, the model builds its own."""
         mask, table = self._prepare(ids, mask)
         rate = self.config.dropout if self.training else 0.0
-        recompute = self.checkpoint_activations and mask is not None and torch.is_grad_enabled()
+        recompute = self.checkpoint_activations and torch.is_grad_enabled()
         x = dropout(self.embed(ids.long()), rate)
         for block in self.blocks:
             if mask is None:
@@ -94,6 +96,22 @@ class ByteLM(nn.Module):
             else:
                 x = block(x, attend, table, rate)
         return self.unembed(x)
+
+    def generate(
+        self,
+        prompt: str | bytes = "",
+        max_bytes: int = Sampling.max_bytes,
+        temperature: float = Sampling.temperature,
+        top_k: int | None = None,
+        top_p: float | None = None,
+        seed: int | None = None,
+    ) -> Iterator[str]:
+        """Stream the text that follows `prompt`, in whole characters; the prompt is not repeated.
+
+        A `temperature` of 0 takes the likeliest byte. `top_k` keeps that many bytes, and `top_p`
+        then the fewest that hold that share of the probability. A `seed` repeats a sample.
+        """
+        return stream_text(self, prompt, Sampling(max_bytes, temperature, top_k, top_p, seed))
 
     def embed(self, ids: Tensor, start: int = 0) -> Tensor:
         x = F.embedding(ids, self.embedding)

@@ -1,0 +1,55 @@
+"""gzattn generate"""
+
+import itertools
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from gzattn.cli.console import printable
+from gzattn.model.generation import prompt_bytes, stream_text, whole_characters
+from gzattn.model.sampling import Sampling
+
+
+def generate(
+    run: Path,
+    /,
+    *,
+    prompt: Annotated[str, Parameter(allow_leading_hyphen=True, show_default=False)] = "",
+    max_bytes: int = Sampling.max_bytes,
+    temperature: float = Sampling.temperature,
+    top_k: int | None = None,
+    top_p: float | None = None,
+    seed: int | None = None,
+) -> None:
+    """Continue a prompt with a trained model, printing the text as it comes.
+
+    Parameters
+    ----------
+    run
+        A folder that gzattn train wrote.
+    prompt
+        The text to continue. It is printed first.
+    max_bytes
+        How many bytes to add. This may exceed the trained context.
+    temperature
+        Lower is more predictable; 0 always takes the likeliest byte.
+    top_k
+        Sample among this many of the likeliest bytes.
+    top_p
+        Sample among the fewest bytes that hold this share of the probability.
+    seed
+        Makes the sample repeatable.
+    """
+    from gzattn.training import load
+
+    sampling = Sampling(max_bytes, temperature, top_k, top_p, seed)
+    data = prompt_bytes(prompt)
+    sample = stream_text(load(run), data, sampling)
+    terminal = sys.stdout.isatty()
+    for text in itertools.chain(["".join(whole_characters(b"", data))], sample, ["\n"]):
+        if terminal:  # a model can write escape codes as well as any other bytes
+            text = "".join(c if c in "\n\t" else printable(c) for c in text)
+        sys.stdout.buffer.write(text.encode())  # UTF-8, whatever the locale
+        sys.stdout.buffer.flush()
