@@ -17,6 +17,7 @@ _CONTROLS = frozenset(map(chr, range(32))) - frozenset("\b\t\n\v\f\r\x1a\x1b")
 _SIGNATURES = (b"%PDF-", b"\x89PNG", b"\xff\xd8\xff", b"GIF87a", b"GIF89a", b"PK\x03\x04")
 # A code page does not spell this many bytes of valid multi-byte UTF-8 by accident.
 _SURELY_UTF8 = 32
+_VALID_PER_INVALID = 8  # nor this many for each invalid one
 
 
 class NotText(Exception):
@@ -44,23 +45,28 @@ def choose_encoding(chunks: Chunks, name: str, fallback: str | None) -> str:
             return encoding
     fallback = fallback and codecs.lookup(fallback).name.removesuffix("-sig")
     wide_fallback = fallback if fallback and fallback.startswith(("utf-16", "utf-32")) else None
-    if wide := _unmarked_wide(head):
+    binary = _is_binary(head)  # as UTF-16 and UTF-32 are, taken byte by byte
+    if binary and (wide := _unmarked_wide(head)):
         if wide_fallback is None:
             raise GzattnError(
                 f"{name} has no byte-order mark and looks like {wide}: pass --encoding {wide}, "
                 "or --raw if it is binary data"
             )
         return wide_fallback if wide_fallback in _WIDE else wide
-    if _is_binary(head):
+    if fallback in ("utf-16", "utf-32"):
+        fallback += "-le"
+    if binary:
+        if fallback in _WIDE and _wide_text(head, fallback):  # a script without spaces
+            return fallback
         raise NotText("not text; --raw reads binary data")
     if fallback is None or fallback == "utf-8":
         return "utf-8"
     try:
-        only_ascii = all([text.isascii() for text in decode(chunks(), "utf-8", name)])  # noqa: C419
+        only_ascii = False not in {text.isascii() for text in decode(chunks(), "utf-8", name)}
     except _Undecodable as error:
         if error.surely_utf8:
             raise
-        return f"{fallback}-le" if fallback in ("utf-16", "utf-32") else fallback
+        return fallback
     # ISO-2022 and UTF-7 spell every character in ASCII.
     return fallback if only_ascii and fallback.startswith(("iso2022", "utf-7", "hz")) else "utf-8"
 
@@ -71,10 +77,11 @@ def decode(chunks: Iterable[bytes], encoding: str, name: str) -> Iterator[str]:
     newlines = io.IncrementalNewlineDecoder(None, translate=True)
     consumed = characters = 0
     line = 1
-    started = False
+    started = marked = False
     pending = (chunk for chunk in chunks if chunk)
     while True:
         chunk = next(pending, b"")
+        marked = marked or (consumed == 0 and chunk.startswith(codecs.BOM_UTF8))
         consumed += len(chunk)
         try:
             text = decoder.decode(chunk, final=not chunk)
@@ -83,7 +90,9 @@ def decode(chunks: Iterable[bytes], encoding: str, name: str) -> Iterator[str]:
             before = error.object[: error.start].decode(encoding, "replace")
             line += newlines.decode(before, final=True).count("\n")
             multibyte = offset - characters - len(before)
-            raise _explain(error, encoding, f"{name}, line {line}", offset, multibyte) from error
+            rest = error.object[error.start :]
+            surely_utf8 = encoding == "utf-8" and (marked or _is_mostly_utf8(multibyte, rest))
+            raise _explain(error, encoding, f"{name}, line {line}", offset, surely_utf8) from error
         characters += len(text)
         text = newlines.decode(text if started else text.lstrip(BOM), final=not chunk)
         if text:
@@ -94,15 +103,21 @@ def decode(chunks: Iterable[bytes], encoding: str, name: str) -> Iterator[str]:
             return
 
 
+def _is_mostly_utf8(continuations: int, rest: bytes) -> bool:
+    """`continuations` counts the valid continuation bytes before `rest`, which begins badly."""
+    if continuations >= _SURELY_UTF8:
+        return True
+    text = rest.decode(errors="replace")
+    return continuations + len(rest) - len(text) >= _VALID_PER_INVALID * text.count("\ufffd")
+
+
 def _explain(
-    error: UnicodeDecodeError, encoding: str, where: str, offset: int, multibyte: int
+    error: UnicodeDecodeError, encoding: str, where: str, offset: int, surely_utf8: bool
 ) -> _Undecodable:
     data, at = error.object, error.start
-    marked = offset == at and data.startswith(codecs.BOM_UTF8)
-    surely_utf8 = encoding == "utf-8" and (marked or multibyte >= _SURELY_UTF8)
     if surely_utf8 or encoding in _WIDE:
         remedy = (
-            "though the text before it is, so the file is damaged or mixes encodings: "
+            "though the text around it is, so the file is damaged or mixes encodings: "
             "repair it, or pass --raw"
         )
     else:
@@ -140,14 +155,18 @@ def _valid_start(head: bytes, encoding: str) -> str | None:
         return None
 
 
+def _wide_text(head: bytes, encoding: str) -> str | None:
+    text = _valid_start(head, encoding)
+    return text if text and _CONTROLS.isdisjoint(text) else None
+
+
 def _unmarked_wide(head: bytes) -> str | None:
     """UTF-16 or UTF-32, if `head` read as that has spaces or line ends and no control codes."""
     if b"\0" not in head:
         return None
     spaces = {}
     for encoding in _WIDE:
-        text = _valid_start(head, encoding)
-        if text and _CONTROLS.isdisjoint(text):
+        if text := _wide_text(head, encoding):
             count = text.count(" ") + text.count("\n")
             if count * 200 >= len(text):
                 spaces[encoding] = count

@@ -20,11 +20,14 @@ MAX_RECORD_BYTES = 256 * 2**20  # whatever has to be in memory in one piece
 MAX_EXPANSION = 200  # of a compressed file, once past MAX_RECORD_BYTES; text expands 3 to 10 times
 CHUNK_BYTES = 2**20
 
+_JSON_LINES = (".jsonl", ".ndjson", ".jsonlines")
 _COMPRESSORS: dict[str, tuple[bytes, Callable[..., Any]]] = {
     ".gz": (rb"\x1f\x8b\x08", gzip.open),
     ".bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
     ".xz": (rb"\xfd7zXZ\x00", lzma.open),
 }
+
+_parse_json = json.JSONDecoder(parse_int=float).decode  # int() refuses very long numbers
 
 # The line or row number (0 for a whole file) and the content, in pieces.
 Document = tuple[int, Iterable[bytes]]
@@ -47,9 +50,7 @@ class FileReader:
             return
         if suffix == ".parquet":
             yield from self._parquet()
-        elif suffix in (".jsonl", ".ndjson", ".jsonlines"):
-            yield from self._json_lines()
-        elif suffix == ".json" and self._begins_with_record():  # the name that C4 uses
+        elif suffix in _JSON_LINES or (suffix == ".json" and self._begins_with_record()):
             yield from self._json_lines()
         elif self.options.raw:
             yield 0, self._chunks()
@@ -103,7 +104,7 @@ class FileReader:
     def _begins_with_record(self) -> bool:
         try:
             _, line = next(self._lines(), (0, ""))
-            record = json.loads(line)
+            record = _parse_json(line)
         except (NotText, json.JSONDecodeError, RecursionError):
             return False
         return isinstance(record, dict) and self.options.field in record
@@ -112,7 +113,7 @@ class FileReader:
         for number, line in self._lines():
             where = f"{self.name}, line {number}"
             try:
-                record = json.loads(line, parse_int=float)  # int() refuses very long numbers
+                record = _parse_json(line)
             except json.JSONDecodeError as error:
                 raise GzattnError(
                     f"{where}, column {error.colno}: broken JSON ({error.msg}); "
@@ -121,9 +122,8 @@ class FileReader:
             except RecursionError as error:
                 raise GzattnError(f"{where}: the JSON is nested too deeply; remove it") from error
             if not isinstance(record, dict):
-                raise GzattnError(
-                    f'{where}: not a JSON object; write each line as {{"{self.options.field}": …}}'
-                )
+                example = json.dumps({self.options.field: "..."})
+                raise GzattnError(f"{where}: not a JSON object; write each line as {example}")
             self._check_field(list(record), where)
             yield number, [self._content(record[self.options.field], where)]
 
@@ -165,8 +165,11 @@ class FileReader:
         elif isinstance(value, bytes) and self.options.raw:
             content = value
         elif isinstance(value, bytes):
-            text = "".join(decode([value], self.options.encoding or "utf-8", where))
-            content = self._encode(text, where)
+            try:
+                encoding = choose_encoding(lambda: iter([value]), where, self.options.encoding)
+            except NotText as reason:  # earlier rows are packed already: too late to skip the file
+                raise GzattnError(f"{where}: {reason}") from reason
+            content = self._encode("".join(decode([value], encoding, where)), where)
         else:
             raise GzattnError(
                 f"{where}: {self.options.field!r} is not a string: choose another with --field"

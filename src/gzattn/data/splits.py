@@ -55,10 +55,10 @@ def open_splits(
     else:
         notes.append(f"validating on {_describe(held)}")
     if len(shared := held.also_in(train)):
+        example = held.name(shared[0]) + (" and others" if len(shared) > 1 else "")
         warn(
             f"the training data also holds {counted(len(shared), 'validation document')} "
-            f"({held.name(shared[0])}{', …' if len(shared) > 1 else ''}), so validation scores "
-            "will look too good: remove the copies from one side"
+            f"({example}), so validation scores will look too good: remove the copies from one side"
         )
     return Splits(train, held, [*train.notes, *held.notes, *notes])
 
@@ -78,7 +78,9 @@ def _open_sources(
             f"{some(listing.sources)} holds only a test split, which is never trained on: "
             "name the training text, or rename the folder"
         )
-    train = open_listing(replace(listing, files=files["train"]), options, progress, "train")
+    whole = len(files["train"]) == len(listing.files)  # then `open_corpus` shares the pack
+    chosen = replace(listing, files=files["train"])
+    train = open_listing(chosen, options, progress, "" if whole else "train")
     notes = []
     if files["validation"] and held is None:
         chosen = replace(listing, files=files.pop("validation"), skipped=[])
@@ -107,10 +109,13 @@ def _by_role(files: list[SourceFile]) -> dict[str, list[SourceFile]]:
     @cache
     def folder_role(folder: Path, root: Path) -> str | None:
         own = _ROLES.get(folder.name.lower())
-        if folder == root:  # ~/test is just a folder, unless it stands beside a train folder
-            return own if own and has_train_folder(folder.parent) else None
-        outer = folder_role(folder.parent, root)
-        return own if own == "test" else outer or own
+        if folder != root:
+            return own or folder_role(folder.parent, root)
+        if own and has_train_folder(folder.parent):  # without one, ~/test is just a folder
+            return own
+        # A shell pattern can name files deep inside a test split.
+        inside = (up.name.lower() == "test" and has_train_folder(up.parent) for up in root.parents)
+        return "test" if any(inside) else None
 
     # One file called train.txt may be about trains; with a valid.txt or test.txt it is a split.
     named = defaultdict(set)
@@ -130,8 +135,8 @@ def _by_role(files: list[SourceFile]) -> dict[str, list[SourceFile]]:
     result = defaultdict(list)
     for file in files:
         role = folder_role(file.path.parent, file.root)
-        if role is None and file.path.parent in by_file:
-            role = _file_role(file)
+        if file.path.parent in by_file and role != "test":
+            role = _file_role(file) or role
         if role is None and any((up, file.root) in split_folders for up in file.path.parents):
             role = "beside"
         result[role or "train"].append(file)
@@ -154,8 +159,10 @@ def _hold_out_position(corpus: Corpus) -> int:
     if 0 < start < corpus.size and abs(start - position) <= wanted // 2:
         return start
     ahead = corpus.read(position, position + min(wanted // 2, 4096))
-    boundary = re.search(rb"(?<=\n).", ahead, re.DOTALL) or re.search(rb"[^\x80-\xbf]", ahead)
-    return position + (boundary.start() if boundary else 0)
+    if line := re.search(rb"(?<=\n).", ahead, re.DOTALL):
+        return position + line.start()
+    behind = range(position, max(position - 4, 0), -1)  # a character is at most four bytes
+    return next((at for at in behind if corpus.read(at, at + 1)[0] & 0xC0 != 0x80), position)
 
 
 def _describe(corpus: Corpus) -> str:
