@@ -95,6 +95,9 @@ def test_a_missing_scorer_names_its_package(monkeypatch, scorer, package):
     ("blocks", "length", "cause"),
     [
         (LOWER.float(), 300, "must be a bool tensor"),
+        (None, 300, "this NoneType cannot become one"),
+        ([[True], [True, True]], 300, "this list cannot become one"),
+        (lambda i, j: i >= j, 300, "this function cannot become one"),
         (LOWER[0], 300, "[batch, heads, 3, 3], not [2, 3, 3]"),
         (LOWER[:0], 300, "not [0, 2, 3, 3]"),
         (LOWER, 256, "[batch, heads, 2, 2]"),

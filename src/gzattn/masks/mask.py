@@ -51,7 +51,12 @@ class Mask:
         """A mask from bool [batch, heads, blocks, blocks]: lower triangular, with the diagonal."""
         check_int("length", length, 1, MAX_LENGTH)
         check_int("block_size", block_size, 1, MAX_BLOCK_SIZE)
-        blocks = torch.as_tensor(blocks).cpu()
+        try:
+            blocks = torch.as_tensor(blocks).cpu()
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise GzattnError(
+                f"blocks must be a bool tensor, and this {type(blocks).__name__} cannot become one"
+            ) from error
         n = -(-int(length) // int(block_size))
         if blocks.dtype != torch.bool:
             raise GzattnError(f"blocks must be a bool tensor, not {blocks.dtype}: use .bool()")
