@@ -1,0 +1,31 @@
+"""GPT-2 with compression-guided attention, and no retraining. Needs transformers."""
+
+from pydoc_data.topics import topics
+
+import torch
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+import gzattn.hf
+
+name = "openai-community/gpt2"
+tokenizer = AutoTokenizer.from_pretrained(name)
+model = AutoModelForCausalLM.from_pretrained(name)
+
+text = " ".join(topics["execmodel"].split())  # a page of Python's manual
+inputs = tokenizer(text, truncation=True, max_length=384, return_tensors="pt")
+
+
+@torch.no_grad()
+def perplexity():
+    return model(**inputs, labels=inputs.input_ids).loss.exp().item()
+
+
+print(f"dense perplexity: {perplexity():.2f}")
+
+gzattn.hf.enable(model, tokenizer, method="gzip-topk", block_size=32, top_k=4)
+print(f"sparse perplexity: {perplexity():.2f}")
+
+output = model.generate(**inputs, max_new_tokens=12, pad_token_id=tokenizer.eos_token_id)
+print(f"continuation: {tokenizer.decode(output[0, -12:])!r}")
+
+gzattn.hf.disable(model)

@@ -1,0 +1,9 @@
+"""Run a causal language model from transformers with gzattn's attention."""
+
+from gzattn.errors import import_extra
+
+import_extra("transformers", "gzattn.hf")
+
+from gzattn.hf.switch import disable, enable  # noqa: E402
+
+__all__ = ["disable", "enable"]
