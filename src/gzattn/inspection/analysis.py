@@ -1,0 +1,177 @@
+"""A text cut into sequences, as a model would see it, and the mask of each."""
+
+import heapq
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gzattn.errors import GzattnError
+from gzattn.masks import Mask, MaskConfig, mask_from_scores
+from gzattn.masks.limits import MAX_HEADS, MAX_LENGTH, check_int
+from gzattn.masks.patterns import causal_flags, head_roles, literal_flags, local_window
+from gzattn.masks.scorers import score_text
+
+MAX_SEQUENCE_BLOCKS = 8192  # BigBird's mask, built for comparison, is quadratic
+
+
+@dataclass(frozen=True)
+class Group:
+    """The pattern that alike heads share in one sequence."""
+
+    name: str
+    heads: int
+    counts: np.ndarray  # key blocks per query block
+    keys: np.ndarray  # the rows' key blocks, end to end
+
+    @property
+    def queries(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+
+@dataclass(frozen=True)
+class Passage:
+    """One sequence. `ratios`, `thresholds` and `literal` have one entry per whole block."""
+
+    start: int
+    text: bytes
+    ratios: np.ndarray
+    thresholds: np.ndarray  # NaN where there is nothing to compare with
+    literal: np.ndarray
+    groups: list[Group]
+    bigbird: Group
+    long_range_edges: int
+    density: float
+    bigbird_density: float
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Totals over sequences. The fields are the keys of `gzattn inspect --json`."""
+
+    bytes: int
+    sequences: int
+    whole_blocks: int
+    literal_blocks: int
+    literal_share: float
+    edges: dict[str, int]
+    long_range_edges: int
+    bigbird_edges: int
+    dense_edges: int
+    density: float
+    bigbird_density: float
+
+
+class Inspection:
+    """The passages of `text`, each computed when it is asked for."""
+
+    def __init__(self, name: str, text: bytes, config: MaskConfig, heads: int, seq_len: int):
+        check_int("--heads", heads, 1, MAX_HEADS)
+        check_int("--seq-len", seq_len, config.block_size, MAX_LENGTH)
+        if not text:
+            raise GzattnError(f"{name} holds no text: there is nothing to inspect")
+        longest = MAX_SEQUENCE_BLOCKS * config.block_size
+        if min(seq_len, len(text)) > longest:
+            raise GzattnError(
+                f"inspect takes at most {MAX_SEQUENCE_BLOCKS:,} blocks per sequence: "
+                f"use --seq-len {longest} or less, or a larger --block-size"
+            )
+        self.name, self.text, self.config = name, text, config
+        self.heads, self.seq_len = heads, seq_len
+        self._bigbird: dict[int, Mask] = {}
+
+    def __len__(self) -> int:
+        return -(-len(self.text) // self.seq_len)
+
+    def __iter__(self) -> Iterator[Passage]:
+        return map(self.passage, range(len(self)))
+
+    def passage(self, index: int) -> Passage:
+        config, start = self.config, index * self.seq_len
+        text = self.text[start : start + self.seq_len]
+        scores = score_text(text, config.block_size, config.scorer)
+        mask = mask_from_scores([scores], [len(text)], config, self.heads)
+        if len(text) not in self._bigbird:
+            baseline = replace(config, method="bigbird")
+            self._bigbird[len(text)] = mask_from_scores([scores], [len(text)], baseline, 1)
+        bigbird = self._bigbird[len(text)]
+        roles = Counter(head_roles(config, self.heads) if config.split else ["all"] * self.heads)
+        groups = [_group(mask, g, role, heads) for g, (role, heads) in enumerate(roles.items())]
+        widest = groups[-1]  # the last heads see all that any head sees
+        thresholds, literal = _select(scores, config)
+        unit = 2**32 if config.scorer == "hash" else config.block_size
+        return Passage(
+            start=start,
+            text=text,
+            ratios=scores / unit,
+            thresholds=thresholds / unit,
+            literal=literal,
+            groups=groups,
+            bigbird=_group(bigbird, 0, "BigBird", self.heads),
+            long_range_edges=int((widest.queries - widest.keys > local_window(config)).sum()),
+            density=mask.density,
+            bigbird_density=bigbird.density,
+        )
+
+    @property
+    def ratio_label(self) -> str:
+        return "hash" if self.config.scorer == "hash" else f"{self.config.scorer} ratio"
+
+    @property
+    def threshold_label(self) -> str:
+        if self.config.method == "gzip-topk":
+            return f"lowest of the top {self.config.top_k} so far"
+        if self.config.method == "gzip-causal":
+            return "running mean"
+        unused = "" if self.config.scored else f" (not used by {self.config.method})"
+        return f"mean of the sequence{unused}"
+
+
+def _group(mask: Mask, index: int, name: str, heads: int) -> Group:
+    offsets = mask._offsets.numpy()[index * mask._blocks : (index + 1) * mask._blocks + 1]
+    return Group(name, heads, np.diff(offsets), mask._indices.numpy()[offsets[0] : offsets[-1]])
+
+
+def _select(scores: np.ndarray, config: MaskConfig) -> tuple[np.ndarray, np.ndarray]:
+    """Each block's threshold under the method's rule, and whether the block passes it."""
+    if config.method == "gzip-causal":
+        return scores.cumsum() / np.arange(1, len(scores) + 1), causal_flags(scores)
+    if config.method != "gzip-topk":
+        return np.full(len(scores), scores.sum() / max(len(scores), 1)), literal_flags(scores)
+    thresholds = np.full(len(scores), np.nan)
+    best: list[float] = []
+    for j in range(config.sinks, len(scores) if config.top_k else 0):
+        (heapq.heappush if len(best) < config.top_k else heapq.heappushpop)(best, scores[j])
+        thresholds[j] = best[0]
+    return thresholds, scores >= thresholds
+
+
+def summarise(passages: Iterable[Passage]) -> Summary:
+    total: Counter[str] = Counter()
+    edges: Counter[str] = Counter()
+    work = bigbird_work = 0.0
+    for passage in passages:
+        blocks, length = len(passage.bigbird.counts), len(passage.text)
+        pairs = length * (length + 1) // 2
+        total.update(
+            bytes=length,
+            sequences=1,
+            whole_blocks=len(passage.literal),
+            literal_blocks=int(passage.literal.sum()),
+            long_range_edges=passage.long_range_edges,
+            bigbird_edges=len(passage.bigbird.keys),
+            dense_edges=blocks * (blocks + 1) // 2,
+            pairs=pairs,
+        )
+        edges.update({group.name: len(group.keys) for group in passage.groups})
+        work += passage.density * pairs
+        bigbird_work += passage.bigbird_density * pairs
+    dense_work = total.pop("pairs")
+    return Summary(
+        **total,
+        literal_share=total["literal_blocks"] / max(total["whole_blocks"], 1),
+        edges=dict(edges),
+        density=work / dense_work,
+        bigbird_density=bigbird_work / dense_work,
+    )
