@@ -1,0 +1,46 @@
+import hashlib
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import torch
+
+ROOT = Path(__file__).parent.parent
+
+
+def run(name):
+    return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+
+
+def test_own_model_learns_through_the_attention_call(capsys):
+    model = run("own_model.py")["model"]
+    losses = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
+    assert losses[-1] < losses[0] - 1
+    assert all(layer.qkv.weight.grad.any(dim=1).all() for layer in model.layers)
+
+
+def test_own_pattern_equals_sdpa():
+    names = run("own_pattern.py")
+    assert names["mask"].to_blocks()[0, 1, 13].nonzero().flatten().tolist() == [5, 9, 11, 12, 13]
+    torch.testing.assert_close(names["out"], names["expected"])
+
+
+def test_the_code_in_the_mask_reference_prints_what_its_comments_say(capsys):
+    page = (ROOT / "docs" / "masks.md").read_text("utf-8")
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
+    exec(code, {})
+    promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
+    assert promised
+    assert capsys.readouterr().out.splitlines() == promised
+
+
+def test_mask_statistics_of_a_text_with_a_known_answer(tmp_path, monkeypatch, capsys):
+    noise = hashlib.shake_128(b"").digest(128)
+    (tmp_path / "book.txt").write_bytes((noise + bytes(128)) * 64)  # every other block is literal
+    monkeypatch.setattr(sys, "argv", ["mask_statistics.py", str(tmp_path)])
+    runpy.run_path(str(ROOT / "benchmarks" / "mask_statistics.py"), run_name="__main__")
+    out = capsys.readouterr().out
+    assert "literal share: 50.0%" in out
+    assert f"long-range pairs: {32 * 31 // 2} " in out
+    assert "changed by another second half: 0%" in out
