@@ -1,5 +1,6 @@
 """gzattn train"""
 
+import shlex
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -24,6 +25,7 @@ def train(
     allow_changes: bool = False,
     stop_at: int | None = None,
     max_minutes: float | None = None,
+    fit_minutes: float | None = None,
     device: str = "auto",
     dim: Annotated[int | None, _MODEL] = None,
     layers: Annotated[int | None, _MODEL] = None,
@@ -87,6 +89,8 @@ def train(
         Pause after this step; --resume continues.
     max_minutes
         Pause after training this long; --resume continues.
+    fit_minutes
+        Shorten the schedule, as the run goes, so that it is complete after this long.
     device
         auto, cpu, cuda, cuda:N or mps.
     dim
@@ -184,7 +188,7 @@ def train(
 
     given = read_settings(config) if config else {}
     given |= {name: flags[name] for name in TYPES if flags[name] is not None}
-    hint = f"continue with `gzattn train --out {out} --resume`"
+    hint = f"continue with `gzattn train --out {shlex.quote(str(out))} --resume`"
     with Display() as display:
         try:
             saved = training.train(
@@ -194,6 +198,7 @@ def train(
                 allow_changes=allow_changes,
                 stop_at=stop_at,
                 max_minutes=max_minutes,
+                fit_minutes=fit_minutes,
                 device=device,
                 observer=display,
                 **given,

@@ -19,7 +19,7 @@ A = TypeVar("A")
 B = TypeVar("B")
 
 IGNORED = -100  # a target that the loss skips
-_AHEAD = 2
+AHEAD = 2  # items made before they are asked for
 
 
 def mix(*parts: object) -> int:
@@ -102,7 +102,7 @@ def prefetched(make: Callable[[A], B], items: Iterable[A]) -> Generator[B, None,
         pending: deque[Future[B]] = deque()
         for item in items:
             pending.append(pool.submit(make, item))
-            if len(pending) > _AHEAD:
+            if len(pending) > AHEAD:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -85,7 +85,7 @@ def _text_crc(text: str) -> str:
 def _crc(tensors: Iterable[tuple[str, torch.Tensor]]) -> str:
     crc = 0
     for name, tensor in tensors:
-        crc = zlib.crc32(name.encode(), crc)
+        crc = zlib.crc32(f"{name} {tensor.dtype} {list(tensor.shape)}".encode(), crc)
         crc = zlib.crc32(tensor.reshape(-1).view(torch.uint8).numpy().data, crc)
     return f"{crc:08x}"
 

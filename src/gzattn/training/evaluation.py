@@ -7,6 +7,7 @@ import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from gzattn.model import ByteLM
 from gzattn.training import batches, hardware
 from gzattn.training.batches import IGNORED, Batch
 from gzattn.training.checkpoint import read_model
+from gzattn.training.settings import anchored
 from gzattn.training.world import World, join
 
 Progress = Callable[[int, int], None]
@@ -143,6 +145,7 @@ def score(
     with contextlib.ExitStack() as stack:
         stack.enter_context(contextlib.closing(prepared))
         stack.enter_context(torch.no_grad())
+        stack.enter_context(hardware.explained_memory("score with a lower --seq-len"))
         stack.callback(model.train, model.training)
         model.eval()
         for done, (group, batch, future_flags) in enumerate(prepared, 1):
@@ -228,13 +231,21 @@ def evaluate(
     """
     world = join(device)
     model, header = read_model(run, **(mask or {}))
+    stored = header.settings
     if data:
-        corpus = open_corpus(data, ReadOptions(**(reading or {})), packing)
-        notes = corpus.notes
-        if corpus.digest == header.train_digest:
-            warn("this is the run's training data, so the score flatters the model")
+        options = ReadOptions(**(reading or {}))
+        corpus = open_corpus(data, options, packing)
+        notes = list(corpus.notes)
+        if stored.raw and not options.raw:
+            notes.append("the run was trained with --raw, but this data is decoded: add --raw")
+        named = anchored({"data": list(data)}, ".")["data"]
+        around = any(Path(source).is_relative_to(path) for source in stored.data for path in named)
+        if around or corpus.digest == header.train_digest:
+            warn(
+                "this includes the run's training data, so the score flatters the model: "
+                "name other text, or none for the run's validation data"
+            )
     else:
-        stored = header.settings
         options = replace(stored.read_options, **(reading or {}))
         splits = open_splits(stored.data, options, stored.validation, packing)
         corpus, notes = splits.validation, splits.notes

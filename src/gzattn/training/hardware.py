@@ -8,8 +8,9 @@ from pathlib import Path
 import psutil
 import torch
 
-from gzattn.errors import GzattnError
+from gzattn.errors import GzattnError, warn
 from gzattn.model import ModelConfig
+from gzattn.training.batches import AHEAD
 from gzattn.training.settings import PRECISIONS, Settings
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -19,13 +20,15 @@ def pick_precision(asked: str, device: torch.device) -> str:
     """fp32 or bf16. Emulated bf16 is far slower than fp32, so auto wants it in hardware."""
     if asked not in PRECISIONS:
         raise GzattnError(f"precision must be one of {', '.join(PRECISIONS)}, not {asked!r}")
-    if asked != "auto":
+    if asked == "fp32":
         return asked
     if device.type == "cuda":
         fast = torch.cuda.is_bf16_supported(including_emulation=False)
     else:
         fast = device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
-    return "bf16" if fast else "fp32"
+    if asked == "bf16" and not fast:
+        warn(f"{device} has no bf16 arithmetic that we know of: --precision fp32 should be faster")
+    return "bf16" if fast or asked == "bf16" else "fp32"
 
 
 def autocast(precision: str, device: torch.device) -> torch.autocast:
@@ -50,10 +53,11 @@ def _weights(model: ModelConfig) -> int:
 
 
 def check_training_fits(
-    settings: Settings, sequences: int, precision: str, device: torch.device
+    settings: Settings, share: int, precision: str, device: torch.device
 ) -> None:
-    """Refuse when a lower bound on the memory of a pass over `sequences` exceeds the limit."""
+    """Refuse when a lower bound on the memory for `share` sequences a step exceeds the limit."""
     model, length = settings.model, settings.model.seq_len
+    sequences = min(settings.micro_batch, share)
     width = 2 if precision == "bf16" else 4
     layer = length * width * (8 * model.dim + 2 * model.ffn)
     kept = length * 4 * model.dim if settings.checkpoint_activations else layer
@@ -63,6 +67,8 @@ def check_training_fits(
         _check(4 * weights, device, "lower --dim, --ffn or --layers")
     remedy = "lower --seq-len or --micro-batch, or pass --checkpoint-activations"
     _check(3 * weights + activations, device, remedy)
+    waiting = min(AHEAD + 1, settings.steps) * share * length * 16  # int64 inputs and targets
+    _check(waiting, torch.device("cpu"), "lower --batch-size")
 
 
 def check_scoring_fits(model: ModelConfig, length: int, device: torch.device) -> None:
@@ -77,6 +83,18 @@ def _check(needed: int, device: torch.device, remedy: str) -> None:
             f"these settings need at least {needed / 1e9:,.1f} GB of memory per process and "
             f"{device} offers {limit / 1e9:,.1f} GB: {remedy}"
         )
+
+
+@contextlib.contextmanager
+def explained_memory(remedy: str) -> Iterator[None]:
+    """Turn a failed allocation into one line. The CPU's allocator has no exception of its own."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        typed = isinstance(error, MemoryError | torch.OutOfMemoryError)
+        if not typed and "DefaultCPUAllocator" not in str(error):
+            raise
+        raise GzattnError(f"ran out of memory: {remedy}") from error
 
 
 @contextlib.contextmanager

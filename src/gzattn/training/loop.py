@@ -8,14 +8,13 @@ import time
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from gzattn.data import Corpus, Splits, open_splits
 from gzattn.errors import GzattnError, import_extra, warn
 from gzattn.masks.limits import check_int
 from gzattn.training import checkpoint, hardware
 from gzattn.training.checkpoint import Header
 from gzattn.training.evaluation import score
+from gzattn.training.pacing import Pacer
 from gzattn.training.resume import check_same_data, resumed_settings
 from gzattn.training.run import Metrics, RunWriter
 from gzattn.training.settings import Settings, anchored
@@ -45,6 +44,7 @@ def train(
     allow_changes: bool = False,
     stop_at: int | None = None,
     max_minutes: float | None = None,
+    fit_minutes: float | None = None,
     device: str = "auto",
     observer: Observer | None = None,
     **given: Any,
@@ -52,17 +52,21 @@ def train(
     """Train into the folder `out`, and give the header of the checkpoint left there.
 
     `given` are settings by their flat names, on top of a preset or, on resuming, of the run's own.
-    `stop_at` and `max_minutes` pause the run early. Under torchrun every process calls this.
-    After Ctrl-C or SIGTERM it saves and raises `Interrupted`.
+    `stop_at` and `max_minutes` pause the run early; `fit_minutes` shortens its schedule instead.
+    Under torchrun every process calls this. After Ctrl-C or SIGTERM it saves and raises
+    `Interrupted`.
     """
-    _check_request(resume, overwrite, allow_changes, stop_at, max_minutes)
+    _check_request(resume, overwrite, allow_changes, stop_at, max_minutes, fit_minutes)
     given, world = anchored(given, "."), join(device)
     observer = observer if observer is not None and world.leader else Observer()
-    with contextlib.closing(RunWriter(Path(out))) as run, hardware.own_randomness(world.device):
+    with (
+        contextlib.closing(RunWriter(Path(out))) as run,
+        hardware.own_randomness(world.device),
+        hardware.explained_memory("lower --micro-batch, or pass --checkpoint-activations"),
+    ):
         world.lead(lambda: run.claim(resume, overwrite))
         old = checkpoint.read_header(run.path) if resume else None
         settings = resumed_settings(old, given, allow_changes) if old else Settings.resolve(**given)
-        last = min(settings.steps, stop_at or settings.steps)
         precision = hardware.pick_precision(settings.precision, world.device)
         _check_machine(settings, world, precision)
         compressor = checkpoint.compressor_name(settings.model)
@@ -77,20 +81,13 @@ def train(
         trainer = Trainer(settings, splits.train, world, precision)
         if old:
             checkpoint.restore(run.path, trainer.model, trainer.optimizer)
-        _describe(trainer, header.step, observer)
+        _describe(trainer, header.step, fit_minutes, observer)
         with StopRequests() as requests:
             if old is None or dataclasses.replace(old, compressor=compressor) != header:
                 world.lead(lambda: run.save(header, trainer.model, trainer.optimizer))
             world.lead(lambda: run.begin(header))
-            deadline = time.monotonic() + 60 * (max_minutes or math.inf)
             session = _Session(trainer, splits.validation, run, header, observer, requests)
-            try:
-                session.run(last, deadline)
-            except torch.OutOfMemoryError as error:
-                raise GzattnError(
-                    f"{world.device} ran out of memory: resume with a lower --micro-batch or with "
-                    "--checkpoint-activations"
-                ) from error
+            session.run(stop_at, max_minutes, fit_minutes)
         return session.saved
 
 
@@ -100,6 +97,7 @@ def _check_request(
     allow_changes: bool,
     stop_at: int | None,
     max_minutes: float | None,
+    fit_minutes: float | None,
 ) -> None:
     if resume and overwrite:
         raise GzattnError("--resume continues a run and --overwrite replaces it: choose one")
@@ -107,8 +105,9 @@ def _check_request(
         raise GzattnError("--allow-changes applies to a resumed run: add --resume")
     if stop_at is not None:
         check_int("stop_at", stop_at, 1, 2**63 - 1)
-    if max_minutes is not None and not max_minutes > 0:
-        raise GzattnError(f"max_minutes must be above 0, not {max_minutes}")
+    for name, minutes in (("max_minutes", max_minutes), ("fit_minutes", fit_minutes)):
+        if minutes is not None and not minutes > 0:
+            raise GzattnError(f"{name} must be above 0, not {minutes}")
 
 
 def _check_machine(settings: Settings, world: World, precision: str) -> None:
@@ -117,8 +116,8 @@ def _check_machine(settings: Settings, world: World, precision: str) -> None:
             f"a batch of {settings.batch_size} cannot be shared by {world.size} processes: "
             f"raise --batch-size to {world.size} or more"
         )
-    sequences = min(settings.micro_batch, -(-settings.batch_size // world.size))
-    hardware.check_training_fits(settings, sequences, precision, world.device)
+    share = -(-settings.batch_size // world.size)
+    hardware.check_training_fits(settings, share, precision, world.device)
     if settings.tensorboard:
         import_extra("tensorboard", "--tensorboard")
 
@@ -133,7 +132,7 @@ def _open_data(settings: Settings, world: World, observer: Observer) -> Splits:
     return splits
 
 
-def _describe(trainer: Trainer, step: int, observer: Observer) -> None:
+def _describe(trainer: Trainer, step: int, fit_minutes: float | None, observer: Observer) -> None:
     settings, windows, world = trainer.settings, trainer.windows, trainer.world
     if windows.length < settings.model.seq_len:
         warn(
@@ -146,11 +145,13 @@ def _describe(trainer: Trainer, step: int, observer: Observer) -> None:
         f" {trainer.precision} on {world.device}"
         + (f" in {world.size} processes" if world.size > 1 else "")
     )
-    observer.note(
+    plan = (
         f"{settings.steps:,} steps of {settings.batch_size} x {windows.length:,} bytes, "
         f"{settings.steps * settings.batch_size / windows.per_epoch:.3g} passes over the data"
-        + (f"; resuming after step {step:,}" if step else "")
     )
+    if fit_minutes:
+        plan += f", or as many as fit in {fit_minutes:g} min"
+    observer.note(plan + (f"; resuming after step {step:,}" if step else ""))
 
 
 @dataclasses.dataclass
@@ -162,9 +163,12 @@ class _Session:
     observer: Observer
     requests: StopRequests
 
-    def run(self, last: int, deadline: float) -> None:
+    def run(self, stop_at: int | None, max_minutes: float | None, fit: float | None) -> None:
         trainer, settings, world = self.trainer, self.trainer.settings, self.trainer.world
+        last = min(settings.steps, stop_at or settings.steps)
         steps = range(self.saved.step + 1, last + 1)
+        deadline = time.monotonic() + 60 * (max_minutes or math.inf)
+        pacer = Pacer(settings, fit, world) if fit else None
         seen, seconds, saved_at = self.saved.bytes, self.saved.seconds, time.monotonic()
         patience = 60 * settings.save_minutes
         with contextlib.closing(trainer.batches(steps)) as batches:
@@ -180,17 +184,21 @@ class _Session:
                     [now >= deadline, now - saved_at >= patience, self.requests.signum]
                 )
                 periodic = settings.eval_every and step % settings.eval_every == 0
+                ending = late or step in (last, trainer.settings.steps)
                 validation = None
-                if periodic or late or step == last:
+                if periodic or ending:
                     validation = self._validate(step, settings.eval_chunks)
                 elif save_due or signum:
                     self._validate(step, 1)  # never save weights that nothing has tried
-                metrics = Metrics(step, seen, seconds, settings.lr_at(step), norm, bpb, validation)
+                lr = trainer.settings.lr_at(step)
+                metrics = Metrics(step, seen, seconds, lr, norm, bpb, validation)
+                if pacer is not None and step < trainer.settings.steps:
+                    trainer.settings = pacer.plan(step, trainer.settings)
                 save = bool(validation is not None or save_due or signum)
                 self._record(metrics, save)
                 if save:
                     saved_at = time.monotonic()
-                if signum or late:
+                if signum or ending:
                     break
         (signum,) = world.max([self.requests.signum])  # it may have come during the last save
         if signum:
@@ -214,7 +222,11 @@ class _Session:
         trainer.world.lead(lambda: self.writer.log(metrics))
         if save:
             header = dataclasses.replace(
-                self.saved, step=metrics.step, bytes=metrics.bytes, seconds=metrics.seconds
+                self.saved,
+                settings=trainer.settings,
+                step=metrics.step,
+                bytes=metrics.bytes,
+                seconds=metrics.seconds,
             )
             trainer.world.lead(lambda: self.writer.save(header, trainer.model, trainer.optimizer))
             self.saved = header

@@ -16,6 +16,7 @@ from gzattn.errors import GzattnError, import_extra
 from gzattn.model import ByteLM
 from gzattn.training import checkpoint
 from gzattn.training.checkpoint import CHECKPOINT, Header
+from gzattn.training.settings import Settings
 from gzattn.training.settings_file import settings_text
 
 SETTINGS = "settings.toml"
@@ -73,6 +74,7 @@ class RunWriter:
         self.path = path
         self._held = contextlib.ExitStack()
         self._board: Any = None
+        self._described: Settings | None = None
 
     def claim(self, resume: bool, overwrite: bool) -> None:
         """Take the lock, which the system releases however this process ends."""
@@ -104,11 +106,10 @@ class RunWriter:
 
     def begin(self, header: Header) -> None:
         """Bring the other files in line with the checkpoint, which may be behind them."""
-        text = settings_text(header.settings).encode(errors="replace")
-        self._replace(SETTINGS, lambda path: path.write_bytes(text))
+        self._describe(header.settings)
         lines = _whole_lines(self.path / METRICS)
         kept = sum(size for metrics, size in lines if metrics.step <= header.step)
-        with (self.path / METRICS).open("ab") as file:
+        with self._writing(METRICS), (self.path / METRICS).open("ab") as file:
             file.truncate(kept)
         if header.step == 0:
             for events in (self.path / TENSORBOARD).glob("events.out.tfevents.*"):
@@ -125,15 +126,23 @@ class RunWriter:
                 file.truncate(size)
                 raise OSError("the disk is full")
         if self._board is not None:
-            for name, value in vars(metrics).items():
-                if name != "step" and value is not None:
-                    self._board.add_scalar(name, value, metrics.step)
+            with self._writing(TENSORBOARD):
+                for name, value in vars(metrics).items():
+                    if name != "step" and value is not None:
+                        self._board.add_scalar(name, value, metrics.step)
 
     def save(self, header: Header, model: ByteLM, optimizer: torch.optim.Optimizer) -> None:
         if (self.path / METRICS).exists():  # the checkpoint must never get ahead of the metrics
             with self._writing(METRICS):
                 _sync(self.path / METRICS)
         self._replace(CHECKPOINT, lambda path: checkpoint.write(path, header, model, optimizer))
+        self._describe(header.settings)
+
+    def _describe(self, settings: Settings) -> None:
+        if settings != self._described:
+            text = settings_text(settings).encode(errors="replace")
+            self._replace(SETTINGS, lambda path: path.write_bytes(text))
+            self._described = settings
 
     def _replace(self, name: str, write: Callable[[Path], object]) -> None:
         # A folder, because safetensors makes temporary files of its own beside the target.

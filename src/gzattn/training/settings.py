@@ -17,6 +17,7 @@ from gzattn.model import ModelConfig
 
 PRECISIONS = ("auto", "fp32", "bf16")
 DEFAULT_PRESET = "tiny"
+_WARMUP_PART = 10  # a shortened schedule warms up for at most a tenth of its steps
 
 _SHARED: dict[str, Any] = {
     "positions": "rotary",
@@ -126,7 +127,7 @@ class Settings:
             raise GzattnError(f"unknown preset {name!r}: choose from {', '.join(PRESETS)}")
         flat = PRESETS[name] | given
         if "warmup_steps" not in given:
-            flat["warmup_steps"] = min(flat["warmup_steps"], flat["steps"] // 10)
+            flat["warmup_steps"] = min(flat["warmup_steps"], flat["steps"] // _WARMUP_PART)
         return cls.from_flat(flat)
 
     @classmethod
@@ -145,6 +146,12 @@ class Settings:
     @property
     def read_options(self) -> ReadOptions:
         return ReadOptions(self.encoding or None, self.raw, self.field)
+
+    def shortened(self, steps: int) -> "Settings":
+        if steps >= self.steps:
+            return self
+        warmup = min(self.warmup_steps, steps // _WARMUP_PART)
+        return dataclasses.replace(self, steps=steps, warmup_steps=warmup)
 
     def lr_at(self, step: int) -> float:
         """For steps 1 to `steps`: linear warm-up, then a cosine whose floor is one step later."""

@@ -1,6 +1,7 @@
 """The device and the processes that share a job. A lone process is a world of one."""
 
 import atexit
+import datetime
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,8 @@ import torch.distributed as dist
 from gzattn.errors import GzattnError
 
 T = TypeVar("T")
+
+_PATIENCE = datetime.timedelta(hours=2)  # one node may still be packing what another has cached
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,7 @@ def join(device: str = "auto") -> World:
             raise GzattnError(
                 f"WORLD_SIZE is set but {missing[0]} is not: start with torchrun, or unset it"
             )
-        dist.init_process_group("nccl" if chosen.type == "cuda" else "gloo")
+        dist.init_process_group("nccl" if chosen.type == "cuda" else "gloo", timeout=_PATIENCE)
         atexit.register(_leave)
     return World(dist.get_rank(), dist.get_world_size(), chosen)
 
