@@ -6,8 +6,8 @@ import numbers
 import torch
 
 from gzattn._compile import eager
-from gzattn.attention import reference, sdpa
-from gzattn.errors import GzattnError
+from gzattn.attention import flex, native, reference, sdpa
+from gzattn.errors import GzattnError, warn
 from gzattn.masks import Mask
 
 BACKENDS = ("auto", "native", "flex", "sdpa", "reference")
@@ -45,14 +45,37 @@ def attention(
         q, scale = q * scale, 1.0
     if backend not in BACKENDS:
         raise GzattnError(f"unknown backend {backend!r}: choose from {', '.join(BACKENDS)}")
-    return _attend_portably(q, k, v, mask, float(scale), "sdpa" if backend == "auto" else backend)
+    if backend in ("auto", "native") and not native.obstacle(q):
+        return native.attend(q, k, v, mask, float(scale))
+    return _attend_portably(q, k, v, mask, float(scale), backend)
+
+
+def _choose(q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Mask, backend: str) -> str:
+    """A back end other than the native one. Only `auto` may step down, and it says so."""
+    if backend in ("sdpa", "reference"):
+        return backend
+    on_cpu = q.device.type == "cpu"
+    if backend == "auto" and not on_cpu:
+        if mask.length - q.shape[2] >= (mask._blocks - 1) * mask.block_size:
+            return "sdpa"  # all queries are in the last block, for which it has its own path
+        if sdpa.is_dense(mask) and q.shape[2] == mask.length:
+            return "sdpa"  # which is then PyTorch's own causal kernel
+    wants_native = backend == "native" or (backend == "auto" and on_cpu)
+    reason = native.obstacle(q) if wants_native else flex.obstacle(q, k, v, mask)
+    if not reason:
+        return "flex"
+    if backend != "auto":
+        raise GzattnError(f'{reason}: pass backend="sdpa"')
+    warn(f"{reason}, so attention uses the slower sdpa back end")
+    return "sdpa"
 
 
 @eager
 def _attend_portably(
     q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Mask, scale: float, backend: str
 ) -> torch.Tensor:
-    attend = {"sdpa": sdpa.attend, "reference": reference.attend}[backend]
+    backends = {"flex": flex.attend, "sdpa": sdpa.attend, "reference": reference.attend}
+    attend = backends[_choose(q, k, v, mask, backend)]
     if min(mask.lengths) == mask.length:
         return attend(q, k, v, mask, scale)
     # Padding may hold anything, and a zero weight does not cancel a NaN.

@@ -17,10 +17,8 @@ _DEVICE_CHUNK_KEYS = 2**19  # and enough to hide the launches elsewhere
 
 
 class _Chunk(NamedTuple):
-    queries: torch.Tensor  # [units] rows of q viewed as [batch * heads * query blocks, block, dim]
-    keys: (
-        torch.Tensor
-    )  # [units, listed] rows of k viewed as [batch * kv_heads * blocks, block, dim]
+    queries: torch.Tensor  # [units] rows of q as [batch * heads * query blocks, block, dim]
+    keys: torch.Tensor  # [units, listed] rows of k as [batch * kv_heads * blocks, block, dim]
 
 
 def _lists(mask: Mask, first: int) -> tuple[torch.Tensor, torch.Tensor]:
@@ -116,13 +114,17 @@ def _decode(
     return F.scaled_dot_product_attention(q, k[index], v[index], allowed, scale=scale)
 
 
+def is_dense(mask: Mask) -> bool:
+    return 2 * len(mask._indices) == (len(mask._offsets) - 1) * (mask._blocks + 1)
+
+
 def attend(
     q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Mask, scale: float
 ) -> torch.Tensor:
     batch, heads, queries, dim = q.shape
     block, blocks = mask.block_size, mask._blocks
     first, before = divmod(mask.length - queries, block)
-    if queries == mask.length and bool((mask._counts() == torch.arange(1, blocks + 1)).all()):
+    if queries == mask.length and is_dense(mask):
         return F.scaled_dot_product_attention(
             q, k, v, is_causal=True, scale=scale, enable_gqa=k.shape[1] != heads
         )

@@ -1,0 +1,41 @@
+# The static library gzattn_core: the host code, and the kernel once per instruction set.
+include(CheckCXXCompilerFlag)
+find_package(Threads REQUIRED)
+if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang" OR WIN32)
+  message(FATAL_ERROR "The kernel needs GCC or Clang on a POSIX system")
+endif()
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+# The backward pass relies on recomputing the forward pass's bits, so only our own fma may fuse.
+add_compile_options(-Wall -Wextra -ffp-contract=off)
+
+add_library(gzattn_core STATIC host/dispatch.cpp host/schedule.cpp host/threads.cpp)
+target_link_libraries(gzattn_core PUBLIC Threads::Threads ${CMAKE_DL_LIBS})
+target_include_directories(gzattn_core PUBLIC .)
+target_compile_features(gzattn_core PUBLIC cxx_std_17)
+
+function(add_kernel name)
+  add_library(kernel_${name} OBJECT kernel/kernel.cpp)
+  target_compile_options(kernel_${name} PRIVATE -DGZ_NAME=kernels_${name} ${ARGN})
+  target_sources(gzattn_core PRIVATE $<TARGET_OBJECTS:kernel_${name}>)
+  target_compile_definitions(gzattn_core PRIVATE GZ_HAS_${name})
+endfunction()
+
+add_kernel(plain)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
+  set(avx2 -mavx2 -mfma -mf16c)
+  set(avx512 ${avx2} -mavx512f -mavx512dq -mavx512bw -mavx512vl -DGZ_AVX512)
+  if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)  # GCC 12 flags its own headers' undefined operands
+    list(APPEND avx512 -Wno-uninitialized -Wno-maybe-uninitialized)
+  endif()
+  add_kernel(avx2 ${avx2} -DGZ_AVX2)
+  add_kernel(avx512 ${avx512})
+  check_cxx_compiler_flag(-mavx512bf16 HAS_BF16_FLAG)
+  if(HAS_BF16_FLAG)
+    add_kernel(avx512bf16 ${avx512} -mavx512bf16 -DGZ_BF16_DOT)
+  endif()
+elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
+  add_kernel(neon -DGZ_NEON)
+endif()

@@ -1,0 +1,64 @@
+// Choosing among the builds of the kernel at run time.
+#include <stdexcept>
+#include <utility>
+
+#include "host.h"
+
+#ifdef GZ_HAS_avx2
+#include <cpuid.h>
+#endif
+
+namespace gzattn {
+
+extern const Kernels kernels_avx512bf16, kernels_avx512, kernels_avx2, kernels_neon, kernels_plain;
+
+namespace {
+
+using Builds = std::vector<std::pair<std::string, const Kernels*>>;
+
+Builds find_builds() {
+  Builds builds;
+#ifdef GZ_HAS_avx2
+  // __builtin_cpu_supports also checks that the system saves the wide registers.
+  unsigned a = 0, b = 0, c = 0, d = 0;
+  const bool f16c = __get_cpuid(1, &a, &b, &c, &d) && (c & bit_F16C);
+  const bool avx2 = f16c && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#ifdef GZ_HAS_avx512
+  if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+      __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl")) {
+#ifdef GZ_HAS_avx512bf16
+    if (__builtin_cpu_supports("avx512bf16"))
+      builds.emplace_back("avx512bf16", &kernels_avx512bf16);
+#endif
+    builds.emplace_back("avx512", &kernels_avx512);
+  }
+#endif
+  if (avx2) builds.emplace_back("avx2", &kernels_avx2);
+#endif
+#ifdef GZ_HAS_neon
+  builds.emplace_back("neon", &kernels_neon);
+#endif
+  builds.emplace_back("plain", &kernels_plain);
+  return builds;
+}
+
+const Builds& builds() {
+  static const Builds found = find_builds();
+  return found;
+}
+
+}  // namespace
+
+std::vector<std::string> instruction_sets() {
+  std::vector<std::string> names;
+  for (const auto& build : builds()) names.push_back(build.first);
+  return names;
+}
+
+const Kernels& kernels_for(const std::string& name) {
+  for (const auto& build : builds())
+    if (build.first == name) return *build.second;
+  throw std::invalid_argument("this processor has no instruction set " + name);
+}
+
+}  // namespace gzattn

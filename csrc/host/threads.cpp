@@ -1,0 +1,79 @@
+// Running on several threads without an OpenMP runtime of our own.
+//
+// PyTorch's workers keep spinning for a while after each operation, and threads of ours would
+// compete with them. So where PyTorch has loaded an OpenMP runtime we hand our work to that one.
+#include <dlfcn.h>
+#include <pthread.h>
+
+#include <atomic>
+#include <system_error>
+#include <thread>
+
+#include "host.h"
+
+#ifdef __SSE2__
+#include <immintrin.h>
+#endif
+
+namespace gzattn {
+namespace {
+
+using TeamStart = void (*)(void (*)(void*), void* argument, unsigned threads, unsigned flags);
+
+// A forked child has none of its parent's workers, and the runtime would wait for them forever.
+bool forked = false;
+[[maybe_unused]] const int fork_handler = pthread_atfork(nullptr, nullptr, [] { forked = true; });
+
+TeamStart team_start() {
+  static const auto found = reinterpret_cast<TeamStart>(dlsym(RTLD_DEFAULT, "GOMP_parallel"));
+  return forked ? nullptr : found;
+}
+
+struct Job {
+  const std::function<void(int)>& work;
+  std::atomic<int> started{0};
+};
+
+void enter(void* argument) {
+  Job& job = *static_cast<Job*>(argument);
+#ifdef __SSE2__
+  // Softmax weights underflow all the time, and x86 takes over 100 cycles for each subnormal.
+  const unsigned saved = _mm_getcsr();
+  _mm_setcsr(saved | _MM_FLUSH_ZERO_ON | _MM_DENORMALS_ZERO_ON);
+#endif
+  job.work(job.started++);
+#ifdef __SSE2__
+  _mm_setcsr(saved);
+#endif
+}
+
+}  // namespace
+
+bool shares_threads() { return team_start() != nullptr; }
+
+void parallel(int threads, const std::function<void(int)>& work) {
+  Job job{work};
+  if (threads > 1 && team_start()) return team_start()(enter, &job, threads, 0);
+  std::vector<std::thread> others;
+  others.reserve(threads);
+  try {
+    for (int n = 1; n < threads; ++n) others.emplace_back(enter, &job);
+  } catch (const std::system_error&) {
+    for (std::thread& other : others) other.join();
+    throw;
+  }
+  enter(&job);
+  for (std::thread& other : others) other.join();
+}
+
+void await_turn(const int32_t* turn, int32_t ticket) {
+  // A turn lasts microseconds, unless its holder has lost its core: then it should get ours.
+  for (int64_t spins = 0; __atomic_load_n(turn, __ATOMIC_ACQUIRE) != ticket; ++spins) {
+    if (spins > 1000) std::this_thread::yield();
+#ifdef __SSE2__
+    _mm_pause();
+#endif
+  }
+}
+
+}  // namespace gzattn

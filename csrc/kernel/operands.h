@@ -1,0 +1,149 @@
+// Moving rows between the caller's tensors and the layouts that gemm reads.
+//
+// Operands are made of 32-bit words. A word is one float, or, where the processor has a bf16 dot
+// instruction and the inputs are bf16, two values that are neighbours in the summed dimension.
+#pragma once
+
+#include "../problem.h"
+#include "../vec/vec.h"
+
+namespace gzattn {
+namespace {
+
+template <class T>
+constexpr int kPerWord = 1;
+#ifdef GZ_BF16_DOT
+template <>
+constexpr int kPerWord<BF16> = 2;
+#endif
+
+template <class N>
+constexpr N smaller(N a, N b) {
+  return b < a ? b : a;
+}
+constexpr int round_up(int n, int step) { return (n + step - 1) / step * step; }
+template <int PerWord>
+constexpr int words(int values) {
+  return (values + PerWord - 1) / PerWord;
+}
+
+struct Matrix {
+  float* data;
+  int64_t stride;
+  Matrix at(int row, int column) const { return {data + row * stride + column, stride}; }
+};
+
+// Rows `first` to `last` of a matrix, `width` wide. All around them reads as zero.
+template <class T>
+struct Rows {
+  T* data;  // of row `first`
+  int64_t stride;
+  int first, last, width;
+
+  GZ_INLINE T* at(int row, int column) const { return data + (row - first) * stride + column; }
+  GZ_INLINE bool holds(int row, int rows, int column, int columns) const {
+    return row >= first && row + rows <= last && column + columns <= width;
+  }
+  GZ_INLINE Vec get(int row, int column) const {
+    return holds(row, 1, column, kLanes) ? load(at(row, column)) : get_edge(row, column);
+  }
+  GZ_INLINE void put(int row, int column, Vec x) const {
+    holds(row, 1, column, kLanes) ? store(at(row, column), x) : put_edge(row, column, x);
+  }
+  // kLanes words of one row, from word `word` on. With `inside`, the caller has checked `holds`.
+  template <int PerWord>
+  GZ_INLINE Vec get_words(int row, int word, bool inside = false) const {
+    const int column = PerWord * word;
+#ifdef GZ_BF16_DOT
+    if constexpr (PerWord == 2) {
+      if (sizeof(T) == 2 && (inside || holds(row, 1, column, 2 * kLanes)))
+        return load_raw(at(row, column));
+      return join_words(get(row, column), get(row, column + kLanes));
+    }
+#endif
+    return inside ? load(at(row, column)) : get(row, column);
+  }
+  void clear() const {
+    for (int row = first; row < last; ++row) memset(at(row, 0), 0, width * sizeof(T));
+  }
+
+ private:
+  __attribute__((noinline)) Vec get_edge(int row, int column) const {
+    T part[kLanes] = {};
+    if (holds(row, 1, column, 1)) memcpy(part, at(row, column), (width - column) * sizeof(T));
+    return load(part);
+  }
+  __attribute__((noinline)) void put_edge(int row, int column, Vec x) const {
+    T part[kLanes];
+    store(part, x);
+    if (holds(row, 1, column, 1)) memcpy(at(row, column), part, (width - column) * sizeof(T));
+  }
+};
+
+// For sums along the rows: [rows][words(width)]. `space` is used unless the rows serve as they
+// are. Rows far apart are always copied, because they would fall into a few sets of the cache.
+template <int PerWord, class T>
+Matrix along(const Rows<T> rows, float* space) {
+  const int stride = round_up(words<PerWord>(rows.width), kBand);
+  if constexpr (PerWord == 1 && sizeof(T) == sizeof(float))
+    if (rows.first == 0 && rows.stride == stride && rows.width == stride)
+      return {rows.data, stride};
+  for (int row = 0; row < rows.last; ++row)
+    for (int word = 0; word < stride; word += kLanes)
+      store(space + row * stride + word, rows.template get_words<PerWord>(row, word));
+  return {space, stride};
+}
+
+// For sums across the rows: [words(rows)][width].
+template <int PerWord, class T>
+Matrix across(const Rows<T> rows, float* space) {
+#ifdef GZ_BF16_DOT
+  if constexpr (PerWord == 2) {
+    const int stride = round_up(rows.width, kBand);
+    for (int row = 0; row < rows.last; row += 2)
+      for (int column = 0; column < stride; column += kLanes)
+        store(space + row / 2 * stride + column,
+              zip_words(rows.get(row, column), rows.get(row + 1, column)));
+    return {space, stride};
+  }
+#endif
+  return along<1>(rows, space);
+}
+
+// to[word][row], filled with zeros up to a multiple of kBand rows.
+template <int PerWord, class T>
+void load_transposed(const Rows<T> rows, Matrix to) {
+  for (int row = 0; row < round_up(rows.last, kBand); row += kLanes)
+    for (int word = 0; word < words<PerWord>(rows.width); word += kLanes) {
+      Vec square[kLanes];
+      if (rows.holds(row, kLanes, PerWord * word, PerWord * kLanes)) {
+        GZ_UNROLL for (int i = 0; i < kLanes; ++i) square[i] =
+            rows.template get_words<PerWord>(row + i, word, true);
+      } else {
+        GZ_UNROLL for (int i = 0; i < kLanes; ++i) square[i] =
+            rows.template get_words<PerWord>(row + i, word);
+      }
+      transpose(square);
+      GZ_UNROLL for (int i = 0; i < kLanes; ++i) store(to.at(word + i, row).data, square[i]);
+    }
+}
+
+// rows[row][column] = from[column][row] * factors[row]
+template <class T>
+void store_transposed(Matrix from, const float* factors, const Rows<T> rows) {
+  for (int row = 0; row < rows.last; row += kLanes)
+    for (int column = 0; column < rows.width; column += kLanes) {
+      Vec square[kLanes];
+      GZ_UNROLL for (int i = 0; i < kLanes; ++i) square[i] =
+          load(from.at(column + i, row).data) * load(factors + row);
+      transpose(square);
+      if (rows.holds(row, kLanes, column, kLanes)) {
+        GZ_UNROLL for (int i = 0; i < kLanes; ++i) store(rows.at(row + i, column), square[i]);
+      } else {
+        GZ_UNROLL for (int i = 0; i < kLanes; ++i) rows.put(row + i, column, square[i]);
+      }
+    }
+}
+
+}  // namespace
+}  // namespace gzattn

@@ -1,0 +1,163 @@
+// How a task is cut into tiles, and the products that both passes share.
+//
+// Logits are held transposed, as [key][query], with the queries in the vector lanes. A softmax then
+// runs down the columns and needs no sum across lanes, and keys and values are only ever broadcast,
+// so they are read as they lie. Only the queries are transposed, once per task.
+//
+// A panel is kTile queries, and a tile is kTile keys by one panel. At 64 the right-hand operand of
+// a product is 16 KB for heads of 64, half of the smallest L1 in use, and a row of it is the 4
+// vectors of an AVX-512 register tile. A task has two panels, which share each fetch of keys.
+#pragma once
+
+#include "gemm.h"
+
+namespace gzattn {
+namespace {
+
+constexpr int kTile = 64, kPanels = kTaskQueries / kTile;
+constexpr float kLog2E = 1.44269504f;
+
+// Hands out pieces of a thread's scratch memory.
+class Arena {
+ public:
+  // The most that either pass takes.
+  static int64_t floats(int64_t dim) {
+    return (5 * kPanels + 3) * kTile * int64_t(round_up(int(dim), kBand)) + 3 * kTile * kTile;
+  }
+  Arena(float* scratch, int64_t dim) : next_(scratch), dim_(round_up(int(dim), kBand)) {}
+  Matrix by_dim() { return take(dim_); }  // [dim][kTile], or as much space for its transpose
+  Matrix zeros_by_dim() {
+    memset(next_, 0, dim_ * kTile * sizeof(float));
+    return by_dim();
+  }
+  Matrix tile() { return take(kTile); }
+
+ private:
+  Matrix take(int rows) {
+    next_ += rows * kTile;
+    return {next_ - rows * kTile, kTile};
+  }
+  float* next_;
+  int dim_;
+};
+
+inline int panel_count(const Task& t) { return t.count ? words<kTile>(int(t.last - t.origin)) : 0; }
+
+// Rows of a tensor shaped like q, from positions `first` to `last`, with `origin` as row 0.
+template <class T>
+Rows<T> query_rows(const Problem& p, const Task& t, const Tensor& x, int64_t origin, int64_t first,
+                   int64_t last, int64_t width) {
+  const int64_t row = first - (p.length - p.queries);
+  return {(T*)x.data + t.batch * x.batch + t.head * x.head + row * x.row, x.row,
+          int(first - origin), int(last - origin), int(width)};
+}
+template <class T>
+Rows<T> panel_rows(const Problem& p, const Task& t, const Tensor& x, int panel, int64_t width = 0) {
+  const int64_t origin = t.origin + panel * kTile;
+  return query_rows<T>(p, t, x, origin, panel ? origin : t.first, smaller(t.last, origin + kTile),
+                       width ? width : p.dim);
+}
+template <class T>
+Rows<T> task_rows(const Problem& p, const Task& t, const Tensor& x) {
+  return query_rows<T>(p, t, x, t.first, t.first, t.last, p.dim);
+}
+template <class T>
+void clear_padding(const Problem& p, const Task& t, const Tensor& x, int64_t width) {
+  if (t.last < t.stop) query_rows<T>(p, t, x, t.last, t.last, t.stop, width).clear();
+}
+
+// Walks over a task's key blocks, kTile keys at a time, up to its last query.
+struct Keys {
+  const Problem& p;
+  const Task& t;
+  int64_t listed = 0, offset = 0;  // the block's place in the list, and the tile's in the block
+
+  bool done() const { return listed >= t.count; }
+  int64_t block_start() const { return t.keys[listed] * p.block_size; }
+  int64_t start() const { return block_start() + offset; }
+  int64_t stop() const { return smaller(block_start() + p.block_size, t.last); }
+  int count() const { return int(smaller<int64_t>(stop() - start(), kTile)); }
+  bool ends_block() const { return start() + kTile >= stop(); }
+  void advance() { ends_block() ? (++listed, offset = 0) : offset += kTile; }
+
+  template <class T>
+  Rows<T> rows(const Tensor& x, int64_t first, int count, int64_t width) const {
+    const int64_t head = t.head / (p.heads / p.kv_heads);
+    return {(T*)x.data + t.batch * x.batch + head * x.head + first * x.row, x.row, 0, count,
+            int(width)};
+  }
+  template <class T>
+  Rows<T> rows(const Tensor& x) const {
+    return rows<T>(x, start(), count(), p.dim);
+  }
+  // Calls visit with the tile after this one, which may be the first of the next task.
+  template <class Visit>
+  void peek(const Task* next, Visit visit) const {
+    Keys after = *this;
+    after.advance();
+    if (!after.done())
+      visit(after);
+    else if (next && next->count)
+      visit(Keys{p, *next});
+  }
+};
+
+// The visible part of a tile. On the diagonal it is a staircase with steps of kBand, which leaves
+// 3/8 of the tile uncomputed; elsewhere it is a single step.
+class Stairs {
+ public:
+  const int keys, lanes;
+
+  Stairs(const Keys& tile, int panel)
+      : keys(tile.count()),
+        lanes(int(smaller<int64_t>(tile.t.last - tile.t.origin - panel * kTile, kTile))),
+        lead_(int(smaller<int64_t>(tile.t.origin + panel * kTile - tile.start(), kTile))) {}
+
+  // The band of `lane` sees all keys before `clear`, and some of those from there to `seen`.
+  int clear(int lane) const { return clamp(lead_ + lane / kBand * kBand); }
+  int seen(int lane) const { return clamp(lead_ + lane / kBand * kBand + kBand); }
+  bool empty() const { return seen(lanes - 1) == 0; }
+  // The logits of `key` for the queries from `lane` on, with -inf for those before it.
+  GZ_INLINE Vec causal(Vec logits, int key, int lane) const {
+    return hide(logits, key - lead_ - lane);
+  }
+  // Calls step(key, keys, lane): these keys are seen from this lane on.
+  template <class Step>
+  GZ_INLINE void each(Step step) const {
+    for (int key = 0, lane = 0; lane < lanes && key < keys; key = seen(lane), lane += kBand)
+      if (seen(lane) > key) step(key, seen(lane) - key, lane);
+  }
+
+ private:
+  int clamp(int key) const { return key < 0 ? 0 : smaller(key, keys); }
+  const int lead_;  // the first query's position less the first key's
+};
+
+// tile[key][query] = sum over dim of keys[key][dim] * queries[dim][query]
+template <int PerWord>
+void multiply_over_dim(const Stairs& stairs, Matrix keys, Matrix queries, int dim, Matrix tile,
+                       Prefetcher& ahead) {
+  stairs.each([&](int key, int count, int lane) {
+    gemm<PerWord, false>({keys.at(key, 0), queries.at(0, lane), tile.at(key, lane), count,
+                          stairs.lanes - lane, words<PerWord>(dim), kStore},
+                         ahead);
+  });
+}
+
+// sums[dim][query] += sum over keys of values[key][dim] * tile[key][query]. If there are `factors`,
+// one per query, the sums are first multiplied by them. `space` holds a tile.
+template <int PerWord>
+void multiply_over_keys(const Stairs& stairs, Matrix values, Matrix tile, int dim, Matrix sums,
+                        const float* factors, float* space, Prefetcher& ahead) {
+  if constexpr (PerWord > 1)
+    tile = across<PerWord>(Rows<float>{tile.data, kTile, 0, stairs.keys, kTile}, space);
+  stairs.each([&](int key, int count, int lane) {
+    gemm<PerWord, true>({values.at(key / PerWord, 0), tile.at(key / PerWord, lane),
+                         sums.at(0, lane), dim, stairs.lanes - lane, words<PerWord>(count),
+                         factors && key == 0 ? rescale(factors + lane) : add()},
+                        ahead);
+  });
+}
+
+}  // namespace
+}  // namespace gzattn

@@ -1,0 +1,67 @@
+// What the host code and the per-instruction-set kernels share. Plain data only: an inline
+// function here could be merged by the linker with a copy that needs other instructions.
+#pragma once
+
+#include <cstdint>
+
+namespace gzattn {
+
+constexpr int kBand = 16;          // queries are aligned to this many within their block
+constexpr int kTaskQueries = 128;  // the most that one task takes
+
+enum class DType { f32, bf16, f16 };
+
+// [batch, heads, rows, dim] with a contiguous last dimension. Strides count elements.
+struct Tensor {
+  void* data;
+  int64_t batch, head, row;
+};
+
+struct Problem {
+  DType dtype;
+  int64_t batch, heads, kv_heads, queries, length, dim;  // the queries are the last positions
+  float scale;                                           // positive
+
+  // The lists of gzattn.Mask, which documents them.
+  int64_t block_size, groups;
+  const int64_t* offsets;
+  const int32_t* indices;
+  const int32_t* head_group;
+  const int64_t* lengths;
+
+  Tensor q, k, v, out;
+  // float [batch, heads, queries, 2]: each row's largest unscaled logit, and the reciprocal of its
+  // sum of weights. One log-sum-exp would round the sum away when logits are large.
+  Tensor stats;
+
+  // Backward only. grad_k and grad_v are contiguous floats, with dim rounded up to kBand.
+  Tensor grad_out, grad_q, grad_k, grad_v;
+};
+
+// Some queries of one block of one head. Positions count from the start of the sequence.
+struct Task {
+  int64_t batch, head;
+  int64_t origin;       // the position in lane 0: `first`, rounded down to kBand within its block
+  int64_t first, last;  // the real queries
+  int64_t stop;         // from `last` to here is padding, which gets zeros
+  const int32_t* keys;  // key blocks, ascending
+  int64_t count;
+  // Backward only: the task adds to key block keys[n] once turns[keys[n]] equals tickets[n].
+  const int32_t* tickets;
+  int32_t* turns;
+};
+
+// One build of csrc/kernel.
+struct Kernels {
+  // `next` is the likely next task of this thread, whose inputs are prefetched, or null.
+  using Run = void (*)(const Problem&, const Task&, const Task* next, float* scratch);
+  Run forward, backward;
+  int64_t (*scratch_floats)(int64_t dim);
+  // Runs nothing but multiply-adds, and returns how many floating-point operations that was.
+  double (*burn)(DType, int64_t rounds);
+};
+
+// Blocks until *turn equals ticket.
+void await_turn(const int32_t* turn, int32_t ticket);
+
+}  // namespace gzattn

@@ -1,0 +1,96 @@
+// The vector layer: all that the kernel knows about an instruction set. Each one's header gives
+//   Vec, Bits             kLanes floats or uint32, with the compiler's element-wise operators
+//   kTileRows, kTileVecs  the largest tile of sums that stays in registers beside its operands
+//   splat, fma            fma(a, b, c) is a * b + c
+//   max(a, b)             NaN where b is NaN
+//   zip                   interleaves the lower halves of two vectors, and the upper halves
+//   load_u16, store_u16, load_f16, store_f16    kLanes narrow values, at any alignment
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#include <initializer_list>
+
+#if defined(GZ_AVX512) || defined(GZ_AVX2)
+#include <immintrin.h>
+#elif defined(GZ_NEON)
+#include <arm_neon.h>
+#endif
+
+#define GZ_INLINE inline __attribute__((always_inline))
+#define GZ_UNROLL _Pragma("GCC unroll 32")
+
+// Everything built for one instruction set has internal linkage, so that builds never mix.
+namespace gzattn {
+namespace {
+
+#if defined(GZ_AVX512)
+#include "avx512.h"
+#elif defined(GZ_AVX2)
+#include "avx2.h"
+#elif defined(GZ_NEON)
+#include "neon.h"
+#else
+#include "plain.h"
+#endif
+
+constexpr float kMinusInf = -__builtin_inff();
+
+struct BF16 {
+  uint16_t bits;
+};
+struct F16 {
+  uint16_t bits;
+};
+
+GZ_INLINE Vec load_raw(const void* p) {
+  Vec x;
+  memcpy(&x, p, sizeof x);
+  return x;
+}
+GZ_INLINE Vec load(const float* p) { return load_raw(p); }
+GZ_INLINE Vec load(const BF16* p) { return (Vec)(load_u16(p) << 16); }
+GZ_INLINE Vec load(const F16* p) { return load_f16(p); }
+
+GZ_INLINE void store(float* p, Vec x) {
+  typedef float Unaligned __attribute__((vector_size(sizeof(Vec)), aligned(4)));
+  *(Unaligned*)p = x;  // unlike memcpy, this cannot alias pointers and counters
+}
+GZ_INLINE void store(F16* p, Vec x) { store_f16(p, x); }
+GZ_INLINE void store(BF16* p, Vec x) {
+  const Bits bits = (Bits)x, rounded = (bits + 0x7fff + (bits >> 16 & 1)) >> 16;  // ties to even
+  store_u16(p, x == x ? rounded : Bits{} + 0x7fc0);
+}
+
+// x with -inf in its first `count` lanes; any count will do.
+GZ_INLINE Vec hide(Vec x, int count) {
+  static constexpr float lane[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+  return load(lane) < splat(float(count)) ? splat(kMinusInf) : x;
+}
+
+// A perfect shuffle rotates the bits of an element's index by one, so log2(kLanes) of them swap
+// its row and its column.
+GZ_INLINE void transpose(Vec (&rows)[kLanes]) {
+  GZ_UNROLL for (int round = 0; round < __builtin_ctz(kLanes); ++round) {
+    Vec next[kLanes];
+    GZ_UNROLL for (int i = 0; i < kLanes / 2; ++i)
+        zip(rows[i], rows[i + kLanes / 2], next[2 * i], next[2 * i + 1]);
+    GZ_UNROLL for (int i = 0; i < kLanes; ++i) rows[i] = next[i];
+  }
+}
+
+#ifndef GZ_OWN_EXP2
+// 2^x for x <= 0. Exact at 0, and 0 from -127 down.
+GZ_INLINE Vec exp2(Vec x) {
+  x = max(splat(-127.0f), x);
+  const Vec shift = splat(0x1.8p23f + 127);  // leaves round(x), biased, in the lowest bits
+  const Vec rounded = x + shift, f = x - (rounded - shift);
+  Vec p = splat(0.00132647273f);  // minimax on [-0.5, 0.5] with p(0) = 1: relative error 1e-7
+  for (float c : {0.00967151299f, 0.0555073358f, 0.240222424f, 0.693147004f, 1.0f})
+    p = fma(p, f, splat(c));
+  return p * (Vec)((Bits)rounded << 23);
+}
+#endif
+
+}  // namespace
+}  // namespace gzattn
