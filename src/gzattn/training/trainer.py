@@ -37,7 +37,20 @@ class Trainer:
             weight_decay=settings.weight_decay,
             fused=True,
         )
-        self._parallel = DistributedDataParallel(self.model) if world.size > 1 else None
+        self._parallel = self._distribute() if world.size > 1 else None
+
+    def _distribute(self) -> DistributedDataParallel:
+        """DDP regroups its gradients after its first pass, and with them the order of each sum.
+
+        Spending that pass here makes the first step after resuming like any other.
+        """
+        parallel = DistributedDataParallel(self.model)
+        batch = batches.make_batch(self.model, [self.windows[0]])
+        with hardware.autocast(self.precision, self.world.device):
+            logits = parallel(batch.ids.to(self.world.device), batch.mask)
+        logits.sum().backward()
+        self.optimizer.zero_grad()
+        return parallel
 
     def batches(self, steps: range) -> Generator[list[Batch], None, None]:
         """This process's micro-batches for each step. All processes together see the same ones."""
