@@ -41,6 +41,7 @@ def test_paper_parameter_counts(seq_len, method, count):
 
 @pytest.mark.parametrize("positions", ["rotary", "learned"])
 @pytest.mark.parametrize("method", MODEL_METHODS)
+@pytest.mark.filterwarnings("ignore:.*float64")  # it runs on the sdpa back end
 def test_only_the_papers_flags_read_the_future(make_model, method, positions):
     model = make_model(method=method, positions=positions).double()
     text = prose(256, 1000)

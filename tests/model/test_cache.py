@@ -62,6 +62,7 @@ def test_no_block_is_dropped_before_its_last_use(config, scores):
 @pytest.mark.parametrize(
     "settings", [{"window": 0}, {"window": 2, "sinks": 1}, {"split_heads": False, "top_k": 0}]
 )
+@pytest.mark.filterwarnings("ignore:.*float64")  # it runs on the sdpa back end
 def test_cached_attention_equals_the_masked_one(method, settings):
     config = MaskConfig(method, **{"block_size": 3, "scorer": "hash", "top_k": 2} | settings)
     text, qkv = prose(64), torch.randn(3, 1, 5, 64, 4, dtype=torch.float64)
