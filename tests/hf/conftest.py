@@ -72,7 +72,7 @@ def gpt2_model():
 def gpt2(gpt2_model, gpt2_tokenizer):
     yield Subject(gpt2_model, gpt2_tokenizer)
     gzattn.hf.disable(gpt2_model)
-    gpt2_model.gradient_checkpointing_disable()
+    gpt2_model.activation_checkpointing_disable()
     gpt2_model.eval().zero_grad()
 
 

@@ -48,9 +48,17 @@ def test_the_defaults(llama, same):
     same(llama.logits(ids), expected)
 
 
-@pytest.mark.parametrize("architecture", ["qwen2", "qwen3", "gpt_neox", "opt", "phi", "granite"])
-def test_other_architectures(tiny, same, architecture):
-    subject = tiny(architecture)
+@pytest.mark.parametrize(
+    ("architecture", "changes"),
+    [
+        *((name, {}) for name in ("qwen2", "qwen3", "gpt_neox", "opt", "phi3", "granite", "gemma")),
+        ("mistral", {"sliding_window": None}),
+        ("qwen2_moe", {"num_experts": 4}),  # builds a sliding-window mask that no layer uses
+        ("deepseek_v3", {"num_key_value_heads": 4, "q_lora_rank": 8, "kv_lora_rank": 8}),  # dv < dk
+    ],
+)
+def test_other_architectures(tiny, same, architecture, changes):
+    subject = tiny(architecture, **changes)
     ids = subject.ids(43)
     expected = subject.logits(
         ids, position_ids=torch.arange(43)[None], attention_mask=topk_mask(subject, ids)
@@ -144,7 +152,7 @@ def test_fine_tuning_gives_the_gradients_of_the_defined_mask(request, name, reen
     expected = gradients(subject.model, masked)
     subject.enable()
     if reentrant is not None:
-        subject.model.gradient_checkpointing_enable({"use_reentrant": reentrant})
+        subject.model.activation_checkpointing_enable({"use_reentrant": reentrant})
     found = gradients(subject.model, [(ids, {}) for ids in texts])
     for actual, wanted in zip(found, expected, strict=True):
         assert (actual - wanted).norm() < 1e-3 * wanted.norm()
@@ -170,6 +178,14 @@ def test_a_model_that_shares_the_config_is_left_alone(llama):
     before = twin(ids).logits
     llama.enable()
     assert torch.equal(twin(ids).logits, before)
+
+
+def test_disable_serves_a_model_built_from_an_enabled_config(llama):
+    llama.enable()
+    twin = type(llama.model)(llama.model.config)
+    gzattn.hf.disable(twin)
+    assert twin.config._attn_implementation == "sdpa"
+    assert llama.model.config._attn_implementation == "gzattn"
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])

@@ -17,6 +17,7 @@ def refused(cause):
         ("gemma2", {"layer_types": ["full_attention"] * 2, "head_dim": 8}, "soft-capped"),
         ("gpt2", {"add_cross_attention": True}, "cross-attention"),
         ("llama", {"is_causal": False}, "non-causal"),
+        ("lfm2", {"layer_types": ["conv", "full_attention"]}, "layers of type conv"),
         ("bert", {}, "non-causal"),
         ("bloom", {}, "AttentionInterface"),
     ],
@@ -28,6 +29,14 @@ def test_an_unsupported_model_is_refused_and_still_works(tiny, architecture, cha
     with refused(cause):
         subject.enable()
     assert torch.equal(subject.logits(ids), before)
+
+
+def test_a_sliding_window_that_only_the_mask_reveals_is_refused(tiny):
+    subject = tiny("mistral", sliding_window=None)
+    subject.enable()
+    subject.model.config.sliding_window = 8
+    with refused("sliding-window or chunked"):
+        subject.logits(subject.ids(20))
 
 
 def test_an_encoder_decoder_is_refused(llama):
@@ -118,6 +127,12 @@ def test_a_cache_filled_by_the_stock_model_is_refused(llama):
     llama.enable()
     with refused("has not seen"):
         llama.logits(llama.ids(1), cache=cache)
+
+
+def test_an_offloaded_cache_is_refused(llama):
+    llama.enable()
+    with refused("turn offloading off"):
+        llama.logits(llama.ids(9), cache=DynamicCache(offloading=True))
 
 
 def test_a_full_static_cache_is_refused(llama):

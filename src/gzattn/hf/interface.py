@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from transformers.masking_utils import causal_mask_function
 
 from gzattn._compile import eager
@@ -71,7 +72,8 @@ def label_positions(
     With four dimensions, transformers takes it for a finished mask and passes it on unchanged.
     """
     if local_size is not None or kv_offset:
-        raise unsupported("sliding-window or chunked attention")
+        # Some models build this mask without using it, so only a layer that gets it refuses.
+        return torch.empty(batch_size, 1, 1, 0, dtype=LABEL_DTYPE)
     if use_vmap:
         raise unsupported("a mask with a custom overlay")
     length = int(q_offset) + q_length
@@ -112,12 +114,17 @@ def attend(
 ) -> tuple[torch.Tensor, None]:
     if gzattn_pass is None:
         raise GzattnError(
-            "this attention layer was not given gzattn's settings: call gzattn.hf.enable on this "
-            "very model, and run it as model(...), which must pass keyword arguments to its layers"
+            f"gzattn's settings did not reach {type(module).__name__}: call gzattn.hf.enable on "
+            "this very model and run it as model(...); if you did, the architecture drops keyword "
+            "arguments and is not supported, so call gzattn.hf.disable"
         )
-    check_layer_call(module, options)
     check_labels(attention_mask)
+    check_layer_call(module, options)
     labels = attention_mask[:, 0, 0]
     bands = gzattn_pass.cut(labels, heads=query.shape[1], queries=query.shape[2])
     key, value = (x[:, :, : labels.shape[1]] for x in (key, value))  # a static cache is longer
-    return layout.attend(query, key, value, bands, scaling, gzattn_pass.backend), None
+    width = value.shape[3]
+    if width < key.shape[3]:  # latent attention; the back ends take one head dimension
+        value = F.pad(value, (0, key.shape[3] - width))
+    out = layout.attend(query, key, value, bands, scaling, gzattn_pass.backend)
+    return out[..., :width].contiguous(), None

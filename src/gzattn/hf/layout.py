@@ -96,7 +96,7 @@ def attend(
             real, out = out, out.new_zeros(shape)
             out[:, band.queries] = real
         outputs.append(out)
-    return _join(outputs, 0).contiguous()
+    return _join(outputs, 0)
 
 
 def _split(x: torch.Tensor, sizes: list[int], dim: int) -> tuple[torch.Tensor, ...]:

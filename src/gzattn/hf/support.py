@@ -84,6 +84,8 @@ def check_labels(mask: object) -> None:
             "a 4D attention_mask made by the caller or the model",
             "give padding as a [batch, length] mask, or packed sequences as position_ids",
         )
+    if mask.numel() == 0:
+        raise unsupported("sliding-window or chunked attention")
 
 
 def check_layer_call(module: torch.nn.Module, options: dict[str, Any]) -> None:

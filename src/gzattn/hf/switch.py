@@ -77,7 +77,9 @@ def disable(model: torch.nn.Module) -> None:
     for handle in hooks.handles if hooks else ():
         handle.remove()
     if decoder.config._attn_implementation == NAME:
-        decoder.set_attn_implementation(hooks.stock if hooks else None)
+        _unshare_config(model)
+        stock = hooks.stock if hooks else None
+        decoder.set_attn_implementation(stock or decoder.get_correct_attn_implementation(None))
 
 
 def _decoder(model: torch.nn.Module) -> PreTrainedModel:
