@@ -41,7 +41,8 @@ def draw(inspection: Inspection, index: int) -> Figure:
     passage = inspection.passage(index)
     figure = Figure(figsize=(10, 7.6), layout="constrained")
     # The bottom row is taller than its square pictures need: the layout would clip their labels.
-    top, middle, bottom = figure.subfigures(3, height_ratios=[2.1, 1.9, 3.1])
+    grid = figure.add_gridspec(3, height_ratios=[2.1, 1.9, 3.1])
+    top, middle, bottom = (figure.add_subfigure(grid[row]) for row in range(3))
     numbers = dict(facts(inspection, summarise([passage])))
     figure.suptitle(
         f"{_drawable(inspection.name, _NAME_COLUMNS)}, sequence {index + 1:,} of "

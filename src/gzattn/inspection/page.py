@@ -71,9 +71,7 @@ class Page:
         index = self._pictures.setdefault(hashlib.sha256(image.data).digest(), len(self._urls))
         if index == len(self._urls):
             png = io.BytesIO()
-            matplotlib.image.imsave(
-                png, image, format="png", origin="upper", metadata={"Software": None}
-            )
+            matplotlib.image.imsave(png, image, format="png", origin="upper")
             self._urls.append("data:image/png;base64," + base64.b64encode(png.getvalue()).decode())
         return index
 

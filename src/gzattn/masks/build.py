@@ -99,6 +99,7 @@ def _texts(data: Data) -> list[bytes]:
     if isinstance(data, torch.Tensor | np.ndarray):
         return _tensor_rows(data)
     items = data if isinstance(data, list | tuple) else [data]
+    texts = []
     for item in items:
         if not isinstance(item, bytes | bytearray | memoryview):
             remedy = ": call .encode() on text" if isinstance(item, str) else ""
@@ -106,7 +107,8 @@ def _texts(data: Data) -> list[bytes]:
                 "data must be bytes, a list of bytes or an integer tensor [batch, length], "
                 f"but holds {type(item).__name__}{remedy}"
             )
-    return [bytes(item) for item in items]
+        texts.append(bytes(item))
+    return texts
 
 
 def _tensor_rows(data: torch.Tensor | np.ndarray) -> list[bytes]:

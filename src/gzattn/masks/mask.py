@@ -67,7 +67,8 @@ class Mask:
                 "a shared pattern can be widened with .expand()"
             )
         seen: dict[bytes, int] = {}
-        patterns, head_group = [], []
+        patterns: list[np.ndarray] = []
+        head_group = []
         for pattern in blocks.unbind(1):
             group = seen.setdefault(np.packbits(pattern.numpy()).tobytes(), len(seen))
             if group == len(patterns):
