@@ -1,9 +1,13 @@
 """The fp64 rule: our error is at most twice (gradients: three times) that of plain PyTorch."""
 
+import os
+from unittest import mock
+
 import torch
+from samples import prose
 
 import gzattn
-from samples import prose
+from gzattn.attention import native
 
 NAMES = ("out", "grad_q", "grad_k", "grad_v")
 
@@ -26,15 +30,41 @@ def run(tensors, mask, **options):
     return [out.detach(), *torch.autograd.grad(out, inputs, grad)]
 
 
-def check(results, tensors, mask, **options):
-    """`results` are the output and, if there are more, the three gradients."""
+def rule(tensors, mask, **options):
+    """A function that checks an output and, if there are more results, the three gradients."""
     exact = run([x.double() for x in tensors], mask, backend="reference", **options)
     plain = run(tensors, mask, backend="reference", **options)
-    for name, ours, theirs, truth in zip(NAMES, results, plain, exact, strict=False):
-        assert ours.dtype == theirs.dtype and ours.shape == theirs.shape, name
-        error, allowed = ((x.double() - truth).abs().max().item() for x in (ours, theirs))
-        factor = 2 if name == "out" else 3
-        assert error <= factor * allowed, f"{name}: {error:.3g} against PyTorch's {allowed:.3g}"
+
+    def apply(results, label=""):
+        for name, ours, theirs, truth in zip(NAMES, results, plain, exact, strict=False):
+            assert ours.dtype == theirs.dtype and ours.shape == theirs.shape, name
+            factor = 2 if name == "out" else 3
+            error, allowed = ((x.double() - truth).abs() for x in (ours, theirs))
+            assert error.norm() <= factor * allowed.norm(), f"{label} {name}, in all"
+            # PyTorch's worst element is a matter of luck, which differs between processors, so it
+            # is granted one more rounding.
+            rounding = truth.abs().max() * torch.finfo(ours.dtype).eps / 2
+            assert error.max() <= factor * (allowed.max() + rounding), f"{label} {name}, at worst"
+
+    return apply
+
+
+def check(results, tensors, mask, **options):
+    rule(tensors, mask, **options)(results)
+
+
+def check_backend(backend, tensors, mask, **options):
+    """Every build of the kernel by the rule; sdpa, whose arithmetic is not ours, in fp64."""
+    if backend == "sdpa":
+        wide = [x.double() for x in tensors]
+        results = [run(wide, mask, backend=name, **options) for name in ("sdpa", "reference")]
+        torch.testing.assert_close(*results, rtol=1e-11, atol=1e-12)
+        return
+    apply = rule(tensors, mask, **options)
+    assert native.instruction_sets(), "the kernel is not built"
+    for isa in native.instruction_sets():
+        with mock.patch.dict(os.environ, GZATTN_ISA=isa):
+            apply(run(tensors, mask, backend=backend, **options), isa)
 
 
 def assert_same_bits(first, second):

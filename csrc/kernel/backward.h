@@ -26,14 +26,20 @@ void load_panel(const Problem& p, const Task& t, int n, Arena& arena, Panel& pan
   panel.q = across<P>(q, arena.by_dim().data);
   panel.grad = across<P>(grad, arena.by_dim().data);
 
-  // Summed in gemm's order: where one key has all the weight, its logit's gradient is exactly 0.
+  // In the order of multiply_over_dim, so that a key with all the weight gets exactly no gradient.
   const Matrix out = Arena(arena).by_dim();  // borrows the space of grad_q
   load_transposed<P>(panel_rows<T>(p, t, p.out, n), out);
+  const int depth = words<P>(q.width), piece = dim_piece(p);
   for (int lane = 0; lane < q.last; lane += kLanes) {
-    Vec sum = {};
-    for (int word = 0; word < words<P>(q.width); ++word)
-      sum = dot<P>(load(out.at(word, lane).data), load(panel.grad_by_dim.at(word, lane).data), sum);
-    store(panel.delta + lane, sum);
+    Vec total = {};
+    for (int start = 0; start < depth; start += piece) {
+      Vec sum = {};
+      for (int word = start; word < smaller(start + piece, depth); ++word)
+        sum =
+            dot<P>(load(out.at(word, lane).data), load(panel.grad_by_dim.at(word, lane).data), sum);
+      total += sum;
+    }
+    store(panel.delta + lane, total);
   }
   panel.grad_q = arena.zeros_by_dim();
 
@@ -135,8 +141,8 @@ void backward(const Problem& p, const Task& t, const Task* next, float* scratch)
       const Stairs stairs(walk, n);
       if (stairs.empty()) continue;
       const Panel& panel = panels[n];
-      multiply_over_dim<P>(stairs, keys, panel.q_by_dim, dim, weights, ahead);
-      multiply_over_dim<P>(stairs, values, panel.grad_by_dim, dim, grads, ahead);
+      multiply_over_dim<P>(p, stairs, keys, panel.q_by_dim, weights, ahead);
+      multiply_over_dim<P>(p, stairs, values, panel.grad_by_dim, grads, ahead);
       differentiate_softmax(stairs, panel, p.scale * kLog2E, weights, grads);
       multiply_over_keys<P>(stairs, keys_across, grads, dim, panel.grad_q, nullptr, spare.data,
                             ahead);

@@ -80,7 +80,7 @@ void forward(const Problem& p, const Task& t, const Task* next, float* scratch) 
     for (int n = 0; n < panels; ++n) {
       const Stairs stairs(walk, n);
       if (stairs.empty()) continue;
-      multiply_over_dim<P>(stairs, keys, queries[n], dim, tile, ahead);
+      multiply_over_dim<P>(p, stairs, keys, queries[n], tile, ahead);
       fold_logits(stairs, tile, p.scale * kLog2E, softmax[n], factors);
       multiply_over_keys<P>(stairs, values, tile, dim, sums[n], factors, spare.data, ahead);
     }

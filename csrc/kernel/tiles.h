@@ -133,15 +133,22 @@ class Stairs {
   const int lead_;  // the first query's position less the first key's
 };
 
+// Sums over dim run in pieces of this many words, so that a piece of a panel stays in L1. With few
+// queries the time goes to memory anyway, and short pieces round as little as a plain dot product.
+inline int dim_piece(const Problem& p) { return p.queries < kBand ? 8 : kTile; }
+
 // tile[key][query] = sum over dim of keys[key][dim] * queries[dim][query]
 template <int PerWord>
-void multiply_over_dim(const Stairs& stairs, Matrix keys, Matrix queries, int dim, Matrix tile,
-                       Prefetcher& ahead) {
-  stairs.each([&](int key, int count, int lane) {
-    gemm<PerWord, false>({keys.at(key, 0), queries.at(0, lane), tile.at(key, lane), count,
-                          stairs.lanes - lane, words<PerWord>(dim), kStore},
-                         ahead);
-  });
+void multiply_over_dim(const Problem& p, const Stairs& stairs, Matrix keys, Matrix queries,
+                       Matrix tile, Prefetcher& ahead) {
+  const int depth = words<PerWord>(int(p.dim)), piece = dim_piece(p);
+  for (int word = 0; word < depth; word += piece)
+    stairs.each([&](int key, int count, int lane) {
+      gemm<PerWord, false>(
+          {keys.at(key, word), queries.at(word, lane), tile.at(key, lane), count,
+           stairs.lanes - lane, smaller(piece, depth - word), word ? add() : kStore},
+          ahead);
+    });
 }
 
 // sums[dim][query] += sum over keys of values[key][dim] * tile[key][query]. If there are `factors`,

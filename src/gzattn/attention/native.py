@@ -80,7 +80,7 @@ def _call(
 
 def _empty_like(q: Tensor) -> Tensor:
     """Heads stay inside positions if they are in q, so that merging them again copies nothing."""
-    batch, heads, queries, dim = q.shape
+    _, heads, queries, dim = q.shape
     if q.stride(1) < q.stride(2):
         strides = (queries * heads * dim, dim, heads * dim, 1)
         return q.new_empty_strided(q.shape, strides)

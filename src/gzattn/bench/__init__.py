@@ -1,0 +1,1 @@
+"""Speed and memory against PyTorch's dense attention, measured side by side."""

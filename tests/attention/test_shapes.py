@@ -1,0 +1,61 @@
+"""Grouped heads, unequal lengths, and fewer queries than keys."""
+
+import pytest
+import torch
+from accuracy import assert_same_bits, check_backend, make_case, run
+from samples import prose
+
+import gzattn
+
+
+@pytest.mark.parametrize("kv_heads", [1, 2, 4])
+def test_grouped_heads(kv_heads, backend, dtype):
+    tensors, mask = make_case(260, 32, dtype, heads=8, kv_heads=kv_heads, block_size=32)
+    check_backend(backend, tensors, mask)
+
+
+def test_grouped_keys_are_not_copied():
+    (q, k, v, _), mask = make_case(256, heads=8, kv_heads=2)
+    with torch.profiler.profile(profile_memory=True) as profile:
+        gzattn.attention(q, k, v, mask)
+    allocated = sum(max(event.self_cpu_memory_usage, 0) for event in profile.events())
+    assert q.nbytes <= allocated < q.nbytes + k.nbytes
+
+
+def test_each_row_of_a_ragged_batch_equals_its_run_alone(backend):
+    lengths = [400, 1, 128, 257, 0]
+    texts = [prose(n, 700 * row) for row, n in enumerate(lengths)]
+    options = {"method": "gzip", "heads": 4, "block_size": 32}
+    tensors = [torch.randn(len(lengths), 4, 400, 24) for _ in range(4)]
+    for x in tensors:
+        for row, n in enumerate(lengths):
+            x[row, :, n:] = torch.nan  # padding may hold anything
+    results = run(tensors, gzattn.build_mask(texts, **options), backend=backend)
+    for row, n in enumerate(lengths):
+        assert all((x[row, :, n:] == 0).all() for x in results)
+        if n == 0:
+            continue
+        alone = [x[row : row + 1, :, :n] for x in tensors]
+        mask = gzattn.build_mask(texts[row], **options)
+        ours = [x[row : row + 1, :, :n] for x in results]
+        if backend == "native":
+            assert_same_bits(ours, run(alone, mask))
+        else:
+            torch.testing.assert_close(ours, run(alone, mask, backend=backend))
+
+
+@pytest.mark.parametrize(
+    ("length", "queries"), [(128, 1), (129, 1), (130, 1), (135, 5), (130, 5), (700, 1), (700, 333)]
+)
+def test_fewer_queries_are_the_last_positions(length, queries, backend):
+    tensors, mask = make_case(length, heads=8, kv_heads=4, queries=queries, method="gzip-causal")
+    check_backend(backend, tensors, mask)
+
+
+def test_decoding_reads_only_the_selected_blocks(backend):
+    (q, k, v, _), mask = make_case(650, queries=1, method="gzip-topk", block_size=32, top_k=2)
+    expected = gzattn.attention(q, k, v, mask, backend=backend)
+    unselected = ~mask.to_blocks()[:, :, -1].repeat_interleave(32, 2)[:, :, :650]
+    assert unselected.float().mean() > 0.7
+    k[unselected], v[unselected] = torch.nan, torch.nan
+    assert torch.equal(gzattn.attention(q, k, v, mask, backend=backend), expected)
