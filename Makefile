@@ -1,0 +1,38 @@
+# Everything runs in .venv, with the versions in constraints.txt.
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+INSTALL := $(PIP) --no-build-isolation --config-settings build-dir=build --editable
+SOURCES := .venv/tools pyproject.toml CMakeLists.txt $(shell find csrc -type f)
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: demo test lint setup
+
+demo: .venv/built
+	$(BIN)/gzattn train --out runs/demo --overwrite --fit-minutes 1.5
+	$(BIN)/gzattn eval runs/demo
+	$(BIN)/gzattn generate runs/demo --prompt "The statement " --max-bytes 300 --temperature 0.8
+
+test: setup
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+setup: .venv/dev
+
+.venv/tools: constraints.txt
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("gzattn needs Python 3.11 or later: try make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+	$(PIP) scikit-build-core nanobind cmake ninja
+	@touch $@
+
+.venv/built: $(SOURCES)
+	$(INSTALL) .
+	@touch $@
+
+.venv/dev: $(SOURCES)
+	$(INSTALL) '.[dev]'
+	@touch $@ .venv/built
