@@ -3,6 +3,7 @@
 import datetime
 import time
 import warnings
+from typing import Self
 
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
@@ -36,7 +37,7 @@ class Status:
         self._done = self._first = 0
         self._began = self._logged = time.monotonic()
 
-    def __enter__(self) -> "Status":
+    def __enter__(self) -> Self:
         if not self.speaks:
             warnings.simplefilter("ignore", GzattnWarning)
         if self._live:

@@ -110,7 +110,7 @@ def _pick_device(name: str, shared: bool) -> torch.device:
         return torch.device(name)
     if kind != "cuda" or (colon and not number.isdecimal()):
         raise GzattnError(f"unknown device {name!r}: choose auto, cpu, cuda, cuda:N or mps")
-    index = int(number or (os.environ.get("LOCAL_RANK", 0) if shared else 0))
+    index = int(number or (os.environ.get("LOCAL_RANK", "0") if shared else 0))
     if index >= torch.cuda.device_count():
         raise GzattnError(
             f"cuda:{index} is not available, PyTorch sees {torch.cuda.device_count()} GPUs: "
