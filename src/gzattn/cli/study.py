@@ -121,7 +121,8 @@ def _train(
             self.show("training", metrics.step, steps, f"step {metrics.step:,}/{steps:,}")
 
     hint = "repeat the command to continue"
-    with Display() as display:
+    display = Display()
+    with display:
         try:
             if run_studies(runs, edges, scale, sources, out, device, max_minutes, display):
                 return True

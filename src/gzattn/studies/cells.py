@@ -108,9 +108,15 @@ def per_second(results: Results, name: str, title: str, pairs: Sequence[Pair]) -
 
 def speed_up(results: Results, variant: Variant, baseline: Variant) -> Cell:
     """The baseline's steps over the variant's, to the lowest target that every pair reaches."""
+
+    def steps(side: Variant, target: float) -> Estimate:
+        # A target met at the first validation was crossed at a step that nobody saw.
+        seen = results.measure(side, lambda r: 1 if r.curve.validation_bpb[0] > target else None)
+        return results.steps_to(side, target).shared_with(seen)
+
     pairs = gap(results, variant, baseline)
     for target in sorted(TARGETS):
-        ratio = results.steps_to(baseline, target) / results.steps_to(variant, target)
+        ratio = steps(baseline, target) / steps(variant, target)
         if ratio and len(ratio) == len(pairs):
             cell = estimate(ratio, ".2f")
             excess = Estimate({seed: value - 1 for seed, value in ratio.by_seed.items()})

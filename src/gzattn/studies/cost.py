@@ -35,8 +35,7 @@ def run_flops(run: Run, scale: Scale) -> float:
     weights = model.dim * (VOCABULARY + model.layers * (4 * model.dim + 2 * model.ffn))
     keys = _density(model) * (model.seq_len + 1) / 2
     forward = model.seq_len * (2 * weights + 4 * model.layers * model.dim * keys)
-    points = -(-settings.steps // (settings.eval_every or settings.steps))
-    scored = points * settings.eval_chunks + scale.final_chunks
+    scored = len(scale.validation_steps) * settings.eval_chunks + scale.final_chunks
     if model.mask is not None:
         scored += len(budgets(scale, model.seq_len)) * scale.context_chunks
     return forward * (3 * settings.steps * settings.batch_size + scored)

@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -50,7 +51,8 @@ def panels(titles: Sequence[str], columns: int = 2, height: float = 3.9) -> list
 
 def picture(name: str, caption: str, made: Sequence[Axes]) -> Picture:
     """Render the panels' figure, with one legend for all of them."""
-    figure, entries = made[0].figure, {}
+    figure = made[0].figure
+    entries: dict[str, Artist] = {}
     assert isinstance(figure, Figure)
     for axes in made:
         handles, labels = axes.get_legend_handles_labels()
@@ -59,7 +61,7 @@ def picture(name: str, caption: str, made: Sequence[Axes]) -> Picture:
             axes.set_axis_off()
             axes.text(0.5, 0.5, "no results yet", ha="center", color=GREY, transform=axes.transAxes)
     if entries:
-        figure.legend(entries.values(), entries, loc="outside right center", frameon=False)
+        figure.legend(handles=[*entries.values()], loc="outside right center", frameon=False)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
     return Picture(name, caption, buffer.getvalue())
@@ -80,9 +82,8 @@ def curves(
             x = np.mean([curve.seconds if machine else curve.steps for curve in found], axis=0)
             y = np.array([curve.validation_bpb for curve in found])  # [seeds, points]
             line(axes, x.tolist(), y.mean(0).tolist(), variant.method, variant.scorer)
-            axes.fill_between(
-                x, y.min(0), y.max(0), color=COLOURS[variant.method], alpha=0.13, lw=0
-            )
+            colour, alpha = COLOURS[variant.method], 0.4 / len(variants)  # bands pile up
+            axes.fill_between(x, y.min(0), y.max(0), color=colour, alpha=alpha, linewidth=0)
     _label_curves(axes, "seconds of training" if machine else "step")
 
 

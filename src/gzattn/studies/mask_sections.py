@@ -87,7 +87,7 @@ def edges(results: Results) -> Iterator[Part]:
 
     made = figures.panels(["Ours: long-range edges of gzip", "Ours: literal share"], height=3.4)
     counts, colour = record.edges["gzip"], figures.COLOURS["gzip"]
-    # Edges come in clumps, one per number of literal blocks, so the bins follow the clumps.
+    # Edges come in clumps, one per number of literal blocks, so finer bins show gaps.
     literal = range(min(record.literal_blocks), max(record.literal_blocks) + 2)
     made[0].hist(counts, min(len(literal), 12), color=colour, edgecolor="white")
     made[1].hist(shares, [(n - 0.5) / record.blocks for n in literal], color=colour, ec="white")

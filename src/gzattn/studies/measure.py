@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import importlib.util
 import math
 import platform
 from pathlib import Path
@@ -10,6 +9,7 @@ from pathlib import Path
 import torch
 import torch.nn.functional as F
 
+from gzattn.attention import native
 from gzattn.data import Corpus
 from gzattn.data.sources import counted
 from gzattn.masks import Mask, MaskConfig, mask_from_scores
@@ -103,11 +103,11 @@ def hardware_kind(world: World, precision: str) -> str:
     """All that decides a step's speed. Times are compared only where this is equal."""
     if world.device.type == "cuda":
         device = torch.cuda.get_device_name(world.device)
+    elif world.device.type == "cpu":
+        kernel = f"{native.instruction_set()} kernel" if native.instruction_sets() else "no kernel"
+        device = f"{_processor()} ({kernel}, {counted(torch.get_num_threads(), 'thread')})"
     else:
-        kernel = "native kernel" if importlib.util.find_spec("gzattn._kernel") else "no kernel"
-        details = [torch.backends.cpu.get_cpu_capability(), kernel]
-        details.append(counted(torch.get_num_threads(), "thread"))
-        device = f"{_processor()} ({', '.join(details) if world.device.type == 'cpu' else 'mps'})"
+        device = f"{_processor()} ({world.device.type})"
     devices = world.gather(device)
     kinds = (f"{devices.count(name)} x {name}" for name in sorted(set(devices)))
     return f"{' + '.join(kinds)}, {precision}"

@@ -67,6 +67,12 @@ CONTEXT = {
     "gzip": _numbers("5.23 1.89 1.78 1.75 1.71 1.68"),
 }
 
-EDGES = {"minimum": 256, "maximum": 904, "mean": 593, "median": 621, "standard deviation": 135}
+EDGES: dict[str, float] = {
+    "minimum": 256,
+    "maximum": 904,
+    "mean": 593,
+    "median": 621,
+    "standard deviation": 135,
+}
 BIGBIRD_EDGES = 309
 LITERAL_SHARE = {"minimum": 0.36, "maximum": 0.67}

@@ -147,15 +147,21 @@ def read_records(out: Path) -> list[Record]:
     return [_read(path) for path in paths if not path.name.startswith(".")]
 
 
+def damaged(path: Path, cause: object) -> GzattnError:
+    return GzattnError(
+        f"{path} is damaged or not a result ({cause}): "
+        "restore it from a copy, or remove it to have it made again"
+    )
+
+
 def _read(path: Path) -> Record:
-    remedy = "restore it from a copy, or remove it to have it made again"
     try:
         fields = json.loads(path.read_bytes())
         version = _typed(int, _typed(dict[str, Any], fields, "it").get("format"), "format")
         if version <= FORMAT:
             record: Record = _typed(EdgeRecord if "edges" in fields else RunRecord, fields, "it")
     except (ValueError, RecursionError) as error:
-        raise GzattnError(f"{path} is damaged or not a result ({error}): {remedy}") from error
+        raise damaged(path, error) from error
     if version > FORMAT:
         raise GzattnError(
             f"{path} has format {version}, newer than this gzattn's {FORMAT}: upgrade gzattn"

@@ -14,13 +14,21 @@ from gzattn.studies.records import (
     EdgeRecord,
     Record,
     RunRecord,
+    damaged,
     read_records,
     record_path,
 )
 from gzattn.studies.scales import Scale, difference
 from gzattn.studies.stats import Estimate
 
-_NEEDED = ("seq_len", "steps", "batch_size", "dim", "layers", "heads")
+_NEEDED = ("seq_len", "steps", "batch_size", "dim", "layers", "heads", "eval_every")
+
+
+def _fits_its_scale(record: Record) -> bool:
+    settings = record.scale.settings
+    if not record.scale.lengths or any(type(settings.get(name)) is not int for name in _NEEDED):
+        return False
+    return isinstance(record, EdgeRecord) or record.curve.steps == record.scale.validation_steps
 
 
 def comparable_records(out: Path, scale: Scale | None, data: Data | None) -> list[Record]:
@@ -28,9 +36,8 @@ def comparable_records(out: Path, scale: Scale | None, data: Data | None) -> lis
     records = read_records(out)
     for record in records:
         path = record_path(out, record.name)
-        sizes = [record.scale.settings.get(name) for name in _NEEDED]
-        if not record.scale.lengths or any(type(size) is not int for size in sizes):
-            raise GzattnError(f"{path} is damaged (its scale lacks sizes): restore or remove it")
+        if not _fits_its_scale(record):
+            raise damaged(path, "it does not fit its own scale")
         scale, data = scale or record.scale, data or record.data
         cause = difference(record.scale.terms, scale.terms)
         if not cause and record.data.digests != data.digests:

@@ -1,6 +1,7 @@
 """Making the results that a folder still lacks. Under torchrun every process calls this."""
 
 import importlib.metadata
+import itertools
 import math
 import statistics
 import time
@@ -42,7 +43,7 @@ def run_studies(
     runs: Sequence[Run],
     edges: bool,
     scale: Scale,
-    sources: dict[str, Sequence[str]],
+    sources: dict[str, Any],
     out: Path,
     device: str,
     max_minutes: float | None,
@@ -93,7 +94,7 @@ def _check_enough(splits: Splits, lengths: list[int], edges: Scale | None) -> No
 @dataclass(frozen=True)
 class _Study:
     scale: Scale
-    sources: dict[str, Sequence[str]]
+    sources: dict[str, Any]
     out: Path
     splits: Splits
     data: Data
@@ -143,7 +144,7 @@ class _Study:
             variant=run.variant,
             seed=run.seed,
             final=Final(round(final.bpb, 6), stderr, final.bytes, round(final.future_price_bpb, 6)),
-            curve=self.decide(lambda: _curve(folder, settings)),
+            curve=self.decide(lambda: _curve(folder, self.scale.validation_steps)),
             context=context,
             density=density,
             parameters=sum(parameter.numel() for parameter in model.parameters()),
@@ -190,16 +191,15 @@ class _StepsOnly(Observer):
         self._observer.step(metrics, steps)
 
 
-def _curve(folder: Path, settings: Settings) -> Curve:
+def _curve(folder: Path, steps: list[int]) -> Curve:
     """The scheduled validations alone: a pause adds one of its own, which other runs lack."""
     log = training.read_metrics(folder)
-    every = settings.eval_every or settings.steps
-    spans = [log[start : start + every] for start in range(0, len(log), every)]
-    scores = [bpb for span in spans if (bpb := span[-1].validation_bpb) is not None]
-    if [m.step for m in log] != list(range(1, settings.steps + 1)) or len(scores) < len(spans):
+    spans = [log[start:stop] for start, stop in itertools.pairwise([0, *steps])]
+    scores = [bpb for span in spans if span and (bpb := span[-1].validation_bpb) is not None]
+    if [m.step for m in log] != list(range(1, steps[-1] + 1)) or len(scores) < len(steps):
         raise GzattnError(f"the metrics in {folder} have gaps: remove it to start the run again")
     return Curve(
-        steps=[span[-1].step for span in spans],
+        steps=steps,
         seconds=[round(span[-1].seconds, 4) for span in spans],
         train_bpb=[round(statistics.fmean(m.train_bpb for m in span), 6) for span in spans],
         validation_bpb=[round(bpb, 6) for bpb in scores],

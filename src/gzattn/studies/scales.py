@@ -35,6 +35,11 @@ class Scale:
         return self.settings["seq_len"]
 
     @property
+    def validation_steps(self) -> list[int]:
+        last, every = self.settings["steps"], self.settings["eval_every"]
+        return [*range(every, last, every), last] if every else [last]
+
+    @property
     def terms(self) -> dict[str, Any]:
         """What must be equal for two runs to be compared."""
         sizes = ("lengths", "final_chunks", "context_chunks", "context_tail", "edge_sequences")

@@ -1,5 +1,6 @@
 """The paper's experiments on trained models: main, ablation, scaling and learned."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -12,7 +13,7 @@ from gzattn.studies.stats import Estimate
 
 _FINAL = paper.FINAL[paper.SEQ_LEN]
 _BANDS = "Lines are means over seeds, and bands span the lowest to the highest seed."
-_CHANGES = ("no globals or random edges", "literal edges, no window", "window back")
+_CHANGES = ("no globals or random edges", "literal edges, no window", "window added again")
 
 
 def main(results: Results) -> Iterator[Part]:
@@ -22,6 +23,7 @@ def main(results: Results) -> Iterator[Part]:
         "Final scores",
         ["Method", *SCORES, papers(results, "bits per byte")],
         [[v.label, *cells.scores(results, v), number(_FINAL[v.method])] for v in methods],
+        "Means over different seeds are not comparable: use the paired differences below.",
     )
     made = figures.panels(["Ours", papers(results)], height=3.2)
     ours = [(v.label, figures.COLOURS[v.method], results.bpb(v)) for v in methods]
@@ -87,7 +89,7 @@ def _convergence(results: Results, methods: Sequence[Variant]) -> Table:
     columns += [papers(results, "steps to 3.0 / 2.5 / 2.0"), papers(results, "speed-up to 2.5")]
     note = (
         "Interpolated between validations, and never earlier than the first. The speed-up is a "
-        "ratio of steps, at the lowest target that both methods reach with every seed."
+        "ratio of steps, at the lowest target that both methods cross with every seed."
     )
     return Table("convergence", "Steps to reach a score", columns, rows, note)
 
@@ -173,7 +175,10 @@ def scaling(results: Results) -> Iterator[Part]:
     theirs = {n: final["bigbird"] - final["gzip"] for n, final in paper.FINAL.items()}
     growth = gaps[lengths[-1]] - gaps[lengths[0]]
     row: list[Cell | str] = [f"{lengths[0]} to {lengths[-1]}", estimate(growth, "+.4f")]
-    row += [cells.seeds(growth), cells.verdict(growth, "the gap shrinks", "the gap grows")]
+    row += [
+        cells.seeds(growth),
+        cells.verdict(growth, "length favours bigbird", "length favours gzip"),
+    ]
     row.append(number(round(theirs[8192] - theirs[4096], 2), "+.2f"))
     columns = ["Context", *COMPARED, papers(results, "difference, 4096 to 8192")]
     yield Table("scaling-growth", "Does the gap grow with the context?", columns, [row])
@@ -202,6 +207,9 @@ def scaling(results: Results) -> Iterator[Part]:
 
 def learned(results: Results) -> Iterator[Part]:
     gzip, sbm = methods = variants("learned", results.scale)
+    if paired := cells.gap(results, sbm, gzip).by_seed:  # sbm may have fewer seeds
+        runs = {run: record for run, record in results.runs.items() if run.seed in paired}
+        results = dataclasses.replace(results, runs=runs)
     sizes = [results.measure(v, lambda record: record.parameters) for v in (sbm, gzip)]
     extra = number(
         round(sizes[0].mean - sizes[1].mean) if all(sizes) else None, ",d", cells.MISSING
