@@ -121,8 +121,7 @@ def _train(
             self.show("training", metrics.step, steps, f"step {metrics.step:,}/{steps:,}")
 
     hint = "repeat the command to continue"
-    display = Display()
-    with display:
+    with Display() as display:
         try:
             if run_studies(runs, edges, scale, sources, out, device, max_minutes, display):
                 return True

@@ -82,7 +82,7 @@ def curves(
             x = np.mean([curve.seconds if machine else curve.steps for curve in found], axis=0)
             y = np.array([curve.validation_bpb for curve in found])  # [seeds, points]
             line(axes, x.tolist(), y.mean(0).tolist(), variant.method, variant.scorer)
-            colour, alpha = COLOURS[variant.method], 0.4 / len(variants)  # bands pile up
+            colour, alpha = COLOURS[variant.method], min(0.2, 0.8 / len(variants))  # they pile up
             axes.fill_between(x, y.min(0), y.max(0), color=colour, alpha=alpha, linewidth=0)
     _label_curves(axes, "seconds of training" if machine else "step")
 
