@@ -43,7 +43,7 @@ def build(folder, *options):
 
 @pytest.fixture(scope="module")
 def sanitized(tmp_path_factory):
-    flags = "-O1 -fsanitize=address,undefined -fno-sanitize-recover=all"
+    flags = "-O0 -fsanitize=address,undefined -fno-sanitize-recover=all"
     emulate = "avx512" in native.instruction_sets()
     folder = tmp_path_factory.mktemp("sanitized")
     return [build(folder, f"-DCMAKE_CXX_FLAGS={flags}", f"-DEMULATE_BF16={emulate}")]
