@@ -234,7 +234,7 @@ def evaluate(
     stored = header.settings
     if data:
         options = ReadOptions(**(reading or {}))
-        corpus = open_corpus(list(map(os.fspath, data)), options, packing)
+        corpus = open_corpus([os.fspath(path) for path in data], options, packing)
         notes = list(corpus.notes)
         if stored.raw and not options.raw:
             notes.append("the run was trained with --raw, but this data is decoded: add --raw")
