@@ -7,6 +7,8 @@
 namespace gzattn {
 
 constexpr int kBand = 16;          // queries are aligned to this many within their block
+constexpr int kTile = 64;          // kernel/tiles.h gives the reasons for this size
+constexpr int kSlotMatrices = 3;   // the most that a kept tile of keys and values takes
 constexpr int kTaskQueries = 128;  // the most that one task takes
 
 enum class DType { f32, bf16, f16 };
@@ -51,10 +53,18 @@ struct Task {
   int32_t* turns;
 };
 
+// A thread's own memory.
+struct Workspace {
+  float* scratch;
+  float* kept;       // packed tiles of the current head of keys; see kernel/keys.h
+  int32_t* slot_of;  // by tile of keys: its place in `kept`, or -1
+  int32_t used, slots;
+};
+
 // One build of csrc/kernel.
 struct Kernels {
   // `next` is the likely next task of this thread, whose inputs are prefetched, or null.
-  using Run = void (*)(const Problem&, const Task&, const Task* next, float* scratch);
+  using Run = void (*)(const Problem&, const Task&, const Task* next, Workspace&);
   Run forward, backward;
   int64_t (*scratch_floats)(int64_t dim);
   // Runs nothing but multiply-adds, and returns how many floating-point operations that was.

@@ -5,6 +5,7 @@
 // helps with the others, so even a single head spreads over as many threads as it has tasks.
 #include <algorithm>
 #include <atomic>
+#include <cstdlib>
 #include <memory>
 #include <numeric>
 #include <utility>
@@ -17,6 +18,8 @@
 
 namespace gzattn {
 namespace {
+
+constexpr int64_t kMostKeptFloats = 3 << 19;  // 6 MB per thread: 8,192 keys of 64 features
 
 int64_t block_count(const Problem& p) { return (p.length + p.block_size - 1) / p.block_size; }
 
@@ -58,14 +61,28 @@ Plan make_plan(const Problem& p, int span) {
   return plan;
 }
 
+// Results are fresh memory, and faulting it in 4 KB at a time can take a fifth of a pass.
+void prefer_huge_pages([[maybe_unused]] const void* data, [[maybe_unused]] int64_t bytes) {
+#ifdef MADV_HUGEPAGE
+  constexpr uintptr_t kPage = uintptr_t(1) << 21;
+  const uintptr_t start = (uintptr_t(data) + kPage - 1) / kPage * kPage;
+  const uintptr_t stop = (uintptr_t(data) + bytes) / kPage * kPage;
+  if (start < stop) madvise(reinterpret_cast<void*>(start), stop - start, MADV_HUGEPAGE);
+#endif
+}
+
 // Kept between calls: fresh pages would cost more than a short sequence's attention.
-float* scratch(int64_t floats) {
-  constexpr size_t kAlignment = 64;
-  thread_local std::vector<float> memory;
-  memory.resize(std::max(memory.size(), size_t(floats) + kAlignment));
-  void* start = memory.data();
-  size_t space = memory.size() * sizeof(float);
-  return static_cast<float*>(std::align(kAlignment, floats * sizeof(float), start, space));
+float* reusable_memory(int64_t floats) {
+  thread_local std::unique_ptr<float, void (*)(void*)> memory(nullptr, std::free);
+  thread_local int64_t held = 0;
+  if (floats > held) {
+    void* fresh = nullptr;
+    if (posix_memalign(&fresh, 64, floats * sizeof(float))) throw std::bad_alloc();
+    prefer_huge_pages(fresh, floats * sizeof(float));
+    memory.reset(static_cast<float*>(fresh));
+    held = floats;
+  }
+  return memory.get();
 }
 
 // Tasks leave a queue in order, so whoever holds an earlier ticket is already running.
@@ -81,28 +98,28 @@ void execute(const Problem& p, Plan& plan, Kernels::Run run, int64_t floats, int
   std::vector<Counter> counters(plan.queues);
   std::atomic<int64_t> opened{0};
   threads = int(std::clamp<int64_t>(threads, 1, plan.tasks.size()));
-  float* memory = scratch(floats * threads);
+  const int64_t tiles = block_count(p) * ((p.block_size + kTile - 1) / kTile);
+  const int64_t slot_floats = kSlotMatrices * kTile * ((p.dim + kTile - 1) / kTile * kTile);
+  const bool reused = p.queries > kTaskQueries;
+  const int32_t slots = reused ? int32_t(std::min(tiles, kMostKeptFloats / slot_floats)) : 0;
+  const int64_t per_thread = floats + slots * slot_floats;
+  float* memory = reusable_memory(per_thread * threads);
+  std::vector<int32_t> slot_of(tiles * threads);
+
   parallel(threads, [&](int thread) {
+    float* own = memory + per_thread * thread;
     auto drain = [&](int64_t queue) {
-      const Task* tasks = plan.begin(queue);
       std::atomic<int64_t>& taken = counters[queue].taken;
-      for (int64_t n; taken < plan.per_queue && (n = taken++) < plan.per_queue;)
-        run(p, tasks[n], n + 1 < plan.per_queue ? tasks + n + 1 : nullptr,
-            memory + floats * thread);
+      if (taken >= plan.per_queue) return;
+      Workspace space{own, own + floats, slot_of.data() + tiles * thread, 0, slots};
+      std::fill_n(space.slot_of, tiles, -1);
+      const Task* tasks = plan.begin(queue);
+      for (int64_t n; (n = taken++) < plan.per_queue;)
+        run(p, tasks[n], n + 1 < plan.per_queue ? tasks + n + 1 : nullptr, space);
     };
     for (int64_t n; (n = opened++) < plan.queues;) drain(order[n]);
     for (int64_t n = 0; n < plan.queues; ++n) drain(order[(n + thread) % plan.queues]);
   });
-}
-
-// Results are fresh memory, and faulting it in 4 KB at a time can take a fifth of a pass.
-void prefer_huge_pages([[maybe_unused]] const Tensor& x, [[maybe_unused]] int64_t bytes) {
-#ifdef MADV_HUGEPAGE
-  constexpr uintptr_t kPage = uintptr_t(1) << 21;
-  const uintptr_t start = (uintptr_t(x.data) + kPage - 1) / kPage * kPage;
-  const uintptr_t stop = (uintptr_t(x.data) + bytes) / kPage * kPage;
-  if (start < stop) madvise(reinterpret_cast<void*>(start), stop - start, MADV_HUGEPAGE);
-#endif
 }
 
 int64_t query_bytes(const Problem& p) {
@@ -110,7 +127,7 @@ int64_t query_bytes(const Problem& p) {
 }
 
 void run_forward(const Problem& p, const Kernels& kernels, int threads) {
-  prefer_huge_pages(p.out, query_bytes(p));
+  prefer_huge_pages(p.out.data, query_bytes(p));
   // Smaller tasks give the same bits here, and even out the load when there are few.
   const bool few = p.batch * p.heads * p.queries < int64_t(4) * threads * kTaskQueries;
   Plan plan = make_plan(p, few && threads > 1 ? kTaskQueries / 2 : kTaskQueries);
@@ -118,9 +135,9 @@ void run_forward(const Problem& p, const Kernels& kernels, int threads) {
 }
 
 void run_backward(const Problem& p, const Kernels& kernels, int threads) {
-  prefer_huge_pages(p.grad_q, query_bytes(p));
+  prefer_huge_pages(p.grad_q.data, query_bytes(p));
   for (const Tensor* sums : {&p.grad_k, &p.grad_v})
-    prefer_huge_pages(*sums, p.batch * sums->batch * int64_t(sizeof(float)));
+    prefer_huge_pages(sums->data, p.batch * sums->batch * int64_t(sizeof(float)));
 
   Plan plan = make_plan(p, kTaskQueries);
   const int64_t blocks = block_count(p);

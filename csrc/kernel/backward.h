@@ -4,7 +4,9 @@
 // to a block in the order of their tickets, so that the bits do not depend on timing or threads.
 #pragma once
 
-#include "tiles.h"
+#include <initializer_list>
+
+#include "keys.h"
 
 namespace gzattn {
 namespace {
@@ -23,8 +25,8 @@ void load_panel(const Problem& p, const Task& t, int n, Arena& arena, Panel& pan
   const Rows<T> q = panel_rows<T>(p, t, p.q, n), grad = panel_rows<T>(p, t, p.grad_out, n);
   load_transposed<P>(q, panel.q_by_dim = arena.by_dim());
   load_transposed<P>(grad, panel.grad_by_dim = arena.by_dim());
-  panel.q = across<P>(q, arena.by_dim().data);
-  panel.grad = across<P>(grad, arena.by_dim().data);
+  panel.q = across<P>(q, arena.by_dim());
+  panel.grad = across<P>(grad, arena.by_dim());
 
   // In the order of multiply_over_dim, so that a key with all the weight gets exactly no gradient.
   const Matrix out = Arena(arena).by_dim();  // borrows the space of grad_q
@@ -54,39 +56,41 @@ void load_panel(const Problem& p, const Task& t, int n, Arena& arena, Panel& pan
 // Turns logits into weights, and the weights' gradient into that of the scaled logits.
 inline void differentiate_softmax(const Stairs& stairs, const Panel& panel, float rate,
                                   Matrix weights, Matrix grads) {
+  stairs.hide_future(weights);
   for (int lane = 0; lane < stairs.lanes; lane += kLanes) {
     const Vec top = load(panel.top + lane), inverse = load(panel.inverse + lane);
     const Vec delta = load(panel.delta + lane);
     float *weight = weights.data + lane, *grad = grads.data + lane;
-    auto finish = [&](int key, Vec logits) __attribute__((always_inline)) {
-      const Vec w = exp2((logits - top) * rate) * inverse;
-      store(weight + key * kTile, w);
-      store(grad + key * kTile, w * (load(grad + key * kTile) - delta));
-    };
-    const int clear = stairs.clear(lane), seen = stairs.seen(lane);
-    _Pragma("GCC unroll 4") for (int key = 0; key < clear; ++key)
-        finish(key, load(weight + key * kTile));
-    for (int key = clear; key < seen; ++key)
-      finish(key, stairs.causal(load(weight + key * kTile), key, lane));
+    const float* end = weight + stairs.seen(lane) * kTile;
+    for (; weight < end; weight += kChains * kTile, grad += kChains * kTile) {
+      Vec powers[kChains];
+      GZ_UNROLL
+      for (int c = 0; c < kChains; ++c) powers[c] = (load(weight + c * kTile) - top) * rate;
+      exp2(powers);
+      GZ_UNROLL
+      for (int c = 0; c < kChains; ++c) {
+        const Vec w = powers[c] * inverse;
+        store(weight + c * kTile, w);
+        store(grad + c * kTile, w * (load(grad + c * kTile) - delta));
+      }
+    }
   }
 }
 
 // sums[key][dim] += factor * sum over queries of tile[key][query] * rows[query][dim]
 template <int PerWord>
 void multiply_over_queries(const Stairs& stairs, Matrix tile, Matrix rows, const Rows<float> sums,
-                           float factor, float* space, Prefetcher& ahead) {
+                           float factor, Matrix space, Prefetcher& ahead) {
   if constexpr (PerWord > 1)
     tile = along<PerWord>(Rows<float>{tile.data, kTile, 0, stairs.keys, stairs.lanes}, space);
-  stairs.each([&](int key, int count, int lane) {
-    gemm<PerWord, false>({tile.at(key, lane / PerWord),
-                          rows.at(lane / PerWord, 0),
-                          {sums.at(key, 0), sums.stride},
-                          count,
-                          sums.width,
-                          words<PerWord>(stairs.lanes - lane),
-                          add(factor)},
-                         ahead);
-  });
+  for (int column = 0; column < sums.width; column += kTile)
+    stairs.each([&](int key, int count, int lane) {
+      gemm<PerWord, false>(
+          {tile.at(key, lane / PerWord), rows.at(lane / PerWord, column), sums.at(key, column),
+           sums.stride, count, smaller(kTile, sums.width - column),
+           words<PerWord>(stairs.lanes - lane), add(factor)},
+          ahead);
+    });
 }
 
 // Waits for the task's turn at a key block. The first to have one starts its sums from zero.
@@ -106,16 +110,15 @@ inline void end_turn(const Keys& walk) {
 }
 
 template <class T>
-void backward(const Problem& p, const Task& t, const Task* next, float* scratch) {
+void backward(const Problem& p, const Task& t, const Task* next, Workspace& space) {
   constexpr int P = kPerWord<T>;
   const int dim = int(p.dim), count = panel_count(t);
   clear_padding<T>(p, t, p.grad_q, p.dim);
 
-  Arena arena(scratch, dim);
+  Arena arena(space.scratch, dim);
   Panel panels[kPanels];
   for (int n = 0; n < count; ++n) load_panel<T>(p, t, n, arena, panels[n]);
-  float *key_space = arena.by_dim().data, *value_space = arena.by_dim().data;
-  float* pair_space = arena.by_dim().data;
+  KeyStore<T, true> fetcher(p, space, arena);
   const Matrix weights = arena.tile(), grads = arena.tile(), spare = arena.tile();
   Prefetcher ahead;
 
@@ -123,8 +126,7 @@ void backward(const Problem& p, const Task& t, const Task* next, float* scratch)
   for (Keys walk{p, t}; !walk.done(); walk.advance(), ++index) {
     ahead.reset();
     walk.peek(next, [&](const Keys& after) {
-      ahead.add(after.rows<T>(p.k));
-      ahead.add(after.rows<T>(p.v));
+      fetcher.prefetch(after, ahead);
       ahead.add(after.rows<float>(p.grad_v));
       ahead.add(after.rows<float>(p.grad_k));
     });
@@ -132,9 +134,7 @@ void backward(const Problem& p, const Task& t, const Task* next, float* scratch)
     if (index < 3 && next)
       ahead.add(task_rows<T>(p, *next, index == 0 ? p.q : index == 1 ? p.grad_out : p.out));
 
-    const Matrix keys = along<P>(walk.rows<T>(p.k), key_space);
-    const Matrix keys_across = P == 1 ? keys : across<P>(walk.rows<T>(p.k), pair_space);
-    const Matrix values = along<P>(walk.rows<T>(p.v), value_space);
+    const auto [keys, values, keys_across] = fetcher.fetch(walk);
     const Rows<float> grad_k = walk.rows<float>(p.grad_k), grad_v = walk.rows<float>(p.grad_v);
     if (walk.offset == 0) take_turn(walk);
     for (int n = 0; n < count; ++n) {
@@ -144,10 +144,9 @@ void backward(const Problem& p, const Task& t, const Task* next, float* scratch)
       multiply_over_dim<P>(p, stairs, keys, panel.q_by_dim, weights, ahead);
       multiply_over_dim<P>(p, stairs, values, panel.grad_by_dim, grads, ahead);
       differentiate_softmax(stairs, panel, p.scale * kLog2E, weights, grads);
-      multiply_over_keys<P>(stairs, keys_across, grads, dim, panel.grad_q, nullptr, spare.data,
-                            ahead);
-      multiply_over_queries<P>(stairs, grads, panel.q, grad_k, p.scale, spare.data, ahead);
-      multiply_over_queries<P>(stairs, weights, panel.grad, grad_v, 1, spare.data, ahead);
+      multiply_over_keys<P>(stairs, keys_across, grads, dim, panel.grad_q, nullptr, spare, ahead);
+      multiply_over_queries<P>(stairs, grads, panel.q, grad_k, p.scale, spare, ahead);
+      multiply_over_queries<P>(stairs, weights, panel.grad, grad_v, 1, spare, ahead);
     }
     if (walk.ends_block()) end_turn(walk);
   }

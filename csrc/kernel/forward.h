@@ -1,7 +1,7 @@
 // The forward pass of one task, with an online softmax.
 #pragma once
 
-#include "tiles.h"
+#include "keys.h"
 
 namespace gzattn {
 namespace {
@@ -16,42 +16,48 @@ struct Softmax {
 // logits that matter, however large they are.
 inline void fold_logits(const Stairs& stairs, Matrix tile, float rate, Softmax& state,
                         float* factors) {
-  constexpr int kChains = 4;  // independent ones, to cover the latency of max and add
+  stairs.hide_future(tile);
+  alignas(64) float new_tops[kTile];
   for (int lane = 0; lane < stairs.lanes; lane += kLanes) {
-    const int seen = stairs.seen(lane), padded = round_up(seen, kChains);
-    if (seen == 0) continue;
-    float* column = tile.data + lane;
-    for (int key = stairs.clear(lane); key < seen; ++key)
-      store(column + key * kTile, stairs.causal(load(column + key * kTile), key, lane));
-    for (int key = seen; key < padded; ++key) store(column + key * kTile, splat(kMinusInf));
-
-    const Vec before = load(state.top + lane);
-    Vec tops[kChains] = {before, before, before, before}, totals[kChains] = {};
-    for (int key = 0; key < padded; key += kChains)
-      GZ_UNROLL for (int c = 0; c < kChains; ++c) tops[c] =
-          max(tops[c], load(column + (key + c) * kTile));
-    const Vec top = max(max(tops[0], tops[1]), max(tops[2], tops[3]));
-    for (int key = 0; key < padded; key += kChains) GZ_UNROLL for (int c = 0; c < kChains; ++c) {
-        const Vec weight = exp2((load(column + (key + c) * kTile) - top) * rate);
-        store(column + (key + c) * kTile, weight);
-        totals[c] += weight;
-      }
-    const Vec factor = exp2((before - top) * rate);
-    const Vec total = (totals[0] + totals[1]) + (totals[2] + totals[3]);
+    Vec tops[kChains];
+    GZ_UNROLL
+    for (Vec& top : tops) top = load(state.top + lane);
+    const float *x = tile.data + lane, *end = x + stairs.seen(lane) * kTile;
+    for (; x < end; x += kChains * kTile) GZ_UNROLL
+    for (int c = 0; c < kChains; ++c) tops[c] = max(tops[c], load(x + c * kTile));
+    GZ_UNROLL
+    for (int c = 1; c < kChains; ++c) tops[0] = max(tops[0], tops[c]);
+    store(new_tops + lane, tops[0]);
+  }
+  for (int lane = 0; lane < stairs.lanes; lane += kLanes) {
+    const Vec top = load(new_tops + lane);
+    Vec factor[] = {(load(state.top + lane) - top) * rate}, totals[kChains] = {};
+    exp2(factor);
+    float *x = tile.data + lane, *end = x + stairs.seen(lane) * kTile;
+    for (; x < end; x += kChains * kTile) {
+      Vec weights[kChains];
+      GZ_UNROLL
+      for (int c = 0; c < kChains; ++c) weights[c] = (load(x + c * kTile) - top) * rate;
+      exp2(weights);
+      GZ_UNROLL
+      for (int c = 0; c < kChains; ++c) store(x + c * kTile, weights[c]), totals[c] += weights[c];
+    }
+    GZ_UNROLL
+    for (int c = 1; c < kChains; ++c) totals[0] += totals[c];
     store(state.top + lane, top);
-    store(state.total + lane, fma(load(state.total + lane), factor, total));
-    store(factors + lane, factor);
+    store(state.total + lane, fma(load(state.total + lane), factor[0], totals[0]));
+    store(factors + lane, factor[0]);
   }
 }
 
 template <class T>
-void forward(const Problem& p, const Task& t, const Task* next, float* scratch) {
+void forward(const Problem& p, const Task& t, const Task* next, Workspace& space) {
   constexpr int P = kPerWord<T>;
   const int dim = int(p.dim), panels = panel_count(t);
   clear_padding<T>(p, t, p.out, p.dim);
   clear_padding<float>(p, t, p.stats, 2);
 
-  Arena arena(scratch, dim);
+  Arena arena(space.scratch, dim);
   Matrix queries[kPanels], sums[kPanels];  // [dim][query]
   Softmax softmax[kPanels];
   for (int n = 0; n < panels; ++n) {
@@ -60,7 +66,7 @@ void forward(const Problem& p, const Task& t, const Task* next, float* scratch) 
     for (int lane = 0; lane < kTile; ++lane)
       softmax[n].top[lane] = kMinusInf, softmax[n].total[lane] = 0;
   }
-  float *key_space = arena.by_dim().data, *value_space = arena.by_dim().data;
+  KeyStore<T, false> fetcher(p, space, arena);
   const Matrix tile = arena.tile(), spare = arena.tile();
   alignas(64) float factors[kTile];
   Prefetcher ahead;
@@ -68,21 +74,17 @@ void forward(const Problem& p, const Task& t, const Task* next, float* scratch) 
   int index = 0;
   for (Keys walk{p, t}; !walk.done(); walk.advance(), ++index) {
     ahead.reset();
-    walk.peek(next, [&](const Keys& after) {
-      ahead.add(after.rows<T>(p.k));
-      ahead.add(after.rows<T>(p.v));
-    });
+    walk.peek(next, [&](const Keys& after) { fetcher.prefetch(after, ahead); });
     if (index == 0) ahead.add(task_rows<T>(p, t, p.out));
     if (index == 1 && next) ahead.add(task_rows<T>(p, *next, p.q));
 
-    const Matrix keys = along<P>(walk.rows<T>(p.k), key_space);
-    const Matrix values = across<P>(walk.rows<T>(p.v), value_space);
+    const auto [keys, values, unused] = fetcher.fetch(walk);
     for (int n = 0; n < panels; ++n) {
       const Stairs stairs(walk, n);
       if (stairs.empty()) continue;
       multiply_over_dim<P>(p, stairs, keys, queries[n], tile, ahead);
       fold_logits(stairs, tile, p.scale * kLog2E, softmax[n], factors);
-      multiply_over_keys<P>(stairs, values, tile, dim, sums[n], factors, spare.data, ahead);
+      multiply_over_keys<P>(stairs, values, tile, dim, sums[n], factors, spare, ahead);
     }
   }
 

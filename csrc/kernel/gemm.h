@@ -11,23 +11,42 @@ namespace {
 // stall it.
 class Prefetcher {
  public:
-  const char** next = lines_;
-  const char** end = lines_;
+  static constexpr int kLine = 64, kPair = 2 * kLine, kMostTaken = kTile / 4;
 
-  void reset() { next = end = lines_; }
+  Prefetcher() { reset(); }
+  void reset() {
+    next_ = end_ = lines_;
+    pad();
+  }
   template <class T>
   void add(const Rows<T> rows) {
-    const int per_row = words<kLine>(rows.width * int(sizeof(T)));
-    const int count = smaller(rows.last - rows.first, int(lines_ + kCapacity - end) / per_row);
-    for (int line = 0; line < per_row; ++line)
+    const int per_row = words<kPair>(rows.width * int(sizeof(T)));
+    const int count = smaller(rows.last - rows.first, int(lines_ + kCapacity - end_) / per_row);
+    const char** const to = end_;
+    for (int pair = 0; pair < per_row; ++pair) {
+      const char* from = (const char*)rows.data + pair * kPair;
+      GZ_UNROLL_BY(4)
       for (int row = 0; row < count; ++row)
-        end[row * per_row + line] = (const char*)(rows.data + row * rows.stride) + line * kLine;
-    end += count * per_row;
+        to[row * per_row + pair] = from + row * rows.stride * int64_t(sizeof(T));
+    }
+    end_ += count * per_row;
+    pad();
+  }
+  // The addresses of `count` pairs of lines, even when none are left, so that gemm's loop has no
+  // branch.
+  GZ_INLINE const char* const* take(int count) {
+    const char** taken = next_;
+    next_ = smaller(next_ + count, end_);
+    return taken;
   }
 
  private:
-  static constexpr int kLine = 64, kCapacity = 4096;
-  const char* lines_[kCapacity];
+  void pad() {
+    for (int n = 0; n < kMostTaken; ++n) end_[n] = (const char*)this;  // which is in the cache
+  }
+  static constexpr int kCapacity = 2048;
+  const char **next_, **end_;
+  const char* lines_[kCapacity + kMostTaken];
 };
 
 // What becomes of the product p in c.
@@ -45,12 +64,14 @@ GZ_INLINE Vec dot(Vec a, Vec b, Vec sum) {
 #ifdef GZ_BF16_DOT
   if constexpr (PerWord == 2) return dot_words(a, b, sum);
 #endif
-  return fma(a, b, sum);
+  return accumulate(a, b, sum);
 }
 
 // c[rows][columns] from a[rows][depth] (or its transpose) and b[depth][columns].
 struct Product {
-  Matrix a, b, c;
+  Matrix a, b;  // each within one square
+  float* c;
+  int64_t c_stride;
   int rows, columns, depth;  // columns are rounded up to whole vectors
   Update update;
 };
@@ -59,34 +80,40 @@ struct Product {
 // its bits do not depend on how the product is cut up.
 template <int PerWord, bool Transposed, int Height, int Vecs>
 GZ_INLINE void register_tile(const Product& p, int row, int column, Prefetcher& ahead) {
-  const int64_t a_row = Transposed ? 1 : p.a.stride, a_step = Transposed ? p.a.stride : 1;
+  constexpr int a_row = Transposed ? 1 : kTile, a_step = Transposed ? kTile : 1;
   const float *a = p.a.data + row * a_row, *b = p.b.data + column;
-  const int64_t b_step = p.b.stride;
   Vec sums[Height][Vecs] = {};
   auto step = [&]() __attribute__((always_inline)) {
     Vec right[Vecs];
-    GZ_UNROLL for (int v = 0; v < Vecs; ++v) right[v] = load(b + v * kLanes);
-    GZ_UNROLL for (int r = 0; r < Height; ++r) {
+    GZ_UNROLL
+    for (int v = 0; v < Vecs; ++v) right[v] = load(b + v * kLanes);
+    GZ_UNROLL
+    for (int r = 0; r < Height; ++r) {
       const Vec left = splat(a[r * a_row]);
-      GZ_UNROLL for (int v = 0; v < Vecs; ++v) sums[r][v] =
-          dot<PerWord>(left, right[v], sums[r][v]);
+      GZ_UNROLL
+      for (int v = 0; v < Vecs; ++v) sums[r][v] = dot<PerWord>(left, right[v], sums[r][v]);
     }
-    a += a_step, b += b_step;
+    a += a_step, b += kTile;
   };
-  const char** line = ahead.next;
-  const char** const end = ahead.end;
-  for (int pairs = p.depth / 2; pairs > 0; --pairs) {
-    if (line < end) __builtin_prefetch(*line++, 0, 2);
+  // Four steps to a round, and a pair of lines with each: about what memory can deliver.
+  const char* const* pair = ahead.take(p.depth / 4);
+  for (const char* const* end = pair + p.depth / 4; pair != end; ++pair) {
+    __builtin_prefetch(*pair, 0, 2);  // into L2
+    step(), step();
+    __builtin_prefetch(*pair + Prefetcher::kLine, 0, 2);
     step(), step();
   }
-  if (p.depth % 2) step();
-  ahead.next = line;
+  GZ_UNROLL_BY(1)
+  for (int n = p.depth % 4; n > 0; --n) step();
 
-  const Matrix c = p.c.at(row, column);
+  float* const c = p.c + row * p.c_stride + column;
+  const int64_t c_stride = p.c_stride;
   auto finish = [&](auto combine) __attribute__((always_inline)) {
-    GZ_UNROLL for (int r = 0; r < Height; ++r) {
-      GZ_UNROLL for (int v = 0; v < Vecs; ++v) {
-        float* to = c.at(r, v * kLanes).data;
+    GZ_UNROLL
+    for (int r = 0; r < Height; ++r) {
+      GZ_UNROLL
+      for (int v = 0; v < Vecs; ++v) {
+        float* to = c + r * c_stride + v * kLanes;
         store(to, combine(sums[r][v], to, v));
       }
     }
@@ -98,8 +125,8 @@ GZ_INLINE void register_tile(const Product& p, int row, int column, Prefetcher& 
     finish([&](Vec sum, float* to, int) { return fma(sum, factor, load(to)); });
   } else {
     Vec factors[Vecs];
-    GZ_UNROLL for (int v = 0; v < Vecs; ++v) factors[v] =
-        load(p.update.columns + column + v * kLanes);
+    GZ_UNROLL
+    for (int v = 0; v < Vecs; ++v) factors[v] = load(p.update.columns + column + v * kLanes);
     finish([&](Vec sum, float* to, int v) { return fma(load(to), factors[v], sum); });
   }
 }
@@ -116,7 +143,7 @@ __attribute__((noinline)) void strip(const Product& p, int row, int column, Pref
 
 template <int PerWord, bool Transposed, int Vecs = kTileVecs>
 void gemm(const Product& p, Prefetcher& ahead, int column = 0) {
-  // Narrow strips are taller, up to the rows that the address registers can follow.
+  // Narrow strips are taller, to keep enough sums in flight; 8 rows divide a band.
   constexpr int fits = kTileRows * kTileVecs / Vecs;
   constexpr int height = Vecs == kTileVecs ? kTileRows : fits >= 8 ? 8 : 4;
   for (; column + (Vecs - 1) * kLanes < p.columns; column += Vecs * kLanes)

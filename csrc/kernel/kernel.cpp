@@ -6,9 +6,9 @@ namespace gzattn {
 namespace {
 
 template <Kernels::Run... ByDType>
-void dispatch(const Problem& p, const Task& t, const Task* next, float* scratch) {
+void dispatch(const Problem& p, const Task& t, const Task* next, Workspace& space) {
   static constexpr Kernels::Run runs[] = {ByDType...};
-  runs[int(p.dtype)](p, t, next, scratch);
+  runs[int(p.dtype)](p, t, next, space);
 }
 
 // The register tile of gemm with nothing to load.
@@ -17,12 +17,15 @@ double burn_with(int64_t rounds) {
   constexpr int kSums = kTileRows * kTileVecs;
   volatile float opaque = 0;
   Vec sums[kSums];
-  GZ_UNROLL for (Vec& sum : sums) sum = splat(opaque);
+  GZ_UNROLL
+  for (Vec& sum : sums) sum = splat(opaque);
   const Vec factor = splat(opaque);
   for (int64_t round = 0; round < rounds; ++round) {
-    GZ_UNROLL for (Vec& sum : sums) sum = dot<PerWord>(sum, factor, sum);
+    GZ_UNROLL
+    for (Vec& sum : sums) sum = dot<PerWord>(sum, factor, sum);
   }
-  GZ_UNROLL for (Vec sum : sums) opaque = sum[int(opaque)];
+  GZ_UNROLL
+  for (Vec sum : sums) opaque = sum[int(opaque)];
   return 2.0 * PerWord * kLanes * kSums * double(rounds);
 }
 

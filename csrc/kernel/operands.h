@@ -27,10 +27,13 @@ constexpr int words(int values) {
   return (values + PerWord - 1) / PerWord;
 }
 
+// Rows are kTile words apart, so that gemm addresses a whole tile from one pointer. A wider matrix
+// has at most kTile rows, and is a run of such squares.
 struct Matrix {
   float* data;
-  int64_t stride;
-  Matrix at(int row, int column) const { return {data + row * stride + column, stride}; }
+  GZ_INLINE Matrix at(unsigned row, unsigned column) const {
+    return {data + (column / kTile * kTile + row) * kTile + column % kTile};
+  }
 };
 
 // Rows `first` to `last` of a matrix, `width` wide. All around them reads as zero.
@@ -80,31 +83,33 @@ struct Rows {
   }
 };
 
-// For sums along the rows: [rows][words(width)]. `space` is used unless the rows serve as they
-// are. Rows far apart are always copied, because they would fall into a few sets of the cache.
+// For sums along the rows: [rows][words(width)].
 template <int PerWord, class T>
-Matrix along(const Rows<T> rows, float* space) {
-  const int stride = round_up(words<PerWord>(rows.width), kBand);
-  if constexpr (PerWord == 1 && sizeof(T) == sizeof(float))
-    if (rows.first == 0 && rows.stride == stride && rows.width == stride)
-      return {rows.data, stride};
-  for (int row = 0; row < rows.last; ++row)
-    for (int word = 0; word < stride; word += kLanes)
-      store(space + row * stride + word, rows.template get_words<PerWord>(row, word));
-  return {space, stride};
+Matrix along(const Rows<T> rows, Matrix space) {
+  for (int word = 0; word < words<PerWord>(rows.width); word += kLanes) {
+    float* to = space.at(0, word).data;
+    if (rows.holds(0, rows.last, PerWord * word, PerWord * kLanes)) {
+      GZ_UNROLL_BY(4)
+      for (int row = 0; row < rows.last; ++row)
+        store(to + row * kTile, rows.template get_words<PerWord>(row, word, true));
+    } else {
+      for (int row = 0; row < rows.last; ++row)
+        store(to + row * kTile, rows.template get_words<PerWord>(row, word));
+    }
+  }
+  return space;
 }
 
 // For sums across the rows: [words(rows)][width].
 template <int PerWord, class T>
-Matrix across(const Rows<T> rows, float* space) {
+Matrix across(const Rows<T> rows, Matrix space) {
 #ifdef GZ_BF16_DOT
   if constexpr (PerWord == 2) {
-    const int stride = round_up(rows.width, kBand);
     for (int row = 0; row < rows.last; row += 2)
-      for (int column = 0; column < stride; column += kLanes)
-        store(space + row / 2 * stride + column,
+      for (int column = 0; column < rows.width; column += kLanes)
+        store(space.at(row / 2, column).data,
               zip_words(rows.get(row, column), rows.get(row + 1, column)));
-    return {space, stride};
+    return space;
   }
 #endif
   return along<1>(rows, space);
@@ -117,14 +122,17 @@ void load_transposed(const Rows<T> rows, Matrix to) {
     for (int word = 0; word < words<PerWord>(rows.width); word += kLanes) {
       Vec square[kLanes];
       if (rows.holds(row, kLanes, PerWord * word, PerWord * kLanes)) {
-        GZ_UNROLL for (int i = 0; i < kLanes; ++i) square[i] =
-            rows.template get_words<PerWord>(row + i, word, true);
+        GZ_UNROLL
+        for (int i = 0; i < kLanes; ++i)
+          square[i] = rows.template get_words<PerWord>(row + i, word, true);
       } else {
-        GZ_UNROLL for (int i = 0; i < kLanes; ++i) square[i] =
-            rows.template get_words<PerWord>(row + i, word);
+        GZ_UNROLL
+        for (int i = 0; i < kLanes; ++i)
+          square[i] = rows.template get_words<PerWord>(row + i, word);
       }
       transpose(square);
-      GZ_UNROLL for (int i = 0; i < kLanes; ++i) store(to.at(word + i, row).data, square[i]);
+      GZ_UNROLL
+      for (int i = 0; i < kLanes; ++i) store(to.at(word, row).data + i * kTile, square[i]);
     }
 }
 
@@ -134,13 +142,16 @@ void store_transposed(Matrix from, const float* factors, const Rows<T> rows) {
   for (int row = 0; row < rows.last; row += kLanes)
     for (int column = 0; column < rows.width; column += kLanes) {
       Vec square[kLanes];
-      GZ_UNROLL for (int i = 0; i < kLanes; ++i) square[i] =
-          load(from.at(column + i, row).data) * load(factors + row);
+      GZ_UNROLL
+      for (int i = 0; i < kLanes; ++i)
+        square[i] = load(from.at(column, row).data + i * kTile) * load(factors + row);
       transpose(square);
       if (rows.holds(row, kLanes, column, kLanes)) {
-        GZ_UNROLL for (int i = 0; i < kLanes; ++i) store(rows.at(row + i, column), square[i]);
+        GZ_UNROLL
+        for (int i = 0; i < kLanes; ++i) store(rows.at(row + i, column), square[i]);
       } else {
-        GZ_UNROLL for (int i = 0; i < kLanes; ++i) rows.put(row + i, column, square[i]);
+        GZ_UNROLL
+        for (int i = 0; i < kLanes; ++i) rows.put(row + i, column, square[i]);
       }
     }
 }

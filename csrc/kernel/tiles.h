@@ -14,28 +14,32 @@
 namespace gzattn {
 namespace {
 
-constexpr int kTile = 64, kPanels = kTaskQueries / kTile;
+constexpr int kPanels = kTaskQueries / kTile;
+constexpr int kChains = 2 * kTileVecs;  // keys that a softmax takes at once, to cover latency
 constexpr float kLog2E = 1.44269504f;
 
 // Hands out pieces of a thread's scratch memory.
 class Arena {
  public:
+  // Of a matrix [dim][kTile], or its transpose.
+  static int64_t matrix_floats(int64_t dim) { return int64_t(kTile) * round_up(int(dim), kTile); }
   // The most that either pass takes.
   static int64_t floats(int64_t dim) {
-    return (5 * kPanels + 3) * kTile * int64_t(round_up(int(dim), kBand)) + 3 * kTile * kTile;
+    return (5 * kPanels + kSlotMatrices) * matrix_floats(dim) + 3 * kTile * kTile;
   }
-  Arena(float* scratch, int64_t dim) : next_(scratch), dim_(round_up(int(dim), kBand)) {}
-  Matrix by_dim() { return take(dim_); }  // [dim][kTile], or as much space for its transpose
+
+  Arena(float* scratch, int64_t dim) : next_(scratch), dim_(int(dim)) {}
+  Matrix by_dim(int count = 1) { return take(count * matrix_floats(dim_)); }
   Matrix zeros_by_dim() {
-    memset(next_, 0, dim_ * kTile * sizeof(float));
+    memset(next_, 0, round_up(dim_, kBand) * kTile * sizeof(float));
     return by_dim();
   }
-  Matrix tile() { return take(kTile); }
+  Matrix tile() { return take(kTile * kTile); }
 
  private:
-  Matrix take(int rows) {
-    next_ += rows * kTile;
-    return {next_ - rows * kTile, kTile};
+  Matrix take(int64_t floats) {
+    next_ += floats;
+    return {next_ - floats};
   }
   float* next_;
   int dim_;
@@ -113,13 +117,19 @@ class Stairs {
         lanes(int(smaller<int64_t>(tile.t.last - tile.t.origin - panel * kTile, kTile))),
         lead_(int(smaller<int64_t>(tile.t.origin + panel * kTile - tile.start(), kTile))) {}
 
-  // The band of `lane` sees all keys before `clear`, and some of those from there to `seen`.
-  int clear(int lane) const { return clamp(lead_ + lane / kBand * kBand); }
+  // How many keys the band of `lane` sees any of.
   int seen(int lane) const { return clamp(lead_ + lane / kBand * kBand + kBand); }
   bool empty() const { return seen(lanes - 1) == 0; }
-  // The logits of `key` for the queries from `lane` on, with -inf for those before it.
-  GZ_INLINE Vec causal(Vec logits, int key, int lane) const {
-    return hide(logits, key - lead_ - lane);
+  // Sets the logits of later keys to -inf, up to a multiple of kChains keys.
+  void hide_future(Matrix logits) const {
+    if (lead_ >= keys && keys % kChains == 0) return;
+    for (int lane = 0; lane < lanes; lane += kLanes) {
+      const int real = seen(lane);
+      for (int key = clamp(lead_ + lane); key < round_up(real, kChains); ++key) {
+        float* x = logits.at(key, lane).data;
+        store(x, hide(load(x), key < real ? key - lead_ - lane : kLanes));
+      }
+    }
   }
   // Calls step(key, keys, lane): these keys are seen from this lane on.
   template <class Step>
@@ -145,7 +155,7 @@ void multiply_over_dim(const Problem& p, const Stairs& stairs, Matrix keys, Matr
   for (int word = 0; word < depth; word += piece)
     stairs.each([&](int key, int count, int lane) {
       gemm<PerWord, false>(
-          {keys.at(key, word), queries.at(word, lane), tile.at(key, lane), count,
+          {keys.at(key, word), queries.at(word, lane), tile.at(key, lane).data, kTile, count,
            stairs.lanes - lane, smaller(piece, depth - word), word ? add() : kStore},
           ahead);
     });
@@ -155,15 +165,17 @@ void multiply_over_dim(const Problem& p, const Stairs& stairs, Matrix keys, Matr
 // one per query, the sums are first multiplied by them. `space` holds a tile.
 template <int PerWord>
 void multiply_over_keys(const Stairs& stairs, Matrix values, Matrix tile, int dim, Matrix sums,
-                        const float* factors, float* space, Prefetcher& ahead) {
+                        const float* factors, Matrix space, Prefetcher& ahead) {
   if constexpr (PerWord > 1)
     tile = across<PerWord>(Rows<float>{tile.data, kTile, 0, stairs.keys, kTile}, space);
-  stairs.each([&](int key, int count, int lane) {
-    gemm<PerWord, true>({values.at(key / PerWord, 0), tile.at(key / PerWord, lane),
-                         sums.at(0, lane), dim, stairs.lanes - lane, words<PerWord>(count),
-                         factors && key == 0 ? rescale(factors + lane) : add()},
-                        ahead);
-  });
+  for (int row = 0; row < dim; row += kTile)
+    stairs.each([&](int key, int count, int lane) {
+      gemm<PerWord, true>(
+          {values.at(key / PerWord, row), tile.at(key / PerWord, lane), sums.at(row, lane).data,
+           kTile, smaller(kTile, dim - row), stairs.lanes - lane, words<PerWord>(count),
+           factors && key == 0 ? rescale(factors + lane) : add()},
+          ahead);
+    });
 }
 
 }  // namespace

@@ -26,15 +26,14 @@ GZ_INLINE void store_f16(void* p, Vec x) {
   _mm256_storeu_si256((__m256i_u*)p, _mm512_cvtps_ph(x, _MM_FROUND_TO_NEAREST_INT));
 }
 
-// Two instructions split x into floor and fraction and join them again; both take -inf.
-#define GZ_OWN_EXP2
-GZ_INLINE Vec exp2(Vec x) {
-  const Vec f = _mm512_reduce_ps(x, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);
-  Vec p = splat(0.0018671304f);  // minimax on [0, 1] with p(0) = 1: relative error 1e-7
-  for (float c : {0.00901702978f, 0.0557999127f, 0.240164444f, 0.693151295f, 1.0f})
-    p = fma(p, f, splat(c));
-  return _mm512_scalef_ps(p, x);
+// One instruction each, and both take -inf. They round down, so the polynomial is for [0, 1].
+#define GZ_OWN_EXPONENT
+constexpr float kExp2[] = {0.0018671304f, 0.00901702978f, 0.0557999127f,
+                           0.240164444f,  0.693151295f,   1};
+GZ_INLINE Vec split_exponent(Vec x) {
+  return _mm512_reduce_ps(x, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);
 }
+GZ_INLINE Vec apply_exponent(Vec power, Vec x) { return _mm512_scalef_ps(power, x); }
 
 #ifdef GZ_BF16_DOT
 // A word is a lane that holds two bf16 values. Adds both products of each word to sum.

@@ -9,7 +9,6 @@
 
 #include <cstdint>
 #include <cstring>
-#include <initializer_list>
 
 #if defined(GZ_AVX512) || defined(GZ_AVX2)
 #include <immintrin.h>
@@ -18,7 +17,9 @@
 #endif
 
 #define GZ_INLINE inline __attribute__((always_inline))
-#define GZ_UNROLL _Pragma("GCC unroll 32")
+#define GZ_PRAGMA(text) _Pragma(#text)
+#define GZ_UNROLL_BY(count) GZ_PRAGMA(GCC unroll count)
+#define GZ_UNROLL GZ_UNROLL_BY(32)
 
 // Everything built for one instruction set has internal linkage, so that builds never mix.
 namespace gzattn {
@@ -62,6 +63,16 @@ GZ_INLINE void store(BF16* p, Vec x) {
   store_u16(p, x == x ? rounded : Bits{} + 0x7fc0);
 }
 
+// fma for a long-lived sum. Left to itself, GCC moves the sums of a full tile between registers.
+GZ_INLINE Vec accumulate(Vec a, Vec b, Vec sum) {
+#if (defined(GZ_AVX512) || defined(GZ_AVX2)) && !defined(__clang__)
+  asm("vfmadd231ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+  return sum;
+#else
+  return fma(a, b, sum);
+#endif
+}
+
 // x with -inf in its first `count` lanes; any count will do.
 GZ_INLINE Vec hide(Vec x, int count) {
   static constexpr float lane[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
@@ -71,26 +82,45 @@ GZ_INLINE Vec hide(Vec x, int count) {
 // A perfect shuffle rotates the bits of an element's index by one, so log2(kLanes) of them swap
 // its row and its column.
 GZ_INLINE void transpose(Vec (&rows)[kLanes]) {
-  GZ_UNROLL for (int round = 0; round < __builtin_ctz(kLanes); ++round) {
+  GZ_UNROLL
+  for (int round = 0; round < __builtin_ctz(kLanes); ++round) {
     Vec next[kLanes];
-    GZ_UNROLL for (int i = 0; i < kLanes / 2; ++i)
-        zip(rows[i], rows[i + kLanes / 2], next[2 * i], next[2 * i + 1]);
-    GZ_UNROLL for (int i = 0; i < kLanes; ++i) rows[i] = next[i];
+    GZ_UNROLL
+    for (int i = 0; i < kLanes / 2; ++i)
+      zip(rows[i], rows[i + kLanes / 2], next[2 * i], next[2 * i + 1]);
+    GZ_UNROLL
+    for (int i = 0; i < kLanes; ++i) rows[i] = next[i];
   }
 }
 
-#ifndef GZ_OWN_EXP2
-// 2^x for x <= 0. Exact at 0, and 0 from -127 down.
-GZ_INLINE Vec exp2(Vec x) {
-  x = max(splat(-127.0f), x);
+#ifndef GZ_OWN_EXPONENT
+// 2^f for f in [-0.5, 0.5], highest power first: minimax, with a relative error of 1e-7.
+constexpr float kExp2[] = {0.00132647273f, 0.00967151299f, 0.0555073358f,
+                           0.240222424f,   0.693147004f,   1};
+
+// Gives x - round(x), and leaves in x what apply_exponent needs to multiply by 2^round(x).
+GZ_INLINE Vec split_exponent(Vec& x) {
   const Vec shift = splat(0x1.8p23f + 127);  // leaves round(x), biased, in the lowest bits
-  const Vec rounded = x + shift, f = x - (rounded - shift);
-  Vec p = splat(0.00132647273f);  // minimax on [-0.5, 0.5] with p(0) = 1: relative error 1e-7
-  for (float c : {0.00967151299f, 0.0555073358f, 0.240222424f, 0.693147004f, 1.0f})
-    p = fma(p, f, splat(c));
-  return p * (Vec)((Bits)rounded << 23);
+  const Vec clamped = max(splat(-127.0f), x);
+  x = clamped + shift;
+  return clamped - (x - shift);
 }
+GZ_INLINE Vec apply_exponent(Vec power, Vec x) { return power * (Vec)((Bits)x << 23); }
 #endif
+
+// x[i] = 2^x[i] for x[i] <= 0: exact at 0, and 0 far below. Each is a chain of some ten dependent
+// operations, so several advance together.
+template <int N>
+GZ_INLINE void exp2(Vec (&x)[N]) {
+  Vec fraction[N], power[N];
+  GZ_UNROLL
+  for (int i = 0; i < N; ++i) fraction[i] = split_exponent(x[i]), power[i] = splat(kExp2[0]);
+  GZ_UNROLL
+  for (int term = 1; term < 6; ++term) GZ_UNROLL
+  for (int i = 0; i < N; ++i) power[i] = fma(power[i], fraction[i], splat(kExp2[term]));
+  GZ_UNROLL
+  for (int i = 0; i < N; ++i) x[i] = apply_exponent(power[i], x[i]);
+}
 
 }  // namespace
 }  // namespace gzattn
