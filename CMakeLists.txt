@@ -5,6 +5,6 @@ find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 
 add_subdirectory(csrc)
-nanobind_add_module(_kernel NB_STATIC NOSTRIP csrc/module.cpp)
+nanobind_add_module(_kernel NB_STATIC csrc/module.cpp)
 target_link_libraries(_kernel PRIVATE gzattn_core)
 install(TARGETS _kernel LIBRARY DESTINATION gzattn)

@@ -9,7 +9,8 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 .PHONY: demo test lint setup
 
 demo: .venv/built
-	$(BIN)/gzattn train --out runs/demo --overwrite --fit-minutes 1.5
+	$(BIN)/gzattn train --out runs/demo --overwrite --fit-minutes 1.5 --steps 20000 \
+		--dim 64 --layers 2 --ffn 256 --seq-len 1024 --batch-size 1 --eval-chunks 8
 	$(BIN)/gzattn eval runs/demo
 	$(BIN)/gzattn generate runs/demo --prompt "The statement " --max-bytes 300 --temperature 0.8
 
