@@ -107,14 +107,14 @@ def _check_shapes(q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Mask)
             f"q {list(q.shape)}, k {list(k.shape)} and v {list(v.shape)} do not fit: k and v need "
             "one shape, with q's batch and dim and a number of heads that divides q's"
         )
-    for name, built, found in (
+    for name, built, given in (
         ("batch", mask.batch, batch),
         ("heads", mask.heads, heads),
         ("length", mask.length, k.shape[2]),
     ):
-        if built != found:
+        if built != given:
             raise GzattnError(
-                f"the mask has {name} {built} but the inputs have {name} {found}: "
+                f"the mask has {name} {built} but the inputs have {name} {given}: "
                 "build it for these inputs, laid out as [batch, heads, length, dim]"
             )
     if queries > mask.length:
