@@ -1,5 +1,6 @@
 """Building a Mask from bytes, or from scores that the caller already has."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,11 +11,15 @@ from gzattn.errors import GzattnError
 from gzattn.masks.config import MaskConfig
 from gzattn.masks.limits import MAX_HEADS, MAX_LENGTH, check_int
 from gzattn.masks.mask import Mask
-from gzattn.masks.patterns import head_roles, role_edges
+from gzattn.masks.patterns import head_roles, local_window, role_edges
 from gzattn.masks.scorers import Scorer, score_text
 
 Data = bytes | bytearray | memoryview | Sequence[bytes] | torch.Tensor | np.ndarray
 Lengths = Sequence[int] | torch.Tensor | None
+_Rows = list[tuple[np.ndarray, np.ndarray]]  # per group of heads: list lengths, and key blocks
+
+_NO_SCORES = np.empty(0)
+_MOST_REMEMBERED_BLOCKS = 512  # a dense pattern of this size takes half a megabyte
 
 
 def build_mask(
@@ -56,7 +61,9 @@ def mask_from_data(data: Data, config: MaskConfig, heads: int, lengths: Lengths 
         if not any(texts):
             raise GzattnError("lengths are all 0: a mask needs at least one byte")
     scores = [
-        score_text(text, config.block_size, config.scorer) if config.scored else np.empty(0)
+        _NO_SCORES
+        if _is_fixed(config, len(text))
+        else score_text(text, config.block_size, config.scorer)
         for text in texts
     ]
     return mask_from_scores(scores, [len(text) for text in texts], config, heads, length)
@@ -74,13 +81,38 @@ def mask_from_scores(
     length = max(lengths) if length is None else length
     blocks = -(-length // config.block_size)
     roles = head_roles(config, heads)
-    groups = list(dict.fromkeys(roles))
+    groups = tuple(dict.fromkeys(roles))
     rows = []
     for sequence_scores, n in zip(scores, lengths, strict=True):
         used = -(-n // config.block_size)
-        edges = role_edges(sequence_scores, used, config)
-        rows += [_key_lists(edges[role], used, blocks) for role in groups]
+        if _is_fixed(config, n) and blocks <= _MOST_REMEMBERED_BLOCKS:
+            shape = (config.method, config.window, config.sinks, config.seed)
+            rows += _fixed_rows(*shape, groups, used, blocks)
+        else:
+            rows += _rows(sequence_scores, config, groups, used, blocks)
     return Mask(rows, [groups.index(role) for role in roles], lengths, length, config.block_size)
+
+
+def _is_fixed(config: MaskConfig, length: int) -> bool:
+    """Whether no score can change the pattern: the method reads none, or its window spans all."""
+    spanned = length <= (local_window(config) + 1) * config.block_size
+    return spanned or not config.scored
+
+
+@functools.lru_cache(maxsize=32)
+def _fixed_rows(
+    method: str, window: int, sinks: int, seed: int, groups: tuple[str, ...], used: int, blocks: int
+) -> _Rows:
+    """Remembered: for a short input, building the lists would take as long as attention."""
+    config = MaskConfig(method, window=window, sinks=sinks, seed=seed)
+    return _rows(_NO_SCORES, config, groups, used, blocks)
+
+
+def _rows(
+    scores: np.ndarray, config: MaskConfig, groups: tuple[str, ...], used: int, blocks: int
+) -> _Rows:
+    edges = role_edges(scores, used, config)
+    return [_key_lists(edges[role], used, blocks) for role in groups]
 
 
 def _key_lists(edges: list[np.ndarray], used: int, blocks: int) -> tuple[np.ndarray, np.ndarray]:

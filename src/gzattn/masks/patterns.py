@@ -30,16 +30,16 @@ def causal_flags(scores: np.ndarray) -> np.ndarray:
     return scores * np.arange(1, len(scores) + 1) > scores.cumsum()
 
 
-def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def ranges(starts: np.ndarray | int, counts: np.ndarray) -> np.ndarray:
     """`arange(start, start + count)` for each pair, end to end."""
-    return np.repeat(starts - (counts.cumsum() - counts), counts) + np.arange(counts.sum())
+    return (starts - (counts.cumsum() - counts)).repeat(counts) + np.arange(counts.sum())
 
 
 def _pairs(queries: np.ndarray, keys: np.ndarray, gap: int, blocks: int) -> np.ndarray:
     """Every edge from `queries` to the sorted `keys` with i - j >= gap."""
-    counts = np.searchsorted(keys, queries - gap, side="right")
+    counts = keys.searchsorted(queries - gap, side="right")
     check_edges(int(counts.sum()))
-    return np.repeat(queries * blocks, counts) + keys[ranges(np.zeros_like(counts), counts)]
+    return (queries * blocks).repeat(counts) + keys[ranges(0, counts)]
 
 
 def _band(window: int, blocks: int) -> np.ndarray:
@@ -134,7 +134,7 @@ def head_roles(config: MaskConfig, heads: int) -> list[str]:
 def role_edges(scores: np.ndarray, blocks: int, config: MaskConfig) -> dict[str, list[np.ndarray]]:
     """For each role of head, the arrays of edges whose union is its pattern."""
     rows = np.arange(blocks)
-    sinks = _pairs(rows, rows[: config.sinks], 1, blocks)
+    sinks = _pairs(rows, rows[: config.sinks], 1, blocks) if config.sinks else rows[:0]
     local = _band(local_window(config), blocks)
     far = LONG_RANGE_EDGES[config.method](scores, blocks, config)
     return {
