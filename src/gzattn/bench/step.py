@@ -16,6 +16,7 @@ def measure(setup: Setup, length: int, preset: str) -> Iterator[Row]:
     chosen = {"preset": preset, "method": setup.method, "precision": setup.precision}
     settings = Settings.resolve(**shape, **chosen)
     hardware.check_training_fits(settings, setup.batch, setup.precision, setup.device)
+    hardware.keep_freed_memory()  # as `gzattn train` does; both contenders gain
     windows = setup.texts(length + 1)
 
     def stepper(name: str) -> Call:

@@ -115,6 +115,9 @@ def _train(
     from gzattn.cli.progress import Status
     from gzattn.studies.records import read_records
     from gzattn.studies.runner import run_studies
+    from gzattn.training.hardware import keep_freed_memory
+
+    keep_freed_memory()
 
     class Display(Status, training.Observer):
         def step(self, metrics: training.Metrics, steps: int) -> None:

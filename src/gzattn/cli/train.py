@@ -173,6 +173,7 @@ def train(
     from gzattn import training
     from gzattn.cli.console import printable
     from gzattn.cli.progress import Status
+    from gzattn.training.hardware import keep_freed_memory
     from gzattn.training.settings import TYPES
     from gzattn.training.settings_file import read_settings
 
@@ -186,6 +187,7 @@ def train(
             if metrics.validation_bpb is not None:
                 self.note(f"{where}: validation {metrics.validation_bpb:.3f} bits/byte")
 
+    keep_freed_memory()
     given = read_settings(config) if config else {}
     given |= {name: flags[name] for name in TYPES if flags[name] is not None}
     hint = f"continue with `gzattn train --out {shlex.quote(str(out))} --resume`"

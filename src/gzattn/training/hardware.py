@@ -1,7 +1,9 @@
 """What the machine can do: which precision is faster, and what plainly does not fit."""
 
 import contextlib
+import ctypes
 import os
+import platform
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -14,6 +16,7 @@ from gzattn.training.batches import AHEAD
 from gzattn.training.settings import PRECISIONS, Settings
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 
 
 def pick_precision(asked: str, device: torch.device) -> str:
@@ -33,6 +36,18 @@ def pick_precision(asked: str, device: torch.device) -> str:
 
 def autocast(precision: str, device: torch.device) -> torch.autocast:
     return torch.autocast(device.type, torch.bfloat16, enabled=precision == "bf16")
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from handing each step's activations back, only to fault them in again.
+
+    It holds for the whole process, so commands call it and the library does not.
+    """
+    tuned = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ)
+    if platform.libc_ver()[0] == "glibc" and not tuned:
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 2**25)  # where glibc's own, rising threshold would stop
+        mallopt(_M_TRIM_THRESHOLD, 2**30)
 
 
 def memory_limit(device: torch.device) -> int:
