@@ -3,6 +3,7 @@
 import os
 from unittest import mock
 
+import pytest
 import torch
 from samples import prose
 
@@ -10,6 +11,11 @@ import gzattn
 from gzattn.attention import native
 
 NAMES = ("out", "grad_q", "grad_k", "grad_v")
+
+COMPILES_FLEX = pytest.mark.skipif(
+    torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"),
+    reason="PyTorch compiles FlexAttention for a CPU only if it has AVX2",
+)
 
 
 def make_case(length, dim=64, dtype=torch.float32, heads=4, kv_heads=None, queries=None, **options):

@@ -4,6 +4,7 @@ import json
 
 import pytest
 import torch
+from accuracy import COMPILES_FLEX
 from samples import prose
 
 import gzattn
@@ -48,7 +49,9 @@ def test_table_plot_and_a_rival_that_cannot_run(bench, tmp_path, monkeypatch):
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("name", ["gzattn", "sdpa", "materialised"])
+@pytest.mark.parametrize(
+    "name", ["gzattn", "sdpa", "materialised", pytest.param("flex", marks=COMPILES_FLEX)]
+)
 def test_sparse_contenders_compute_the_same_thing(name):
     q, k, v = torch.randn(3, 1, 4, 600, 16)
     mask = gzattn.build_mask(prose(600), "gzip", 4)
@@ -98,3 +101,21 @@ def test_peak_memory_counts_what_is_held_at_once():
 def test_mistakes_are_named(bench, args, message):
     status, _, err = bench(*args)
     assert status == 1 and message in err
+
+
+def test_one_thread_runs_on_one_and_restores_the_count(bench, monkeypatch):
+    seen = []
+
+    def race(calls, *_):
+        for name in ("one-thread", "gzattn"):
+            calls[name]()
+        return dict.fromkeys(calls, 1.0)
+
+    monkeypatch.setattr(attention, "race", race)
+    monkeypatch.setattr(attention, "_run", lambda *_: seen.append(torch.get_num_threads()))
+    before = torch.get_num_threads()
+    try:
+        rows(bench("--lengths", 64, "--against", "one-thread", "--threads", 2, "--json"))
+    finally:
+        torch.set_num_threads(before)
+    assert seen[:2] == [1, 2]

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from accuracy import assert_same_bits, check, make_case, run
+from accuracy import COMPILES_FLEX, assert_same_bits, check, make_case, run
 from torch._dynamo.utils import counters
 from torch.nn.attention.flex_attention import create_mask
 
@@ -12,12 +12,8 @@ from gzattn.attention import flex, reference
 
 CPU = torch.device("cpu")
 CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-COMPILES = pytest.mark.skipif(
-    torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"),
-    reason="PyTorch compiles FlexAttention for a CPU only if it has AVX2",
-)
 DEVICES = pytest.mark.parametrize(
-    "device", [pytest.param("cpu", marks=COMPILES), pytest.param("cuda", marks=CUDA)]
+    "device", [pytest.param("cpu", marks=COMPILES_FLEX), pytest.param("cuda", marks=CUDA)]
 )
 
 

@@ -62,7 +62,7 @@ def block_mask(mask: Mask, device: torch.device) -> "BlockMask":
         diagonal = torch.zeros_like(indices)
         diagonal[..., 0] = torch.arange(blocks, device=device)
 
-        # Compiled kernels ask this about the diagonal alone, but eager mode asks nothing else.
+        # Compiled kernels follow the lists, but eager mode asks nothing but this.
         def mask_mod(batch: Tensor, head: Tensor, query: Tensor, key: Tensor) -> Tensor:
             return listed[batch, head, query // size, key // size] & (key <= query)
 

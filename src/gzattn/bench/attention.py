@@ -1,7 +1,9 @@
 """The attention call. Every sparse contender builds its mask anew within the timed call."""
 
+import copy
 import functools
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -17,6 +19,7 @@ from gzattn.training.hardware import memory_limit
 
 OURS = "gzattn"
 RIVALS = (BASELINE, "flex", "sdpa", "materialised")
+ONE_THREAD = "one-thread"  # ours again; only on request
 FORWARD, BOTH = "forward", "forward+backward"
 PEAK = "peak"
 
@@ -24,6 +27,7 @@ PEAK = "peak"
 _FLOPS = {FORWARD: 4, BOTH: 14}
 _MOST_DENSE_FLOPS = 2e13  # per call on a CPU, where that takes minutes
 _BURN_ROUNDS = 2_000_000
+_MOST_SHAPES = 256  # that FlexAttention is compiled for
 
 
 def measure(setup: Setup, length: int, rivals: Sequence[str]) -> Iterator[Row]:
@@ -44,6 +48,8 @@ def measure(setup: Setup, length: int, rivals: Sequence[str]) -> Iterator[Row]:
                 warn(f"{name} is left out of {task} at length {length:,}: {reason}")
             else:
                 calls[name] = functools.partial(_run, _attend(name, make_mask), inputs, grad)
+        if ONE_THREAD in calls:
+            calls[ONE_THREAD] = functools.partial(_on_one_thread, calls[ONE_THREAD])
         if "flex" in calls:
             calls["flex"]()  # compiles
         flops = dict.fromkeys(calls, per_pair * setup.dim * float(mask._pairs()))
@@ -77,8 +83,42 @@ def _attend(name: str, make_mask: Callable[[], Mask]) -> Callable[..., Tensor]:
         return lambda q, k, v: F.scaled_dot_product_attention(
             q, k, v, token_mask(make_mask(), q.shape[2], q.device)
         )
-    backend = "auto" if name == OURS else name
+    if name == "flex":
+        return lambda q, k, v: compiled_flex(q, k, v, make_mask())
+    backend = "sdpa" if name == "sdpa" else "auto"
     return lambda q, k, v: attention(q, k, v, make_mask(), backend=backend)
+
+
+def compiled_flex(q: Tensor, k: Tensor, v: Tensor, mask: Mask) -> Tensor:
+    """FlexAttention at its best: compiled for this very shape, with the cheapest mask_mod.
+
+    Its CPU kernel evaluates mask_mod in full blocks too, so our back end's, which must also serve
+    eager mode, would slow it down.
+    """
+    blocks = copy.copy(flex.block_mask(mask, q.device))
+    blocks.mask_mod = _causal
+    with torch._dynamo.config.patch(recompile_limit=_MOST_SHAPES):
+        return _static_flex()(q, k, v, block_mask=blocks)
+
+
+def _causal(batch: Tensor, head: Tensor, query: Tensor, key: Tensor) -> Tensor:
+    return key <= query
+
+
+@functools.cache
+def _static_flex() -> Callable[..., Any]:
+    from torch.nn.attention.flex_attention import flex_attention
+
+    return torch.compile(flex_attention, dynamic=False, fullgraph=True)
+
+
+def _on_one_thread(call: Call) -> None:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        call()
+    finally:
+        torch.set_num_threads(threads)
 
 
 def _obstacle(name: str, inputs: list[Tensor], mask: Mask, per_pair: int) -> str:

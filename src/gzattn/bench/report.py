@@ -55,6 +55,6 @@ def plot(rows: Sequence[Row], title: str, out: Path) -> None:
     columns[0][0].set_ylabel("milliseconds")
     columns[0][1].set_ylabel("times faster than dense SDPA")
     columns[0][0].legend()
-    figure.suptitle(title, fontsize=9)
+    figure.suptitle(title, fontsize=9, wrap=True)
     out.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(out, dpi=100)

@@ -23,7 +23,7 @@ from gzattn.training.hardware import explained_memory
 
 JSON_VERSION = 1
 
-Rival = Literal["dense", "flex", "sdpa", "materialised"]
+Rival = Literal["dense", "flex", "sdpa", "materialised", "one-thread"]
 _SEVERAL = Parameter(consume_multiple=True)
 
 
@@ -69,7 +69,8 @@ def bench(
     precision
         The type of the inputs; for a step, fp32 or bf16.
     against
-        The rivals of the attention call; by default all. materialised is the paper's full mask.
+        The rivals of the attention call; by default all but one-thread, which is gzattn on one
+        thread. materialised is the paper's full mask.
     rounds
         Turns for each contender. The median is reported.
     threads
