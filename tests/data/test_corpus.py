@@ -195,3 +195,32 @@ def test_reading_does_not_keep_the_corpus_resident(write):
     for start in random.Random(0).sample(range(corpus.size), 3000):
         corpus.read(start, start + 8192)
     assert psutil.Process().memory_info().rss - before < corpus.size // 8
+
+
+@pytest.mark.parametrize("pattern", ["*.txt", "**/*.txt", "[ab].txt"])
+def test_a_pattern_inside_a_folder_with_brackets(write, pattern):
+    book = write("books [2020]/a.txt", "text")
+    write("books 2/a.txt", "what the brackets match")
+    for folder in (book.parent, book.parent.absolute()):
+        assert content(open_corpus([folder / pattern])) == b"text"
+
+
+def test_binary_files_that_begin_like_text_are_skipped(write):
+    write("books/a.txt", "P5 10 20 is a row of a table")
+    write("books/b.ppm", b"P6\n# a comment\n40 40\n255\n" + b"\xe0\x99\xf0" * 1600)
+    header = b'{"weight":{}}'.ljust(0x2020)
+    write("books/c.safetensors", len(header).to_bytes(8, "little") + header + b"\xda\0" * 99)
+    for options in (ReadOptions(), ReadOptions(encoding="latin-1")):
+        assert content(open_corpus(["books"], options)) == b"P5 10 20 is a row of a table"
+
+
+@pytest.mark.parametrize(
+    ("encoding", "text"), [("iso2022_jp", "吾輩は猫である。\n"), ("iso2022_kr", "한국어 문장\n")]
+)
+def test_iso_2022_is_not_taken_for_utf_8(write, encoding, text):
+    book = write("book.txt", text.encode(encoding) * 9)
+    for other in (None, "cp1252"):
+        with pytest.raises(GzattnError, match=f"--encoding {encoding}"):
+            open_corpus([book], ReadOptions(other))
+    assert content(open_corpus([book], ReadOptions(encoding))) == text.encode() * 9
+    assert content(open_corpus([book], ReadOptions("utf-8"))) == book.read_bytes()

@@ -216,3 +216,12 @@ def test_a_window_that_cannot_fit_is_refused(trained, folder, monkeypatch):
     monkeypatch.setattr(training.hardware, "memory_limit", lambda device: 1000)
     with pytest.raises(GzattnError, match="lower --seq-len"):
         training.evaluate(trained, [folder])
+
+
+@pytest.mark.parametrize(
+    ("stored", "asked"),
+    [({"encoding": "cp1252"}, {"raw": True}), ({"raw": True}, {"encoding": "cp1252"})],
+)
+def test_raw_and_an_encoding_replace_each_other(train, run, stored, asked):
+    train(run, steps=1, **stored)
+    assert training.evaluate(run, reading=asked, chunks=1) == training.evaluate(run, chunks=1)

@@ -238,3 +238,10 @@ def test_files_follow_the_umask(train, run):
     finally:
         os.umask(before)
     assert (run / "checkpoint.safetensors").stat().st_mode & 0o777 == 0o640
+
+
+@pytest.mark.parametrize(("data", "out"), [(".", "runs/first"), (".", "."), ("**/*.*", "run")])
+def test_a_run_inside_its_own_data_resumes(train, text, tmp_path, data, out):
+    shutil.copy(text, tmp_path)
+    train(tmp_path / out, data=tmp_path / data, stop_at=5)
+    assert resume(tmp_path / out).step == 10

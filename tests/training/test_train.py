@@ -14,7 +14,7 @@ from samples import prose
 from training.support import After, assert_identical, curve, flags, state
 
 from gzattn import GzattnError, GzattnWarning, training
-from gzattn.cli import progress
+from gzattn.cli import main, progress
 from gzattn.model import MODEL_METHODS, ByteLM
 from gzattn.training import checkpoint, hardware, pacing
 from gzattn.training.settings_file import read_settings
@@ -256,3 +256,15 @@ def test_a_gpu_run_follows_the_cpu_and_resumes_on_it(train, run, tmp_path):
     train(run, **shape, device="cuda", stop_at=5)
     train(run, **shape, resume=True)
     assert curve(run) == pytest.approx(curve(tmp_path / "cpu"), abs=0.01)
+
+
+def test_a_tilde_that_the_shell_left_is_the_home_folder(text, tmp_path, monkeypatch):
+    home = tmp_path / "home"
+    home.mkdir()
+    (home / "own.toml").write_text("seed = 7")
+    monkeypatch.chdir(tmp_path)
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(home))
+    main(["train", str(text), "--out=~/run", "--config=~/own.toml", *flags(steps=1)])
+    main(["eval", "~/run", "--chunks=1"])
+    assert checkpoint.read_header(home / "run").settings.seed == 7

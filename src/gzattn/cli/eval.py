@@ -92,7 +92,7 @@ def evaluate(
 
     with Status() as status:
         result = training.evaluate(
-            run,
+            run.expanduser(),
             data,
             reading=given("encoding", "raw", "field"),
             mask=given("method", "block_size", "window", "scorer", "top_k", "sinks", "split_heads"),

@@ -188,7 +188,8 @@ def train(
                 self.note(f"{where}: validation {metrics.validation_bpb:.3f} bits/byte")
 
     keep_freed_memory()
-    given = read_settings(config) if config else {}
+    out = out.expanduser()  # a shell leaves the ~ in --out=~/run
+    given = read_settings(config.expanduser()) if config else {}
     given |= {name: flags[name] for name in TYPES if flags[name] is not None}
     hint = f"continue with `gzattn train --out {shlex.quote(str(out))} --resume`"
     with Display() as display:

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from collections.abc import Callable, Iterable, Iterator
 
 from gzattn.errors import GzattnError
@@ -15,6 +16,8 @@ _SNIFF_BYTES = 8192
 _CONTROLS = frozenset(map(chr, range(32))) - frozenset("\b\t\n\v\f\r\x1a\x1b")
 # Formats that can begin with kilobytes of harmless-looking bytes.
 _SIGNATURES = (b"%PDF-", b"\x89PNG", b"\xff\xd8\xff", b"GIF87a", b"GIF89a", b"PK\x03\x04")
+_NETPBM = re.compile(rb"P[4-6]\s+(#.*\n)*\d+\s+\d+\s")  # a bright picture has no control codes
+_ISO_2022 = {b"\x1b$B": "iso2022_jp", b"\x1b$@": "iso2022_jp", b"\x1b$)C": "iso2022_kr"}
 # A code page does not spell this many bytes of valid multi-byte UTF-8 by accident.
 _SURELY_UTF8 = 32
 _VALID_PER_INVALID = 8  # nor this many for each invalid one
@@ -55,6 +58,14 @@ def choose_encoding(chunks: Chunks, name: str, fallback: str | None) -> str:
         return wide_fallback if wide_fallback in _WIDE else wide
     if fallback in ("utf-16", "utf-32"):
         fallback += "-le"
+    if head.isascii() and b"\0" not in head and (escaped := _iso_2022(head)):
+        if fallback and fallback.startswith(("iso2022", "utf-8")):
+            binary = False  # Korean shifts in and out with control codes
+        else:
+            raise GzattnError(
+                f"{name} has the escape codes of {escaped}: pass --encoding {escaped}, "
+                "or --encoding utf-8 to keep them"
+            )
     if binary:
         if fallback in _WIDE and _wide_text(head, fallback):  # a script without spaces
             return fallback
@@ -173,10 +184,17 @@ def _unmarked_wide(head: bytes) -> str | None:
     return max(spaces, key=spaces.__getitem__, default=None)
 
 
+def _iso_2022(head: bytes) -> str | None:
+    """These encodings are valid UTF-8 too, so only their escape codes give them away."""
+    return next((encoding for code, encoding in _ISO_2022.items() if code in head), None)
+
+
 def _is_binary(head: bytes) -> bool:
     if head.startswith(_SIGNATURES) or head[257:263] in (b"ustar\0", b"ustar "):
         return True
-    if b"\0" in head and _valid_start(head, "utf-8") is None:
+    if head[4:10] == b'\0\0\0\0{"':  # safetensors: a length, then kilobytes of JSON
+        return True
+    if (b"\0" in head or _NETPBM.match(head)) and _valid_start(head, "utf-8") is None:
         return True
     controls = sum(head.count(ord(control)) for control in _CONTROLS)
     return controls > max(1, len(head) // 50)

@@ -11,6 +11,8 @@ from gzattn.errors import GzattnError
 
 PACK_SUFFIX = ".gzattn-pack"
 _LITTER = {"__macosx", "__pycache__", "desktop.ini", "thumbs.db"}
+_CHECKPOINT = "checkpoint.safetensors"
+_RUN_FILES = {_CHECKPOINT, "metrics.jsonl", "settings.toml", "tensorboard"}
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,10 @@ def _expand(source: str) -> list[Path]:
         return [path]
     if "://" in source:
         raise GzattnError(f"{source} is a URL: download it first and name the file")
-    matches = sorted(map(Path, glob.glob(str(path), recursive=True))) if source else []
+    # So does a real folder at the pattern's start: "books [2020]/*.txt"
+    folder = next((up for up in path.parents if up.is_dir()), Path())
+    pattern = os.path.join(glob.escape(str(folder)), *path.parts[len(folder.parts) :])
+    matches = sorted(map(Path, glob.glob(pattern, recursive=True))) if source else []
     if not matches:
         problem = "matches no file" if glob.escape(source) != source else "does not exist"
         raise GzattnError(f"{source or repr(source)} {problem}: check the name")
@@ -87,7 +92,9 @@ def _walk(path: Path, seen: set[str], skipped: list[tuple[str, str]]) -> Iterato
         skipped.append((str(path), "named or linked twice, and read once"))
         return
     seen.add(real)
-    if path.is_file():
+    if path.name in _RUN_FILES and path.with_name(_CHECKPOINT).is_file():
+        skipped.append((str(path), "part of a run"))  # --out may lie inside the data
+    elif path.is_file():
         yield path
     elif path.is_dir():
         for child in sorted(path.iterdir(), key=lambda child: child.name):

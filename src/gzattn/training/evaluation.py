@@ -246,7 +246,10 @@ def evaluate(
                 "name other text, or none for the run's validation data"
             )
     else:
-        options = replace(stored.read_options, **(reading or {}))
+        options = stored.read_options
+        if reading and (reading.get("raw") or reading.get("encoding")):  # each excludes the other
+            options = ReadOptions(field=options.field)
+        options = replace(options, **(reading or {}))
         splits = open_splits(stored.data, options, stored.validation, packing)
         corpus, notes = splits.validation, splits.notes
         if corpus.digest != header.validation_digest:
