@@ -155,6 +155,14 @@ def test_command(cli, make_model, monkeypatch):
     assert cli(*greedy)[1] == PHRASE.replace("\x1b", r"\x1b") + "\n"
 
 
+def test_a_terminal_gets_the_spaces_and_joiners_of_any_script(cli, make_model, monkeypatch):
+    monkeypatch.setattr("gzattn.training.load", lambda run: make_model())
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    text = "oui\xa0!\n\t\u3000日本 👩\u200d🔬 Auf\u200clage co\xadop"
+    _, out, _ = cli("generate", "run", "--prompt", text + "\r\x9b\u202e", "--max-bytes", 0)
+    assert out == text + r"\r\x9b\u202e" + "\n"
+
+
 def test_command_mistakes(cli, tmp_path):
     for args, cause in ((["--top-p", 2], "top_p"), ([], "nowhere")):
         status, out, err = cli("generate", tmp_path / "nowhere", *args)

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from gzattn.cli.console import printable
+from gzattn.inspection.display import visible
 from gzattn.model.generation import prompt_bytes, stream_text, whole_characters
 from gzattn.model.sampling import Sampling
 
@@ -50,6 +50,6 @@ def generate(
     terminal = sys.stdout.isatty()
     for text in itertools.chain(["".join(whole_characters(b"", data))], sample, ["\n"]):
         if terminal:  # a model can write escape codes as well as any other bytes
-            text = "".join(c if c in "\n\t" else printable(c) for c in text)
+            text = visible(text)
         sys.stdout.buffer.write(text.encode())  # UTF-8, whatever the locale
         sys.stdout.buffer.flush()
