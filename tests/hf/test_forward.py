@@ -172,6 +172,15 @@ def test_disable_restores_the_stock_attention(llama, stock):
         assert torch.equal(llama.logits(ids), before)
 
 
+def test_disable_on_the_inner_model_restores_the_whole(llama):
+    ids = llama.ids(43)
+    before = llama.generate(ids, cache_implementation="static").logits
+    llama.enable()
+    gzattn.hf.disable(llama.model.model)
+    after = llama.generate(ids, cache_implementation="static").logits
+    assert torch.equal(torch.stack(after), torch.stack(before))
+
+
 def test_a_model_that_shares_the_config_is_left_alone(llama):
     twin = type(llama.model)(llama.model.config).eval()
     ids = llama.ids(43)

@@ -77,7 +77,8 @@ def disable(model: torch.nn.Module) -> None:
     for handle in hooks.handles if hooks else ():
         handle.remove()
     if decoder.config._attn_implementation == NAME:
-        _unshare_config(model)
+        if not hooks:  # an enabled model has its own config, which its outer parts must keep too
+            _unshare_config(model)
         stock = hooks.stock if hooks else None
         decoder.set_attn_implementation(stock or decoder.get_correct_attn_implementation(None))
 
