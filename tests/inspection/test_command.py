@@ -90,6 +90,13 @@ def test_the_inspected_file_is_never_overwritten(cli, save, monkeypatch, source)
     assert path.read_bytes() == TEXT.encode()
 
 
+def test_a_name_may_begin_with_a_tilde(cli, save, monkeypatch):
+    path = save(TEXT)
+    monkeypatch.chdir(path.parent)
+    assert cli("inspect", path, "--out", "~draft.html")[0] == 0
+    assert path.with_name("~draft.html").is_file()
+
+
 def test_the_numbers_alone_load_no_plotting_library(save):
     code = "import sys, gzattn.cli; gzattn.cli.main(); sys.exit('matplotlib' in sys.modules)"
     subprocess.run([sys.executable, "-c", code, "inspect", save(TEXT)], check=True)

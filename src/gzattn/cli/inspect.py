@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -78,8 +79,8 @@ def inspect(
     """
     config = MaskConfig(method, block_size, window, scorer, top_k, sinks, split_heads)
     if out is not None:
-        out = out.expanduser()
-        check_destination(out, file.expanduser())
+        out = Path(os.path.expanduser(out))  # Path.expanduser raises on a name like ~draft.html
+        check_destination(out, Path(os.path.expanduser(file)))
     text = read_text(file, ReadOptions(encoding, raw, field))
     inspection = Inspection(file.name, text, config, heads, seq_len)
     check_int("--sequence", sequence, 1, len(inspection))
