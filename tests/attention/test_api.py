@@ -106,12 +106,37 @@ def test_the_operator_passes_pytorchs_own_checks():
     assert set(report.values()) == {"SUCCESS"}
 
 
-def test_a_second_derivative_is_refused():
-    (q, k, v, _), mask = make_case(20)
-    out = gzattn.attention(q.requires_grad_(), k, v, mask)
+def test_a_mask_built_in_inference_mode_serves_training(backend):
+    tensors, mask = make_case(100, block_size=16)
+    with torch.inference_mode():
+        _, early = make_case(100, block_size=16)
+        gzattn.attention(*tensors[:3], early, backend=backend)
+    assert_same_bits(run(tensors, early, backend=backend), run(tensors, mask, backend=backend))
+
+
+@pytest.mark.parametrize("backend", ["native", "sdpa", "reference"])
+@pytest.mark.parametrize("queries", [1, 100])
+def test_the_default_device_does_not_matter(queries, backend):
+    options = {"block_size": 16, "lengths": [100, 70]}
+    tensors, mask = make_case(100, queries=queries, **options)
+    with torch.device("meta"):  # as after torch.set_default_device("cuda")
+        built = gzattn.build_mask([prose(100), prose(100, 5000)], "gzip", 4, **options)
+        found = run(tensors, built, backend=backend)
+    assert_same_bits(found, run(tensors, mask, backend=backend))
+
+
+def test_a_forward_mode_derivative_is_refused(backend):
+    (q, k, v, tangent), mask = make_case(100, block_size=16)
+    with pytest.raises(GzattnError, match="forward-mode"):
+        torch.func.jvp(lambda k: gzattn.attention(q, k, v, mask, backend=backend), (k,), (tangent,))
+
+
+def test_a_second_derivative_is_refused(backend):
+    (q, k, v, _), mask = make_case(100, block_size=16)
+    out = gzattn.attention(q.requires_grad_(), k, v, mask, backend=backend)
     (grad,) = torch.autograd.grad(out.sum(), q, create_graph=True)
     with pytest.raises(GzattnError, match="second derivative"):
-        grad.sum().backward()
+        (grad + q).sum().backward()
 
 
 def test_importing_loads_nothing_heavy():

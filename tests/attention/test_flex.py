@@ -56,6 +56,15 @@ def test_grouped_heads_and_padding(device):
     check([gzattn.attention(*tensors[:3], mask, backend="flex")], tensors, mask)
 
 
+@DEVICES
+def test_inputs_that_require_gradients_under_no_grad(device):
+    tensors, mask = make_case(640, 32)
+    tensors = [x.to(device) for x in tensors]
+    with torch.no_grad():
+        out = gzattn.attention(*(x.requires_grad_() for x in tensors[:3]), mask, backend="flex")
+    check([out], tensors, mask)
+
+
 def test_what_it_cannot_take_is_named():
     tensors, mask = make_case(100)
     with pytest.raises(GzattnError, match="no backward pass on the CPU"):

@@ -2,6 +2,7 @@
 
 import gzip
 import hashlib
+import itertools
 from fractions import Fraction
 
 import brotli
@@ -161,6 +162,37 @@ def test_each_sequence_of_a_batch_has_its_own_mask(others, text, method, setting
         used = -(-len(row) // settings["block_size"])
         check(table[:, :used, :used], row, method, **settings)
         assert (table[:, used:] == torch.eye(table.shape[1], dtype=torch.bool)[used:]).all()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_remembered_patterns_follow_every_setting(method):
+    """In a row, so that each call meets what the earlier ones left, around the window's edge."""
+    changes = [{}, {"window": 0}, {"window": 3}, {"sinks": 2}, {"split_heads": False}, {"heads": 2}]
+    for change, length in itertools.product(changes, [4, 5, 8, 9, 12, 16, 17, 20, 21]):
+        settings = {"heads": 4, "block_size": 4, "scorer": "hash"} | change
+        text = prose(length, 100 * length)
+        check(build_mask(text, method, **settings).to_blocks()[0], text, method, **settings)
+
+
+def test_remembered_patterns_follow_the_seed_and_are_not_shared():
+    first, other = (build_mask(bytes(40), "bigbird", block_size=1, seed=seed) for seed in (1, 2))
+    expected = first.to_blocks()
+    assert not torch.equal(other.to_blocks(), expected)
+    first._indices.zero_()
+    assert torch.equal(build_mask(bytes(40), "bigbird", block_size=1, seed=1).to_blocks(), expected)
+
+
+def test_a_short_text_beside_one_too_long_to_remember():
+    short, settings = prose(4), {"block_size": 2, "scorer": "hash"}
+    table = build_mask([short, prose(1100)], "gzip", 4, **settings).to_blocks()
+    check(table[0, :, :2, :2], short, "gzip", 4, **settings)
+
+
+def test_a_text_within_the_window_is_not_scored():
+    scored = []
+    for length in (256, 257):
+        build_mask(prose(length), scorer=lambda block, n=length: scored.append(n) or 0)
+    assert scored == [257, 257]
 
 
 def test_a_partial_block_is_never_literal_and_not_in_the_mean():

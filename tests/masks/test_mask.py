@@ -134,3 +134,17 @@ def test_bigbirds_random_blocks_are_pinned(seed, row, keys):
 def test_the_hash_scorer_is_pinned():
     scores = score_blocks([b"a", bytes(128), bytes(range(128))], "hash")
     assert scores.tolist() == [1431053258, 99230262, 1687383987]
+
+
+def test_the_default_device_does_not_matter():
+    expected = build_mask(ROWS, "gzip", 4)
+    with torch.device("meta"):
+        mask = Mask.from_blocks(build_mask(ROWS, "gzip", 4).to_blocks(), 1500)
+        blocks, density = mask.to_blocks(), mask.density
+    assert torch.equal(blocks, expected.to_blocks()) and density == expected.density
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", [np.float16, np.float32])
+def test_narrow_float_scores_draw_no_warning(kind):
+    assert score_blocks([b"a", b"b"], lambda block: kind(block[0])).tolist() == [97, 98]

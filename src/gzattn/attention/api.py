@@ -4,6 +4,7 @@ import math
 import numbers
 
 import torch
+from torch.autograd import forward_ad
 
 from gzattn._compile import eager
 from gzattn.attention import flex, native, reference, sdpa
@@ -45,9 +46,16 @@ def attention(
         q, scale = q * scale, 1.0
     if backend not in BACKENDS:
         raise GzattnError(f"unknown backend {backend!r}: choose from {', '.join(BACKENDS)}")
+    # A custom operator drops tangents, which would read as a derivative of zero.
+    if backend != "reference" and any(_has_tangent(x) for x in (q, k, v)):
+        raise GzattnError('this back end has no forward-mode derivative: pass backend="reference"')
     if backend in ("auto", "native") and not native.obstacle(q):
         return native.attend(q, k, v, mask, float(scale))
     return _attend_portably(q, k, v, mask, float(scale), backend)
+
+
+def _has_tangent(x: torch.Tensor) -> bool:
+    return forward_ad.unpack_dual(x).tangent is not None
 
 
 def _choose(q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Mask, backend: str) -> str:
@@ -79,7 +87,7 @@ def _attend_portably(
     if min(mask.lengths) == mask.length:
         return attend(q, k, v, mask, scale)
     # Padding may hold anything, and a zero weight does not cancel a NaN.
-    padding = torch.arange(mask.length) >= mask._lengths[:, None]
+    padding = torch.arange(mask.length, device="cpu") >= mask._lengths[:, None]
     padding = padding[:, None, :, None].to(q.device)
     q, k, v = (x.masked_fill(padding[:, :, -x.shape[2] :], 0) for x in (q, k, v))
     return attend(q, k, v, mask, scale).masked_fill(padding[:, :, -q.shape[2] :], 0)

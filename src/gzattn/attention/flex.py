@@ -93,6 +93,8 @@ def _compiled() -> Callable[..., Tensor]:
 
 
 def attend(q: Tensor, k: Tensor, v: Tensor, mask: Mask, scale: float) -> Tensor:
+    if not torch.is_grad_enabled():  # on a CPU it refuses requires_grad even then
+        q, k, v = (x.detach() for x in (q, k, v))
     compiled = _compiled()
     with torch._dynamo.config.patch(recompile_limit=_VARIANTS):
         return compiled(q, k, v, block_mask(mask, q.device), scale)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 import torch.nn.functional as F
 
+from gzattn.errors import GzattnError
 from gzattn.masks import Mask
 
 _CHUNK_KEYS = {"cpu": 2**15}  # gathered keys per SDPA call: near the cache's size on a CPU,
@@ -41,7 +42,7 @@ def _plan(mask: Mask, first: int, kv_heads: int, device: torch.device) -> list[_
         with torch.inference_mode(False):  # the plan may be reused in a later backward pass
             for count in counts.unique().tolist():
                 for units in (counts == count).nonzero()[:, 0].split(max(budget // count, 1)):
-                    keys = mask._indices[starts[units, None] + torch.arange(count)]
+                    keys = mask._indices[starts[units, None] + torch.arange(count, device="cpu")]
                     keys = keys + (units // units_per_kv_head * mask._blocks)[:, None]
                     chunks.append(_Chunk(units.to(device), keys.to(device)))
         mask._derived[key] = chunks
@@ -77,20 +78,34 @@ class _GatheredAttention(torch.autograd.Function):
         return out
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        q, k, v = ctx.saved_tensors
+        grads = _GatheredGradients.apply(ctx.chunks, ctx.scale, grad, *ctx.saved_tensors)
+        return *grads, None, None
+
+
+class _GatheredGradients(torch.autograd.Function):
+    """Refuses a second derivative. `once_differentiable` lets one through q, k and v count as 0."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, chunks: Any, scale: float, grad: torch.Tensor, *inputs: torch.Tensor
+    ) -> tuple[torch.Tensor, ...]:
+        q, k, v = inputs
         wide = torch.promote_types(q.dtype, torch.float32)  # a key block sums over many units
         totals = [torch.zeros_like(x, dtype=wide) for x in (q, k, v)]
-        for chunk, parts, allowed in _gather(q, k, v, ctx.chunks):
+        for chunk, parts, allowed in _gather(q, k, v, chunks):
             with torch.enable_grad(), torch.autocast(q.device.type, enabled=False):
                 qs, ks, vs = (x.detach().requires_grad_() for x in parts)
-                out = F.scaled_dot_product_attention(qs, ks, vs, allowed, scale=ctx.scale)
+                out = F.scaled_dot_product_attention(qs, ks, vs, allowed, scale=scale)
             grads = torch.autograd.grad(out, (qs, ks, vs), grad[chunk.queries, None])
             rows = (chunk.queries, chunk.keys.flatten(), chunk.keys.flatten())
             for total, index, part in zip(totals, rows, grads, strict=True):
                 total.index_add_(0, index, part.reshape(-1, *k.shape[1:]).to(wide))
-        return *(total.to(q.dtype) for total in totals), None, None
+        return tuple(total.to(q.dtype) for total in totals)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: torch.Tensor) -> None:
+        raise GzattnError('sdpa has no second derivative: pass backend="reference" for one')
 
 
 def _decode(
@@ -100,9 +115,10 @@ def _decode(
     key = ("sdpa-decode", q.device)
     if key not in mask._derived:
         starts, counts = _lists(mask, mask._blocks - 1)  # [batch, heads, 1]
-        slots = torch.arange(int(counts.max()))
+        slots = torch.arange(int(counts.max()), device="cpu")
         blocks = mask._indices[starts + slots.minimum(counts - 1)].long()
-        positions = blocks[..., None] * mask.block_size + torch.arange(mask.block_size)
+        within = torch.arange(mask.block_size, device="cpu")
+        positions = blocks[..., None] * mask.block_size + within
         positions[slots >= counts] = mask.length  # later than any query, and so masked
         mask._derived[key] = positions.flatten(2).to(q.device)
     positions = mask._derived[key]  # [batch, heads, keys]

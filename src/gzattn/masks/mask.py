@@ -20,7 +20,8 @@ class Mask:
     # Alike heads form a group and share their lists. With
     #   row = (sequence * groups + _head_group[head]) * blocks + query block,
     # the key blocks are _indices[_offsets[row] : _offsets[row + 1]], ascending, the diagonal last.
-    # The lists stay on the CPU; back ends keep what they derive from them in _derived.
+    # The lists stay on the CPU, whatever PyTorch's default device is, so tensors made to go with
+    # them must name theirs. Back ends keep what they derive from the lists in _derived.
 
     def __init__(
         self,
@@ -38,10 +39,11 @@ class Mask:
         self._blocks = -(-self.length // self.block_size)
         self._groups = max(_head_group) + 1
         counts = np.concatenate([[0], *(counts for counts, _ in _rows)])
-        self._offsets = torch.from_numpy(counts.cumsum(dtype=np.int64))
-        self._indices = torch.from_numpy(np.concatenate([k for _, k in _rows], dtype=np.int32))
-        self._head_group = torch.from_numpy(np.array(_head_group, dtype=np.int32))
-        self._lengths = torch.from_numpy(np.array(_lengths, dtype=np.int64))
+        with torch.inference_mode(False):  # a later backward pass may save them
+            self._offsets = torch.from_numpy(counts.cumsum(dtype=np.int64))
+            self._indices = torch.from_numpy(np.concatenate([k for _, k in _rows], dtype=np.int32))
+            self._head_group = torch.from_numpy(np.array(_head_group, dtype=np.int32))
+            self._lengths = torch.from_numpy(np.array(_lengths, dtype=np.int64))
         self._derived: dict[Any, Any] = {}
 
     @classmethod
@@ -52,7 +54,7 @@ class Mask:
         check_int("length", length, 1, MAX_LENGTH)
         check_int("block_size", block_size, 1, MAX_BLOCK_SIZE)
         try:
-            blocks = torch.as_tensor(blocks).cpu()
+            blocks = torch.as_tensor(blocks, device="cpu")
         except (TypeError, ValueError, RuntimeError) as error:
             raise GzattnError(
                 f"blocks must be a bool tensor, and this {type(blocks).__name__} cannot become one"
@@ -93,7 +95,7 @@ class Mask:
 
     def _group_blocks(self) -> torch.Tensor:
         """bool [batch, groups, blocks, blocks]"""
-        table = torch.zeros(len(self._offsets) - 1, self._blocks, dtype=torch.bool)
+        table = torch.zeros(len(self._offsets) - 1, self._blocks, dtype=torch.bool, device="cpu")
         table[torch.repeat_interleave(self._offsets.diff()), self._indices.long()] = True
         return table.view(self.batch, self._groups, self._blocks, self._blocks)
 
@@ -104,7 +106,7 @@ class Mask:
 
     def _pairs(self) -> int:
         """The query-key pairs left unmasked, over all sequences and heads."""
-        starts = torch.arange(self._blocks) * self.block_size
+        starts = torch.arange(self._blocks, device="cpu") * self.block_size
         queries = (self._lengths[:, None, None] - starts).clamp(0, self.block_size)
         whole = (self._counts() - 1) * self.block_size * queries
         return int((whole + queries * (queries + 1) // 2).sum())

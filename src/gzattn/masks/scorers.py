@@ -44,6 +44,8 @@ def score_blocks(blocks: Iterable[bytes], scorer: str | Scorer) -> np.ndarray:
     if all(isinstance(value, numbers.Integral) and abs(value) < 2**36 for value in scores):
         return np.array(scores, dtype=np.int64)
     for index, value in enumerate(scores):
+        if isinstance(value, np.floating):
+            value = float(value)  # or NumPy would round the bound to the score's own type
         if not isinstance(value, numbers.Real) or not abs(value) < 1e290:
             raise GzattnError(
                 f"the scorer returned {value!r:.40} for block {index}: it must be a finite number"
