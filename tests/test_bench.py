@@ -8,7 +8,7 @@ from accuracy import COMPILES_FLEX
 from samples import prose
 
 import gzattn
-from gzattn.bench import attention, step, timing
+from gzattn.bench import attention, setup, step, timing
 from gzattn.model import bytelm
 
 CPU = torch.device("cpu")
@@ -80,6 +80,18 @@ def test_decoding_reports_the_caches(bench):
     assert dense == 4 * 2 * 4096 * 128 * 4 and ours < dense / 4
 
 
+def test_a_dense_cache_that_cannot_fit_is_refused(bench, monkeypatch):
+    monkeypatch.setattr(setup, "memory_limit", lambda device: 4 * 2 * 256 * 128 * 4 - 1)
+    status, _, err = bench("decode", "--lengths", 256)
+    assert status == 1 and "lower --lengths" in err
+
+
+def test_a_plot_without_the_baseline(bench, tmp_path):
+    status, _, err = bench("--lengths", 64, "--against", "sdpa", "--plot", tmp_path / "p.png")
+    assert status == 0, err
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_peak_memory_counts_what_is_held_at_once():
     def call():
         for _ in range(3):
@@ -93,6 +105,8 @@ def test_peak_memory_counts_what_is_held_at_once():
     [
         (["--lengths", 0], "--lengths"),
         (["--lengths", 2**26, "--heads", 4096], "GB"),
+        (["--lengths"], "--lengths has no value"),
+        (["--against"], "--against has no value"),
         (["step", "--heads", 2], "does not apply"),
         (["--method", "zip"], "unknown method"),
         (["--plot", "x.txt"], ".png"),

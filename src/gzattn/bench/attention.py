@@ -11,9 +11,9 @@ from torch import Tensor
 
 from gzattn.attention import attention, flex, native
 from gzattn.attention.reference import token_mask
-from gzattn.bench.setup import DTYPES, Setup
+from gzattn.bench.setup import Setup
 from gzattn.bench.timing import BASELINE, Call, Row, peak_memory, race, speedup
-from gzattn.errors import GzattnError, warn
+from gzattn.errors import warn
 from gzattn.masks import Mask, build_mask
 from gzattn.training.hardware import memory_limit
 
@@ -31,12 +31,7 @@ _MOST_SHAPES = 256  # that FlexAttention is compiled for
 
 
 def measure(setup: Setup, length: int, rivals: Sequence[str]) -> Iterator[Row]:
-    needed = 9 * setup.batch * setup.heads * length * setup.dim * DTYPES[setup.precision].itemsize
-    if needed > memory_limit(setup.device):
-        raise GzattnError(
-            f"length {length:,} needs {needed / 1e9:,.1f} GB, more than {setup.device} has: "
-            "lower --lengths, --heads or --batch"
-        )
+    setup.check_fits(9, length)
     make_mask = functools.partial(build_mask, setup.texts(length), setup.method, setup.heads)
     mask = make_mask()
     *inputs, grad = (setup.random(length) for _ in range(4))

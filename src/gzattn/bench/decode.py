@@ -18,6 +18,7 @@ def measure(setup: Setup, length: int, layers: int) -> Iterator[Row]:
 
     Our context grows from `length` on, while the dense one stays there.
     """
+    setup.check_fits(2 * layers, length)
     config = MaskConfig(setup.method)
     (text,) = setup.texts(length)
     cache = KVCache(config, setup.heads)

@@ -46,7 +46,8 @@ def plot(rows: Sequence[Row], title: str, out: Path) -> None:
                 times.plot(lengths, [row.seconds * 1e3 for row in own], label=name, **style)
                 ratios.plot(lengths, [row.speedup for row in own], **style)
         times.set(title=task, yscale="log")
-        ratios.set(xlabel="length", yscale="log")
+        compared = any(row.speedup for row in rows)  # an empty axis cannot be logarithmic
+        ratios.set(xlabel="length", yscale="log" if compared else "linear")
         ratios.set_xscale("log", base=2)
         ratios.xaxis.set_major_formatter("{x:,.0f}")
         for axes in (times, ratios):

@@ -11,7 +11,8 @@ import torch
 
 from gzattn.attention import native
 from gzattn.data import Corpus
-from gzattn.errors import warn
+from gzattn.errors import GzattnError, warn
+from gzattn.training.hardware import memory_limit
 
 DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
 
@@ -36,6 +37,16 @@ class Setup:
             warn(f"the text has {len(text):,} bytes, so it is repeated to reach {needed:,}")
             text *= -(-needed // len(text))
         return [text[row * length : (row + 1) * length] for row in range(self.batch)]
+
+    def check_fits(self, tensors: int, length: int) -> None:
+        """Refuse if this many tensors like those of `random` exceed the memory."""
+        itemsize = DTYPES[self.precision].itemsize
+        needed = tensors * self.batch * self.heads * length * self.dim * itemsize
+        if needed > memory_limit(self.device):
+            raise GzattnError(
+                f"length {length:,} needs {needed / 1e9:,.1f} GB, more than {self.device} has: "
+                "lower --lengths, --heads or --batch-size"
+            )
 
     def random(self, length: int) -> torch.Tensor:
         shape = (self.batch, self.heads, length, self.dim)

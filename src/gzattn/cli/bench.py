@@ -90,6 +90,9 @@ def bench(
     ):
         if given and other:
             raise GzattnError(f"{flag} does not apply to `bench {what}`: leave it out")
+    for flag, values in (("--lengths", lengths), ("--against", against)):
+        if values == ():
+            raise GzattnError(f"{flag} has no value: give one or more, or leave it out")
     if plot is not None and plot.suffix.lower() not in FIGURE_SUFFIXES:
         raise GzattnError(f"cannot draw {plot}: end its name in {', '.join(FIGURE_SUFFIXES)}")
     model = Settings.resolve(preset=preset).model
