@@ -128,3 +128,8 @@ def test_no_data_means_the_standard_library():
     assert 2e6 < result.train.size < 1e7 and 1e5 < result.validation.size < 1e6
     assert {"pydoc/assert", "argparse.py"} <= {*names(result.train), *names(result.validation)}
     assert "standard-library" in result.notes[0]
+
+
+def test_validation_data_alone_is_refused(write):
+    with pytest.raises(GzattnError, match="no training data"):
+        open_splits([], validation=[write("mine.txt", "mine")])

@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import os
-from pathlib import Path
 from typing import Annotated, Literal
 
 import torch
@@ -12,6 +11,7 @@ from cyclopts import Parameter
 from gzattn.bench import attention, decode, report, step
 from gzattn.bench.setup import Setup
 from gzattn.cli.console import note
+from gzattn.cli.paths import UserPath
 from gzattn.data import ReadOptions, open_corpus
 from gzattn.data.stdlib import open_stdlib
 from gzattn.errors import GzattnError
@@ -31,7 +31,7 @@ def bench(
     what: Literal["attention", "step", "decode"] = "attention",
     /,
     *,
-    text: Path | None = None,
+    text: UserPath | None = None,
     lengths: Annotated[tuple[int, ...], _SEVERAL] = (8192,),
     method: str | None = None,
     preset: str = "paper",
@@ -43,7 +43,7 @@ def bench(
     rounds: int = 3,
     threads: int | None = None,
     device: str = "auto",
-    plot: Path | None = None,
+    plot: UserPath | None = None,
     as_json: Annotated[bool, Parameter(name="--json")] = False,
 ) -> None:
     """Time gzattn against PyTorch's dense causal SDPA, in turns, mask building included.

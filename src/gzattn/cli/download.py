@@ -6,6 +6,7 @@ from typing import Literal, get_args
 from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn
 
 from gzattn.cli.console import console, note, printable
+from gzattn.cli.paths import UserPath
 from gzattn.data.pg19 import Split, download_pg19
 from gzattn.data.sources import counted
 
@@ -15,7 +16,7 @@ def download(
     /,
     *,
     split: list[Split] | None = None,
-    out: Path | None = None,
+    out: UserPath | None = None,
     workers: int = 8,
     url: str | None = None,
 ) -> None:
@@ -34,7 +35,7 @@ def download(
     url
         A mirror with the interface of Google Cloud Storage.
     """
-    folder = (out or Path(dataset)).expanduser()
+    folder = out or Path(dataset)
     splits = split or get_args(Split)
     note(f"downloading {', '.join(splits)} to {folder}")
     terminal = console(stderr=True)

@@ -1,19 +1,19 @@
 """gzattn eval"""
 
 import json as jsonlib
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
 from gzattn.cli.console import printable
+from gzattn.cli.paths import UserPath
 
 if TYPE_CHECKING:
     from gzattn.training import Evaluation
 
 
 def evaluate(
-    run: Path,
+    run: UserPath,
     /,
     *data: str,
     json: bool = False,
@@ -92,7 +92,7 @@ def evaluate(
 
     with Status() as status:
         result = training.evaluate(
-            run.expanduser(),
+            run,
             data,
             reading=given("encoding", "raw", "field"),
             mask=given("method", "block_size", "window", "scorer", "top_k", "sinks", "split_heads"),

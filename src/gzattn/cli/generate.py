@@ -2,18 +2,18 @@
 
 import itertools
 import sys
-from pathlib import Path
 from typing import Annotated
 
 from cyclopts import Parameter
 
+from gzattn.cli.paths import UserPath
 from gzattn.inspection.display import visible
 from gzattn.model.generation import prompt_bytes, stream_text, whole_characters
 from gzattn.model.sampling import Sampling
 
 
 def generate(
-    run: Path,
+    run: UserPath,
     /,
     *,
     prompt: Annotated[str, Parameter(allow_leading_hyphen=True, show_default=False)] = "",

@@ -2,14 +2,13 @@
 
 import dataclasses
 import json
-import os
-from pathlib import Path
 from typing import Annotated
 
 from cyclopts import Parameter
 from rich.progress import track
 
 from gzattn.cli.console import console, note, printable
+from gzattn.cli.paths import UserPath
 from gzattn.data import ReadOptions, read_text
 from gzattn.inspection import Inspection, summarise
 from gzattn.inspection.display import facts
@@ -21,10 +20,10 @@ JSON_VERSION = 1
 
 
 def inspect(
-    file: Path,
+    file: UserPath,
     /,
     *,
-    out: Path | None = None,
+    out: UserPath | None = None,
     seq_len: int = 8192,
     sequence: int = 1,
     method: str = MaskConfig.method,
@@ -79,8 +78,7 @@ def inspect(
     """
     config = MaskConfig(method, block_size, window, scorer, top_k, sinks, split_heads)
     if out is not None:
-        out = Path(os.path.expanduser(out))  # Path.expanduser raises on a name like ~draft.html
-        check_destination(out, Path(os.path.expanduser(file)))
+        check_destination(out, file)
     text = read_text(file, ReadOptions(encoding, raw, field))
     inspection = Inspection(file.name, text, config, heads, seq_len)
     check_int("--sequence", sequence, 1, len(inspection))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
+from gzattn.cli.paths import UserPath
 from gzattn.errors import GzattnError
 
 if TYPE_CHECKING:
@@ -22,12 +23,12 @@ def study(
     *,
     scale: str = "cpu",
     data: Annotated[list[str] | None, _SEVERAL] = None,
-    out: Path | None = None,
+    out: UserPath | None = None,
     dry_run: bool = False,
     report_only: bool = False,
     seeds: Annotated[list[int] | None, _SEVERAL] = None,
     max_minutes: float | None = None,
-    config: Path | None = None,
+    config: UserPath | None = None,
     device: str = "auto",
     validation: Annotated[list[str] | None, _SEVERAL] = None,
     encoding: str | None = None,

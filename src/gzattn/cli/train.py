@@ -2,10 +2,11 @@
 
 import shlex
 import sys
-from pathlib import Path
 from typing import Annotated
 
 from cyclopts import Group, Parameter
+
+from gzattn.cli.paths import UserPath
 
 _MODEL = Parameter(group=Group("Model", sort_key=1))
 _MASK = Parameter(group=Group("Mask", sort_key=2))
@@ -17,9 +18,9 @@ _SWITCH = Parameter(negative=None)  # also takes --no-NAME
 
 def train(
     *data: str,
-    out: Path,
+    out: UserPath,
     preset: str | None = None,
-    config: Path | None = None,
+    config: UserPath | None = None,
     resume: bool = False,
     overwrite: bool = False,
     allow_changes: bool = False,
@@ -188,8 +189,7 @@ def train(
                 self.note(f"{where}: validation {metrics.validation_bpb:.3f} bits/byte")
 
     keep_freed_memory()
-    out = out.expanduser()  # a shell leaves the ~ in --out=~/run
-    given = read_settings(config.expanduser()) if config else {}
+    given = read_settings(config) if config else {}
     given |= {name: flags[name] for name in TYPES if flags[name] is not None}
     hint = f"continue with `gzattn train --out {shlex.quote(str(out))} --resume`"
     with Display() as display:

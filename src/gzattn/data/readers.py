@@ -5,6 +5,7 @@ import gzip
 import itertools
 import json
 import lzma
+import os
 import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -216,7 +217,7 @@ def _check_record(size: int, where: str) -> None:
 
 def read_text(path: str | Path, options: ReadOptions = ReadOptions()) -> bytes:  # noqa: B008
     """One file as normalised UTF-8, or raw. Records are laid end to end, as in a corpus."""
-    file = Path(path).expanduser()
+    file = Path(os.path.expanduser(path))
     check_file(file)
     content = bytearray()
     try:

@@ -43,6 +43,11 @@ def open_splits(
     progress: Progress | None = None,
 ) -> Splits:
     """Validate on `validation`; else on a validation split in `sources`; else on their end."""
+    if validation and not sources:
+        raise GzattnError(
+            "there is validation data but no training data: name that first, "
+            "since --validation takes every name after it"
+        )
     held = open_corpus(validation, options, progress) if validation else None
     if sources:
         train, held, notes = _open_sources(sources, options, held, progress)
