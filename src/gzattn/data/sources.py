@@ -7,12 +7,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from gzattn._run_files import CHECKPOINT, RUN_FILES
 from gzattn.errors import GzattnError
 
 PACK_SUFFIX = ".gzattn-pack"
 _LITTER = {"__macosx", "__pycache__", "desktop.ini", "thumbs.db"}
-_CHECKPOINT = "checkpoint.safetensors"
-_RUN_FILES = {_CHECKPOINT, "metrics.jsonl", "settings.toml", "tensorboard"}
 
 
 @dataclass(frozen=True)
@@ -92,7 +91,7 @@ def _walk(path: Path, seen: set[str], skipped: list[tuple[str, str]]) -> Iterato
         skipped.append((str(path), "named or linked twice, and read once"))
         return
     seen.add(real)
-    if path.name in _RUN_FILES and path.with_name(_CHECKPOINT).is_file():
+    if path.name in RUN_FILES and path.with_name(CHECKPOINT).is_file():
         skipped.append((str(path), "part of a run"))  # --out may lie inside the data
     elif path.is_file():
         yield path

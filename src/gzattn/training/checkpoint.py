@@ -14,6 +14,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 
+from gzattn._run_files import CHECKPOINT
 from gzattn.errors import GzattnError, warn
 from gzattn.masks.deflate import fingerprint, gzip_compressor
 from gzattn.masks.scorers import SCORERS
@@ -21,7 +22,6 @@ from gzattn.model import ByteLM, ModelConfig
 from gzattn.training.hardware import own_randomness
 from gzattn.training.settings import Settings
 
-CHECKPOINT = "checkpoint.safetensors"
 FORMAT = 1
 
 

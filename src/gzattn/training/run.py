@@ -12,6 +12,7 @@ from typing import Any
 import filelock
 import torch
 
+from gzattn._run_files import METRICS, SETTINGS, TENSORBOARD
 from gzattn.errors import GzattnError, import_extra
 from gzattn.model import ByteLM
 from gzattn.training import checkpoint
@@ -19,9 +20,6 @@ from gzattn.training.checkpoint import CHECKPOINT, Header
 from gzattn.training.settings import Settings
 from gzattn.training.settings_file import settings_text
 
-SETTINGS = "settings.toml"
-METRICS = "metrics.jsonl"
-TENSORBOARD = "tensorboard"
 _LOCK = ".lock"
 _SCRATCH = ".saving"
 
