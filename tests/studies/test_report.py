@@ -57,6 +57,15 @@ def test_verdicts(invent, tables):
     assert speed_ups["gzip"] is None
 
 
+@pytest.mark.parametrize(("lead", "doubted"), [(0.005, True), (-0.005, True), (0.01, False)])
+def test_a_lead_is_doubted_even_if_both_masks_read_the_future(invent, tables, lead, doubted):
+    invent("gzip", [2.0, 2.5, 3.0])
+    invent("gzip", [2.0 + lead, 2.5 + lead, 3.0 + lead], scorer="hash")
+    verdict = tables("controls")["hash"][-1][-1]
+    assert "is better" in verdict
+    assert ("reading the future" in verdict) == doubted
+
+
 def test_times_are_compared_within_one_kind_of_hardware(invent, tables):
     invent("gzip", [2.0, 2.1, 2.2], positions="rotary")
     invent("dense", [1.9, 2.0, 2.1], positions="rotary", pace=2)

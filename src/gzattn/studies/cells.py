@@ -54,8 +54,8 @@ def winner(results: Results, difference: Estimate, first: Variant, second: Varia
         labels = [first.positions, second.positions]
     text = verdict(difference, *(f"{label} is better" for label in labels))
     if difference.margin is not None and not difference.inside_noise:
-        better, worse = (first, second) if difference.mean < 0 else (second, first)
-        price = results.future_price(better) - results.future_price(worse)
+        # The loser's price is no discount: it bounds a gain that may be nil, as under a hash.
+        price = results.future_price(first if difference.mean < 0 else second)
         if abs(difference.mean) - difference.margin <= price:
             text += ", but reading the future could explain it"
     return text
