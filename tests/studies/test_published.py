@@ -1,21 +1,28 @@
 """The result files behind docs/results.md."""
 
+import re
+import shutil
 from pathlib import Path
 
-from gzattn.studies import cells
 from gzattn.studies.results import Results
 from gzattn.studies.scales import difference, resolve_scale
 
 DOCS = Path(__file__).parents[2] / "docs"
 
 
-def test_the_page_states_what_the_files_hold():
-    results, page = Results.read(DOCS / "study"), (DOCS / "results.md").read_text("utf-8")
-    gzip = results.variant("gzip", "rotary")
-    for method, scorer in (("gzip", "hash"), ("local", "gzip"), ("dense", "gzip")):
-        rival = results.variant(method, "rotary", scorer)
-        assert cells.estimate(results.bpb(rival), ".3f").text in page
-        assert cells.estimate(cells.gap(results, gzip, rival), "+.3f").text in page
+def test_every_interval_on_the_page_is_one_of_the_report(tables, tmp_path):
+    shutil.copytree(DOCS / "study/results", tmp_path / "results")
+    cells = [cell for rows in tables("all").values() for row in rows for cell in row]
+    reported = {
+        f"{cell['mean']:{sign}.{digits}f} ± {cell['margin']:.{digits}f}"
+        for cell in cells
+        if isinstance(cell, dict) and cell["margin"] is not None
+        for sign in "+-"
+        for digits in (2, 3)
+    }
+    stated = set(re.findall(r"[-+]?[\d.]+ ± [\d.]*\d", (DOCS / "results.md").read_text("utf-8")))
+    assert stated
+    assert stated <= reported
 
 
 def test_they_are_of_todays_cpu_scale():
