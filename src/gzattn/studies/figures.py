@@ -61,7 +61,10 @@ def picture(name: str, caption: str, made: Sequence[Axes]) -> Picture:
             axes.set_axis_off()
             axes.text(0.5, 0.5, "no results yet", ha="center", color=GREY, transform=axes.transAxes)
     if entries:
-        figure.legend(handles=[*entries.values()], loc="outside right center", frameon=False)
+        # A shorter handle shows the scorers' dash patterns as one solid line.
+        figure.legend(
+            handles=[*entries.values()], loc="outside right center", frameon=False, handlelength=4
+        )
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
     return Picture(name, caption, buffer.getvalue())

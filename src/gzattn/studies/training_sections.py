@@ -168,7 +168,8 @@ def scaling(results: Results) -> Iterator[Part]:
     columns += [papers(results, "gap"), papers(results, "speed-up")]
     note = (
         "The gap is bigbird minus gzip. As in the paper, both lengths take the same steps and "
-        "sequences per step, so the longer one sees more bytes."
+        "sequences per step, so the longer one sees more bytes. Each length is scored on its own "
+        "windows of the validation text, so compare the gaps of two rows and not their scores."
     )
     yield Table("scaling", "bigbird and gzip at each length", columns, rows, note)
 
