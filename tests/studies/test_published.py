@@ -1,5 +1,6 @@
 """The result files behind docs/results.md."""
 
+import json
 import re
 import shutil
 from pathlib import Path
@@ -23,6 +24,14 @@ def test_every_interval_on_the_page_is_one_of_the_report(tables, tmp_path):
     stated = set(re.findall(r"[-+]?[\d.]+ ± [\d.]*\d", (DOCS / "results.md").read_text("utf-8")))
     assert stated
     assert stated <= reported
+
+
+def test_no_run_and_no_figure_is_missing(tables, tmp_path):
+    shutil.copytree(DOCS / "study/results", tmp_path / "results")
+    tables("all")
+    assert json.loads((tmp_path / "all.json").read_text())["missing"] == []
+    drawn = {path.name for path in (tmp_path / "figures").iterdir()}
+    assert drawn == {path.name for path in (DOCS / "study/figures").iterdir()}
 
 
 def test_they_are_of_todays_cpu_scale():
