@@ -1,6 +1,7 @@
 import json
 import math
 import re
+import shutil
 import statistics
 
 import pytest
@@ -179,6 +180,29 @@ def test_without_data_the_runs_validation_split_is_scored(train, run, tmp_path):
     (tmp_path / "a.txt").write_bytes(prose(4000, 1))
     with pytest.warns(GzattnWarning, match="validation data has changed"):
         training.evaluate(run)
+
+
+@pytest.mark.filterwarnings("error::gzattn.GzattnWarning")
+@pytest.mark.parametrize("source", ["books", "books/train", "books/train/*.txt"])
+def test_one_training_file_draws_the_warning_and_a_test_file_none(train, run, tmp_path, source):
+    for number, name in enumerate(["train/a.txt", "train/b.txt", "test/c.txt"]):
+        (tmp_path / "books" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "books" / name).write_bytes(prose(2000, 2000 * number))
+    (tmp_path / "link.txt").symlink_to(tmp_path / "books/train/a.txt")
+    train(run, data=tmp_path / source, steps=1)
+    for name in ["books/train/a.txt", "books/*/a.txt", "link.txt", "books"]:
+        with pytest.warns(GzattnWarning, match="includes the run's training data"):
+            training.evaluate(run, [tmp_path / name])
+    assert training.evaluate(run, [tmp_path / "books/test"]).bytes == 2000
+    shutil.rmtree(tmp_path / "books/train")
+    assert training.evaluate(run, [tmp_path / "books/test"]).bytes == 2000
+
+
+def test_a_text_in_the_runs_place_is_not_to_be_restored(cli, trained, folder):
+    status, _, err = cli("eval", folder / "5.txt", trained)
+    assert status == 1
+    assert "before any other path" in err
+    assert "restore" not in err
 
 
 def test_a_raw_run_says_when_the_data_is_decoded(cli, train, run, folder):

@@ -1,5 +1,6 @@
 """Choosing the text for training and the text for validation."""
 
+import contextlib
 import os
 import re
 from collections import defaultdict
@@ -68,6 +69,16 @@ def open_splits(
     return Splits(train, held, [*train.notes, *held.notes, *notes])
 
 
+def shares_training_files(sources: Sequence[str | Path], others: Sequence[str | Path]) -> bool:
+    """Whether `others` name a file that training on `sources` reads. No file is opened."""
+    found = []
+    for source in sources:
+        with contextlib.suppress(GzattnError, OSError):  # a run outlives its data
+            found += find_files([source]).files
+    trained = {os.path.realpath(file.path) for file in _by_role(found)["train"]}
+    return any(os.path.realpath(file.path) in trained for file in find_files(others).files)
+
+
 def _open_sources(
     sources: Sequence[str | Path],
     options: ReadOptions,
@@ -76,8 +87,6 @@ def _open_sources(
 ) -> tuple[Corpus, Corpus | None, list[str]]:
     listing = find_files(sources)
     files = _by_role(listing.files)
-    if not files["train"]:  # someone who names only validation text means to train on it
-        files["train"] = files.pop("validation", [])
     if not files["train"] and files["test"]:
         raise GzattnError(
             f"{some(listing.sources)} holds only a test split, which is never trained on: "
@@ -145,6 +154,8 @@ def _by_role(files: list[SourceFile]) -> dict[str, list[SourceFile]]:
         if role is None and any((up, file.root) in split_folders for up in file.path.parents):
             role = "beside"
         result[role or "train"].append(file)
+    if not result["train"]:  # someone who names only validation text means to train on it
+        result["train"] = result.pop("validation", [])
     return result
 
 

@@ -23,6 +23,7 @@ from gzattn.training.hardware import own_randomness
 from gzattn.training.settings import Settings
 
 FORMAT = 1
+_NAME_A_RUN = "name the folder that `gzattn train --out` wrote"
 
 
 @dataclass(frozen=True)
@@ -95,14 +96,15 @@ def locate(run: str | os.PathLike[str]) -> Path:
     path = Path(run) if Path(run).is_file() else Path(run, CHECKPOINT)
     if not path.is_file():
         cause = f"holds no {CHECKPOINT}" if Path(run).is_dir() else "does not exist"
-        raise GzattnError(f"{run} {cause}: name the folder that `gzattn train --out` wrote")
+        raise GzattnError(f"{run} {cause}: {_NAME_A_RUN}")
     return path
 
 
 def _damaged(path: Path, cause: object) -> GzattnError:
-    return GzattnError(
-        f"{path} is damaged or not a gzattn checkpoint ({cause}): restore it from a copy"
-    )
+    remedy = "restore it from a copy"
+    if path.suffix != Path(CHECKPOINT).suffix:  # most likely a text, named in the run's place
+        remedy = f"{_NAME_A_RUN}, before any other path"
+    return GzattnError(f"{path} is damaged or not a gzattn checkpoint ({cause}): {remedy}")
 
 
 @contextlib.contextmanager

@@ -7,7 +7,6 @@ import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,13 +14,13 @@ import torch
 import torch.nn.functional as F
 
 from gzattn.data import Corpus, ReadOptions, open_corpus, open_splits
+from gzattn.data.splits import shares_training_files
 from gzattn.errors import GzattnError, warn
 from gzattn.masks.limits import MAX_LENGTH, check_int
 from gzattn.model import ByteLM
 from gzattn.training import batches, hardware
 from gzattn.training.batches import IGNORED, Batch
 from gzattn.training.checkpoint import read_model
-from gzattn.training.settings import anchored
 from gzattn.training.world import World, join
 
 Progress = Callable[[int, int], None]
@@ -234,13 +233,12 @@ def evaluate(
     stored = header.settings
     if data:
         options = ReadOptions(**(reading or {}))
-        corpus = open_corpus([os.fspath(path) for path in data], options, packing)
+        named = [os.fspath(path) for path in data]
+        corpus = open_corpus(named, options, packing)
         notes = list(corpus.notes)
         if stored.raw and not options.raw:
             notes.append("the run was trained with --raw, but this data is decoded: add --raw")
-        named = anchored({"data": list(data)}, ".")["data"]
-        around = any(Path(source).is_relative_to(path) for source in stored.data for path in named)
-        if around or corpus.digest == header.train_digest:
+        if corpus.digest == header.train_digest or shares_training_files(stored.data, named):
             warn(
                 "this includes the run's training data, so the score flatters the model: "
                 "name other text, or none for the run's validation data"
