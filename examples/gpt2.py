@@ -1,4 +1,4 @@
-"""GPT-2 with compression-guided attention, and no retraining. Needs transformers."""
+"""GPT-2 with compression-guided attention, and no retraining. Needs the `hf` extra."""
 
 from pydoc_data.topics import topics
 

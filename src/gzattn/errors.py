@@ -4,6 +4,15 @@ import importlib
 import warnings
 from types import ModuleType
 
+# The extras pin the versions that work, so an error names the extra beside the package.
+_EXTRAS = {
+    "transformers": "hf",
+    "pyarrow": "parquet",
+    "brotli": "scorers",
+    "zstandard": "scorers",
+    "tensorboard": "tensorboard",
+}
+
 
 class GzattnError(ValueError):
     """Bad input or settings. The message is one line that names the cause and the remedy."""
@@ -22,5 +31,8 @@ def import_extra(module: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = module.partition(".")[0]
-        raise GzattnError(f"{purpose} needs {package}: run `pip install {package}`") from error
+        package = module.removeprefix("torch.utils.").partition(".")[0]
+        raise GzattnError(
+            f'{purpose} needs {package}: run `pip install ".[{_EXTRAS[package]}]"` in gzattn\'s '
+            f"clone, or `pip install {package}`"
+        ) from error

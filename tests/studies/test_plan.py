@@ -77,6 +77,7 @@ def test_a_dry_run_needs_no_data_and_writes_nothing(cli, tmp_path):
         ("main --out new --data nowhere", "nowhere does not exist"),
         ("main --out new --data short.txt", "less than one window of 4,096"),
         ("edges --out new --data short.txt", "less than one window of 8,192"),
+        ("main --out new --data short.txt --scale smoke", "of 256: give more\n"),
         ("main --out short.txt --data short.txt", "is a file"),
         ("main --out new --data short.txt --max-minutes 0", "above 0"),
         ("main --out new --report-only", "holds no results"),
@@ -92,5 +93,5 @@ def test_a_mistake_gets_one_line(cli, tmp_path, monkeypatch, flags, message):
     status, out, err = cli("study", *flags.split())
     assert (status, out) == (1, "")
     assert err.splitlines()[-1].startswith("error: ")
-    assert message in err.splitlines()[-1]
+    assert message in err.splitlines(keepends=True)[-1]
     assert not (tmp_path / "new").exists()

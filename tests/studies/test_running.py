@@ -125,18 +125,24 @@ def test_a_begun_run_is_not_continued_with_other_settings(study, interrupted, tm
     (tmp_path / "longer.toml").write_text("steps = 8")
     status, _, err = study("learned", "--config", tmp_path / "longer.toml")
     assert status == 1
-    assert "was begun with steps 4, not 8" in err
+    assert "was begun with steps 4 (not 8)" in err
 
 
 def test_other_settings_or_data_never_join_a_folder(study, carried, books, tmp_path):
     (tmp_path / "faster.toml").write_text("lr = 0.5\nmicro_batch = 1")
     status, _, err = study("main", "--config", tmp_path / "faster.toml")
     assert status == 1
-    assert "was made with lr 0.01, not 0.5, so" in err
+    assert "was made with lr 0.01 (not 0.5), so" in err
     status, _, err = study("main", data=books / "train")
     assert status == 1
     assert "was made with other data" in err
     assert not (tmp_path / "runs").exists()
+
+
+def test_a_forgotten_scale_is_named(cli, carried, tmp_path):
+    status, _, err = cli("study", "main", "--out", tmp_path, "--dry-run")
+    assert status == 1
+    assert "was made with --scale smoke (not cpu), so" in err
 
 
 def test_a_missing_compressor_is_named_before_any_training(study, tmp_path, monkeypatch):
@@ -144,6 +150,7 @@ def test_a_missing_compressor_is_named_before_any_training(study, tmp_path, monk
     status, _, err = study("controls")
     assert status == 1
     assert "pip install brotli" in err
+    assert ".[scorers]" in err
     assert not (tmp_path / "runs").exists()
 
 

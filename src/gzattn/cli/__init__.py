@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import os
+import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,7 +12,6 @@ from cyclopts import App, CycloptsError, Parameter
 from gzattn.cli.console import note
 from gzattn.errors import GzattnError
 
-# Each is loaded only when it is called or listed.
 _COMMANDS = {
     "train": "gzattn.cli.train:train",
     "eval": "gzattn.cli.eval:evaluate",
@@ -32,7 +32,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         result_action="return_value",
     )
     for name, target in _COMMANDS.items():
-        app.command(target, name=name)
+        # Given only its name, cyclopts would list a command without its summary.
+        app.command(pkgutil.resolve_name(target), name=name)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")

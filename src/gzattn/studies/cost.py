@@ -66,5 +66,6 @@ def listing(runs: Sequence[Run], edges: bool, scale: Scale, done: Collection[str
     )
     return (
         f"{markdown_table(table)}\n\nIn all: {next(totals)}. To do: {next(totals)}.\n"
-        f"Times are estimates, at an assumed {scale.gflops:,.0f} useful GFLOP/s."
+        f"Times are estimates, at an assumed {scale.gflops:,.0f} useful GFLOP/s"
+        + (" on large GPUs." if scale.base == "paper" else " on a CPU.")
     )

@@ -40,6 +40,8 @@ def comparable_records(out: Path, scale: Scale | None, data: Data | None) -> lis
             raise damaged(path, "it does not fit its own scale")
         scale, data = scale or record.scale, data or record.data
         cause = difference(record.scale.terms, scale.terms)
+        if cause and record.scale.base != scale.base:
+            cause = f"--scale {record.scale.base} (not {scale.base})"
         if not cause and record.data.digests != data.digests:
             cause = "other data"
         if cause:

@@ -56,13 +56,13 @@ def run_studies(
     splits = open_splits(shared.data, shared.read_options, shared.validation, observer.packing)
     for note in splits.notes:
         observer.note(note)
-    _check_enough(splits, [run.variant.seq_len for run in runs], scale if edges else None)
+    _check_enough(splits, [run.variant.seq_len for run in runs], scale, edges)
     data = Data(Split.of(splits.train), Split.of(splits.validation))
     study = _Study(scale, sources, out, splits, data, world, device, observer)
 
     done = study.decide(lambda: {record.name for record in comparable_records(out, scale, data)})
     waiting = [run for run in runs if run.name not in done]
-    for scorer in {run.variant.scorer for run in waiting}:
+    for scorer in sorted({run.variant.scorer for run in waiting}):
         SCORERS[scorer]()  # a missing package is named now, not hours from now
     if len(waiting) < len(runs):
         observer.note(f"{len(runs) - len(waiting)} of {len(runs)} runs are done already")
@@ -78,16 +78,16 @@ def run_studies(
     return True
 
 
-def _check_enough(splits: Splits, lengths: list[int], edges: Scale | None) -> None:
+def _check_enough(splits: Splits, lengths: list[int], scale: Scale, edges: bool) -> None:
     """Shorter windows would be filed under a length that they do not have."""
     for name, corpus, needed in (
-        ("training", splits.train, max([0, *lengths, *(edges.lengths if edges else [])])),
+        ("training", splits.train, max([0, *lengths, *(scale.lengths if edges else [])])),
         ("validation", splits.validation, max([0, *lengths])),
     ):
         if corpus.size < needed:
             raise GzattnError(
                 f"the {name} data has {corpus.size:,} bytes, less than one window of {needed:,}: "
-                "give more, or use --scale smoke"
+                f"give more{'' if scale.base == 'smoke' else ', or use --scale smoke'}"
             )
 
 

@@ -8,6 +8,7 @@ from gzattn.errors import GzattnError
 from gzattn.training import Settings
 from gzattn.training.settings import PATH_SETTINGS
 
+_MODIFIED = ", modified"
 _PER_RUN = ("method", "scorer", "positions", "seed", "mask_seed")
 # These change no score, or only through the data, which is compared by its digest.
 _INCIDENTAL = (
@@ -29,6 +30,11 @@ class Scale:
     context_tail: int  # bytes scored at the end of each window
     edge_sequences: int
     gflops: float  # assumed useful rate, for the estimate of cost alone
+
+    @property
+    def base(self) -> str:
+        """The name that --scale takes, whatever --config has changed."""
+        return self.name.removesuffix(_MODIFIED)
 
     @property
     def seq_len(self) -> int:
@@ -98,7 +104,7 @@ def comparable(settings: Mapping[str, Any]) -> dict[str, Any]:
 def difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
     """The first few that differ, or "". A setting that only one release knows is passed over."""
     names = [name for name in stored if name in wanted and stored[name] != wanted[name]]
-    return ", ".join(f"{name} {stored[name]}, not {wanted[name]}" for name in names[:3])
+    return " and ".join(f"{name} {stored[name]} (not {wanted[name]})" for name in names[:3])
 
 
 def resolve_scale(name: str, changes: Mapping[str, Any]) -> Scale:
@@ -121,4 +127,4 @@ def resolve_scale(name: str, changes: Mapping[str, Any]) -> Scale:
             f"a study scores the last {scale.context_tail} bytes of a window: "
             f"raise seq_len from {scale.seq_len} to at least that"
         )
-    return scale if scale.terms == resolved({}).terms else replace(scale, name=f"{name}, modified")
+    return scale if scale.terms == resolved({}).terms else replace(scale, name=name + _MODIFIED)
