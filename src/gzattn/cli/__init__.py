@@ -31,9 +31,11 @@ def main(argv: Sequence[str] | None = None) -> None:
         default_parameter=Parameter(negative=()),
         result_action="return_value",
     )
+    words = sys.argv[1:] if argv is None else argv
+    called = bool(words) and words[0] in _COMMANDS
     for name, target in _COMMANDS.items():
-        # Given only its name, cyclopts would list a command without its summary.
-        app.command(pkgutil.resolve_name(target), name=name)
+        # cyclopts loads a target only when it is called, and so would list it without its summary.
+        app.command(target if called else pkgutil.resolve_name(target), name=name)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
