@@ -31,7 +31,7 @@ def import_extra(module: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = module.removeprefix("torch.utils.").partition(".")[0]
+        package = module.partition(".")[0]
         raise GzattnError(
             f'{purpose} needs {package}: run `pip install ".[{_EXTRAS[package]}]"` in gzattn\'s '
             f"clone, or `pip install {package}`"

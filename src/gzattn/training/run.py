@@ -13,7 +13,7 @@ import filelock
 import torch
 
 from gzattn._run_files import METRICS, SETTINGS, TENSORBOARD
-from gzattn.errors import GzattnError, import_extra
+from gzattn.errors import GzattnError
 from gzattn.model import ByteLM
 from gzattn.training import checkpoint
 from gzattn.training.checkpoint import CHECKPOINT, Header
@@ -113,8 +113,9 @@ class RunWriter:
             for events in (self.path / TENSORBOARD).glob("events.out.tfevents.*"):
                 events.unlink()
         if header.settings.tensorboard:
-            writer = import_extra("torch.utils.tensorboard", "--tensorboard").SummaryWriter
-            board = writer(self.path / TENSORBOARD, purge_step=header.step + 1)
+            from torch.utils.tensorboard import SummaryWriter  # optional; `train` has checked
+
+            board = SummaryWriter(self.path / TENSORBOARD, purge_step=header.step + 1)
             self._board = self._held.enter_context(board)
 
     def log(self, metrics: Metrics) -> None:
