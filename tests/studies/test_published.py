@@ -5,15 +5,26 @@ import re
 import shutil
 from pathlib import Path
 
+import pytest
+
+from gzattn.cli import main
 from gzattn.studies.results import Results
 from gzattn.studies.scales import difference, resolve_scale
 
 DOCS = Path(__file__).parents[2] / "docs"
 
 
-def test_every_interval_on_the_page_is_one_of_the_report(tables, tmp_path):
-    shutil.copytree(DOCS / "study/results", tmp_path / "results")
-    cells = [cell for rows in tables("all").values() for row in rows for cell in row]
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    out = tmp_path_factory.mktemp("published")
+    shutil.copytree(DOCS / "study/results", out / "results")
+    main(["study", "all", "--out", str(out), "--report-only"])
+    return out
+
+
+def test_every_interval_on_the_page_is_one_of_the_report(report):
+    tables = json.loads((report / "all.json").read_text())["tables"]
+    cells = [cell for table in tables.values() for row in table["rows"] for cell in row]
     reported = {
         f"{cell['mean']:{sign}.{digits}f} ± {cell['margin']:.{digits}f}"
         for cell in cells
@@ -26,11 +37,9 @@ def test_every_interval_on_the_page_is_one_of_the_report(tables, tmp_path):
     assert stated <= reported
 
 
-def test_no_run_and_no_figure_is_missing(tables, tmp_path):
-    shutil.copytree(DOCS / "study/results", tmp_path / "results")
-    tables("all")
-    assert json.loads((tmp_path / "all.json").read_text())["missing"] == []
-    drawn = {path.name for path in (tmp_path / "figures").iterdir()}
+def test_no_run_and_no_figure_is_missing(report):
+    assert json.loads((report / "all.json").read_text())["missing"] == []
+    drawn = {path.name for path in (report / "figures").iterdir()}
     assert drawn == {path.name for path in (DOCS / "study/figures").iterdir()}
 
 
