@@ -11,9 +11,9 @@ import tempfile
 from pathlib import Path
 from pydoc_data.topics import topics
 
-from gzattn.data import open_corpus
-from gzattn.model import ByteLM, ModelConfig
-from gzattn.training.batches import TrainingWindows, make_batch, prefetched
+from gzattn.lm.data import open_corpus
+from gzattn.lm.model import ByteLM, ModelConfig
+from gzattn.lm.training.batches import TrainingWindows, make_batch, prefetched
 
 TEXT_BYTES, LENGTH, BATCHES = 500_000_000, 8192, 10_000
 

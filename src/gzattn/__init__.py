@@ -13,7 +13,7 @@ from gzattn.masks import Mask, build_mask
 
 if TYPE_CHECKING:
     from gzattn import hf as hf
-    from gzattn.training import load
+    from gzattn.lm.training import load
 
 __all__ = ["GzattnError", "GzattnWarning", "Mask", "attention", "build_mask", "load"]
 
@@ -21,7 +21,7 @@ __all__ = ["GzattnError", "GzattnWarning", "Mask", "attention", "build_mask", "l
 def __getattr__(name: str) -> Any:
     """Training and transformers are imported on first use."""
     if name == "load":
-        return importlib.import_module("gzattn.training").load
+        return importlib.import_module("gzattn.lm.training").load
     if name == "hf":
         return importlib.import_module("gzattn.hf")
     raise AttributeError(f"module 'gzattn' has no attribute {name!r}")

@@ -140,6 +140,6 @@ def test_a_second_derivative_is_refused(backend):
 
 
 def test_importing_loads_nothing_heavy():
-    heavy = {"matplotlib", "transformers", "gzattn.training", "rich", "torch._dynamo"}
+    heavy = {"matplotlib", "transformers", "gzattn.lm.training", "rich", "torch._dynamo"}
     code = f"import sys, gzattn; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"

@@ -8,18 +8,18 @@ from typing import Annotated, Literal
 import torch
 from cyclopts import Parameter
 
-from gzattn.bench import attention, decode, report, step
-from gzattn.bench.setup import Setup
 from gzattn.cli.console import note
 from gzattn.cli.paths import UserPath
-from gzattn.data import ReadOptions, open_corpus
-from gzattn.data.stdlib import open_stdlib
 from gzattn.errors import GzattnError
-from gzattn.inspection.output import FIGURE_SUFFIXES
+from gzattn.lab.bench import attention, decode, report, step
+from gzattn.lab.bench.setup import Setup
+from gzattn.lab.inspection.output import FIGURE_SUFFIXES
+from gzattn.lm.data import ReadOptions, open_corpus
+from gzattn.lm.data.stdlib import open_stdlib
+from gzattn.lm.training import Settings, world
+from gzattn.lm.training.hardware import explained_memory
 from gzattn.masks import MaskConfig
 from gzattn.masks.limits import MAX_HEADS, MAX_LENGTH, check_int
-from gzattn.training import Settings, world
-from gzattn.training.hardware import explained_memory
 
 JSON_VERSION = 1
 

@@ -7,8 +7,8 @@ from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColu
 
 from gzattn.cli.console import console, note, printable
 from gzattn.cli.paths import UserPath
-from gzattn.data.pg19 import Split, download_pg19
-from gzattn.data.sources import counted
+from gzattn.lm.data.pg19 import Split, download_pg19
+from gzattn.lm.data.sources import counted
 
 
 def download(

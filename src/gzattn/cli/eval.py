@@ -9,7 +9,7 @@ from gzattn.cli.console import printable
 from gzattn.cli.paths import UserPath
 
 if TYPE_CHECKING:
-    from gzattn.training import Evaluation
+    from gzattn.lm.training import Evaluation
 
 
 def evaluate(
@@ -84,8 +84,8 @@ def evaluate(
     """
     flags = dict(locals())
 
-    from gzattn import training
     from gzattn.cli.progress import Status
+    from gzattn.lm import training
 
     def given(*names: str) -> dict[str, object]:
         return {name: flags[name] for name in names if flags[name] is not None}

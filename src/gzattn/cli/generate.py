@@ -7,9 +7,9 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from gzattn.cli.paths import UserPath
-from gzattn.inspection.display import visible
-from gzattn.model.generation import prompt_bytes, stream_text, whole_characters
-from gzattn.model.sampling import Sampling
+from gzattn.lab.inspection.display import visible
+from gzattn.lm.model.generation import prompt_bytes, stream_text, whole_characters
+from gzattn.lm.model.sampling import Sampling
 
 
 def generate(
@@ -42,7 +42,7 @@ def generate(
     seed
         Makes the sample repeatable.
     """
-    from gzattn.training import load
+    from gzattn.lm.training import load
 
     sampling = Sampling(max_bytes, temperature, top_k, top_p, seed)
     data = prompt_bytes(prompt)

@@ -9,10 +9,10 @@ from rich.progress import track
 
 from gzattn.cli.console import console, note, printable
 from gzattn.cli.paths import UserPath
-from gzattn.data import ReadOptions, read_text
-from gzattn.inspection import Inspection, summarise
-from gzattn.inspection.display import facts
-from gzattn.inspection.output import check_destination, write
+from gzattn.lab.inspection import Inspection, summarise
+from gzattn.lab.inspection.display import facts
+from gzattn.lab.inspection.output import check_destination, write
+from gzattn.lm.data import ReadOptions, read_text
 from gzattn.masks import MaskConfig
 from gzattn.masks.limits import check_int
 

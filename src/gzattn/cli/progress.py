@@ -9,7 +9,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
 from gzattn.cli.console import console, note, printable
 from gzattn.errors import GzattnWarning
-from gzattn.training.world import launch_rank
+from gzattn.lm.training.world import launch_rank
 
 _LOG_SECONDS = 15
 

@@ -11,8 +11,8 @@ from gzattn.cli.paths import UserPath
 from gzattn.errors import GzattnError
 
 if TYPE_CHECKING:
-    from gzattn.studies.plan import Run
-    from gzattn.studies.scales import Scale
+    from gzattn.lab.studies.plan import Run
+    from gzattn.lab.studies.scales import Scale
 
 _SEVERAL = Parameter(consume_multiple=True)
 
@@ -70,10 +70,10 @@ def study(
     field
         The text's field in JSON Lines and Parquet.
     """
+    from gzattn.lab.studies.plan import chosen_studies, plan
+    from gzattn.lab.studies.scales import resolve_scale
+    from gzattn.lm.training.settings_file import read_settings
     from gzattn.masks.limits import check_int
-    from gzattn.studies.plan import chosen_studies, plan
-    from gzattn.studies.scales import resolve_scale
-    from gzattn.training.settings_file import read_settings
 
     studies = chosen_studies(name)
     if dry_run and report_only:
@@ -112,11 +112,11 @@ def _train(
     max_minutes: float | None,
 ) -> bool:
     """Whether there is anything to report."""
-    from gzattn import training
     from gzattn.cli.progress import Status
-    from gzattn.studies.records import read_records
-    from gzattn.studies.runner import run_studies
-    from gzattn.training.hardware import keep_freed_memory
+    from gzattn.lab.studies.records import read_records
+    from gzattn.lab.studies.runner import run_studies
+    from gzattn.lm import training
+    from gzattn.lm.training.hardware import keep_freed_memory
 
     keep_freed_memory()
 
@@ -138,8 +138,8 @@ def _train(
 
 def _report(name: str, out: Path) -> None:
     from gzattn.cli.console import note
-    from gzattn.studies.report import write_report
-    from gzattn.training.world import launch_rank
+    from gzattn.lab.studies.report import write_report
+    from gzattn.lm.training.world import launch_rank
 
     if launch_rank() == 0:
         encoding = sys.stdout.encoding or "utf-8"
@@ -148,9 +148,9 @@ def _report(name: str, out: Path) -> None:
 
 
 def _list_runs(runs: "list[Run]", edges: bool, scale: "Scale", out: Path | None) -> None:
-    from gzattn.studies.cost import listing
-    from gzattn.studies.results import comparable_records
-    from gzattn.training.world import launch_rank
+    from gzattn.lab.studies.cost import listing
+    from gzattn.lab.studies.results import comparable_records
+    from gzattn.lm.training.world import launch_rank
 
     done = {record.name for record in comparable_records(out, scale, None)} if out else set()
     if launch_rank() == 0:

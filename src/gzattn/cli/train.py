@@ -171,12 +171,12 @@ def train(
     """
     flags = dict(locals(), data=data or None)
 
-    from gzattn import training
     from gzattn.cli.console import printable
     from gzattn.cli.progress import Status
-    from gzattn.training.hardware import keep_freed_memory
-    from gzattn.training.settings import TYPES
-    from gzattn.training.settings_file import read_settings
+    from gzattn.lm import training
+    from gzattn.lm.training.hardware import keep_freed_memory
+    from gzattn.lm.training.settings import TYPES
+    from gzattn.lm.training.settings_file import read_settings
 
     class Display(Status, training.Observer):
         recent: float | None = None  # a running mean: single steps are noisy

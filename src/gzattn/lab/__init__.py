@@ -1,0 +1,1 @@
+"""Measuring and showing: studies, benchmarks and pictures of masks."""

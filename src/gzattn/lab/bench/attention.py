@@ -1,0 +1,131 @@
+"""The attention call. Every sparse contender builds its mask anew within the timed call."""
+
+import copy
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from gzattn.attention import attention, flex, native
+from gzattn.attention.reference import token_mask
+from gzattn.errors import warn
+from gzattn.lab.bench.setup import Setup
+from gzattn.lab.bench.timing import BASELINE, Call, Row, peak_memory, race, speedup
+from gzattn.lm.training.hardware import memory_limit
+from gzattn.masks import Mask, build_mask
+
+OURS = "gzattn"
+RIVALS = (BASELINE, "flex", "sdpa", "materialised")
+ONE_THREAD = "one-thread"  # ours again; only on request
+FORWARD, BOTH = "forward", "forward+backward"
+PEAK = "peak"
+
+# Per unmasked pair and feature: two products forward and five backward, two FLOPs each.
+_FLOPS = {FORWARD: 4, BOTH: 14}
+_MOST_DENSE_FLOPS = 2e13  # per call on a CPU, where that takes minutes
+_BURN_ROUNDS = 2_000_000
+_MOST_SHAPES = 256  # that FlexAttention is compiled for
+
+
+def measure(setup: Setup, length: int, rivals: Sequence[str]) -> Iterator[Row]:
+    setup.check_fits(9, length)
+    make_mask = functools.partial(build_mask, setup.texts(length), setup.method, setup.heads)
+    mask = make_mask()
+    *inputs, grad = (setup.random(length) for _ in range(4))
+    for task, per_pair in _FLOPS.items():
+        inputs = [x.requires_grad_(task == BOTH) for x in inputs]
+        calls: dict[str, Call] = {}
+        for name in (OURS, *rivals):
+            if reason := _obstacle(name, inputs, mask, per_pair):
+                warn(f"{name} is left out of {task} at length {length:,}: {reason}")
+            else:
+                calls[name] = functools.partial(_run, _attend(name, make_mask), inputs, grad)
+        if ONE_THREAD in calls:
+            calls[ONE_THREAD] = functools.partial(_on_one_thread, calls[ONE_THREAD])
+        if "flex" in calls:
+            calls["flex"]()  # compiles
+        flops = dict.fromkeys(calls, per_pair * setup.dim * float(mask._pairs()))
+        flops[BASELINE] = flops[OURS] / mask.density
+        if not native.obstacle(grad):
+            calls[PEAK] = functools.partial(native.burn, grad.dtype, _BURN_ROUNDS)
+            flops[PEAK] = native.burn(grad.dtype, _BURN_ROUNDS)
+        seconds = race(calls, setup.rounds, setup.device)
+        rates = {name: flops[name] / seconds[name] / 1e9 for name in calls}
+        for name, rate in rates.items():
+            ratio = None if name == PEAK else speedup(seconds, name)
+            memory = None if name == PEAK else peak_memory(calls[name], setup.device)
+            share = rate / rates[PEAK] if PEAK in rates else None
+            yield Row(length, task, name, seconds[name], ratio, memory, rate, share)
+
+
+def _run(attend: Callable[..., Tensor], inputs: list[Tensor], grad: Tensor) -> None:
+    out = attend(*inputs)
+    if out.requires_grad:
+        torch.autograd.grad(out, inputs, grad)
+
+
+def dense(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+    return F.scaled_dot_product_attention(q, k, v, is_causal=True)
+
+
+def _attend(name: str, make_mask: Callable[[], Mask]) -> Callable[..., Tensor]:
+    if name == BASELINE:
+        return dense
+    if name == "materialised":
+        return lambda q, k, v: F.scaled_dot_product_attention(
+            q, k, v, token_mask(make_mask(), q.shape[2], q.device)
+        )
+    if name == "flex":
+        return lambda q, k, v: compiled_flex(q, k, v, make_mask())
+    backend = "sdpa" if name == "sdpa" else "auto"
+    return lambda q, k, v: attention(q, k, v, make_mask(), backend=backend)
+
+
+def compiled_flex(q: Tensor, k: Tensor, v: Tensor, mask: Mask) -> Tensor:
+    """FlexAttention at its best: compiled for this very shape, with the cheapest mask_mod.
+
+    Its CPU kernel evaluates mask_mod in full blocks too, so our back end's, which must also serve
+    eager mode, would slow it down.
+    """
+    blocks = copy.copy(flex.block_mask(mask, q.device))
+    blocks.mask_mod = _causal
+    with torch._dynamo.config.patch(recompile_limit=_MOST_SHAPES):
+        return _static_flex()(q, k, v, block_mask=blocks)
+
+
+def _causal(batch: Tensor, head: Tensor, query: Tensor, key: Tensor) -> Tensor:
+    return key <= query
+
+
+@functools.cache
+def _static_flex() -> Callable[..., Any]:
+    from torch.nn.attention.flex_attention import flex_attention
+
+    return torch.compile(flex_attention, dynamic=False, fullgraph=True)
+
+
+def _on_one_thread(call: Call) -> None:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        call()
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _obstacle(name: str, inputs: list[Tensor], mask: Mask, per_pair: int) -> str:
+    q, k, v = inputs
+    square = mask.batch * mask.heads * mask.length**2
+    if name == "flex":
+        if q.device.type == "cpu" and torch.backends.cpu.get_cpu_capability()[:3] != "AVX":
+            return "PyTorch compiles it for a CPU only if that has AVX2"
+        return flex.obstacle(q, k, v, mask)
+    if name == "materialised" and square * (2 + q.itemsize) > memory_limit(q.device) / 2:
+        return "its mask would not fit in half of the memory"
+    on_cpu = q.device.type == "cpu"
+    if name == BASELINE and on_cpu and square / 2 * per_pair * q.shape[3] > _MOST_DENSE_FLOPS:
+        return "one call would take many minutes"
+    return ""

@@ -1,0 +1,48 @@
+"""Attention per decoded byte over all layers, cache upkeep included, and the size of the cache."""
+
+import itertools
+from collections.abc import Iterator
+
+import torch
+import torch.nn.functional as F
+
+from gzattn.lab.bench.attention import OURS
+from gzattn.lab.bench.setup import Setup
+from gzattn.lab.bench.timing import BASELINE, Row, race, speedup
+from gzattn.lm.model import KVCache
+from gzattn.masks import MaskConfig
+
+
+def measure(setup: Setup, length: int, layers: int) -> Iterator[Row]:
+    """A call decodes one block, so it includes one rearrangement of our cache.
+
+    Our context grows from `length` on, while the dense one stays there.
+    """
+    setup.check_fits(2 * layers, length)
+    config = MaskConfig(setup.method)
+    (text,) = setup.texts(length)
+    cache = KVCache(config, setup.heads)
+    cache.extend(text)
+    full = [(setup.random(length), setup.random(length)) for _ in range(layers)]
+    for layer, (keys, values) in enumerate(full):
+        cache.store_prompt(layer, keys, values)
+    q, k, v = (setup.random(1) for _ in range(3))
+    upcoming = itertools.cycle(text)
+
+    def ours() -> None:
+        for byte in itertools.islice(upcoming, config.block_size):
+            cache.extend(bytes([byte]))
+            for layer in range(layers):
+                cache.attend(layer, q, k, v)
+
+    def dense() -> None:
+        for _, (keys, values) in itertools.product(range(config.block_size), full):
+            keys[:, :, -1:], values[:, :, -1:] = k, v
+            F.scaled_dot_product_attention(q, keys, values)
+
+    memory = {OURS: cache.nbytes, BASELINE: sum(x.nbytes for pair in full for x in pair)}
+    with torch.no_grad():
+        seconds = race({OURS: ours, BASELINE: dense}, setup.rounds, setup.device)
+    for name, time in seconds.items():
+        per_byte = time / config.block_size
+        yield Row(length, "decode a byte", name, per_byte, speedup(seconds, name), memory[name])

@@ -1,0 +1,77 @@
+"""What a benchmark runs on."""
+
+import contextlib
+import platform
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from gzattn.attention import native
+from gzattn.errors import GzattnError, warn
+from gzattn.lm.data import Corpus
+from gzattn.lm.training.hardware import memory_limit
+
+DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
+
+
+@dataclass(frozen=True)
+class Setup:
+    corpus: Corpus
+    method: str
+    batch: int
+    heads: int
+    dim: int
+    precision: str
+    device: torch.device
+    rounds: int
+
+    def texts(self, length: int) -> list[bytes]:
+        """One per sequence, from the middle of the corpus: a book's front matter is not prose."""
+        needed = self.batch * length
+        start = max(self.corpus.size - needed, 0) // 2
+        text = self.corpus.read(start, start + needed)
+        if len(text) < needed:
+            warn(f"the text has {len(text):,} bytes, so it is repeated to reach {needed:,}")
+            text *= -(-needed // len(text))
+        return [text[row * length : (row + 1) * length] for row in range(self.batch)]
+
+    def check_fits(self, tensors: int, length: int) -> None:
+        """Refuse if this many tensors like those of `random` exceed the memory."""
+        itemsize = DTYPES[self.precision].itemsize
+        needed = tensors * self.batch * self.heads * length * self.dim * itemsize
+        if needed > memory_limit(self.device):
+            raise GzattnError(
+                f"length {length:,} needs {needed / 1e9:,.1f} GB, more than {self.device} has: "
+                "lower --lengths, --heads or --batch-size"
+            )
+
+    def random(self, length: int) -> torch.Tensor:
+        shape = (self.batch, self.heads, length, self.dim)
+        return torch.randn(shape, dtype=DTYPES[self.precision], device=self.device)
+
+    def describe(self) -> dict[str, Any]:
+        kernel = self.device.type == "cpu" and native.instruction_sets()
+        return {
+            "hardware": _hardware(self.device),
+            "threads": torch.get_num_threads(),
+            "instruction_set": native.instruction_set() if kernel else None,
+            "torch": torch.__version__,
+            "method": self.method,
+            "batch": self.batch,
+            "heads": self.heads,
+            "dim": self.dim,
+            "precision": self.precision,
+            "rounds": self.rounds,
+        }
+
+
+def _hardware(device: torch.device) -> str:
+    if device.type == "cuda":
+        return torch.cuda.get_device_name(device)
+    with contextlib.suppress(OSError):
+        if found := re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()):
+            return found[1]
+    return platform.machine()

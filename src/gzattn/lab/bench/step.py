@@ -1,0 +1,35 @@
+"""A whole training step, against the same model on dense SDPA."""
+
+import dataclasses
+from collections.abc import Iterator
+
+from gzattn.lab.bench.attention import OURS, dense
+from gzattn.lab.bench.setup import Setup
+from gzattn.lab.bench.timing import BASELINE, Call, Row, race, speedup
+from gzattn.lm.training import Settings, batches, hardware
+from gzattn.lm.training.trainer import Trainer
+from gzattn.lm.training.world import World
+
+
+def measure(setup: Setup, length: int, preset: str) -> Iterator[Row]:
+    shape = {"seq_len": length, "batch_size": setup.batch, "micro_batch": setup.batch}
+    chosen = {"preset": preset, "method": setup.method, "precision": setup.precision}
+    settings = Settings.resolve(**shape, **chosen)
+    hardware.check_training_fits(settings, setup.batch, setup.precision, setup.device)
+    hardware.keep_freed_memory()  # as `gzattn train` does; both contenders gain
+    windows = setup.texts(length + 1)
+
+    def stepper(name: str) -> Call:
+        model = settings.model
+        if name == BASELINE:  # no text is scored, and each block gets SDPA in place of our call
+            model = dataclasses.replace(model, method="dense")
+        own = dataclasses.replace(settings, model=model)
+        trainer = Trainer(own, setup.corpus, World(0, 1, setup.device), setup.precision)
+        if name == BASELINE:
+            for block in trainer.model.blocks:
+                block.register_forward_pre_hook(lambda _, args: (args[0], dense, *args[2:]))
+        return lambda: trainer.step(1, [batches.make_batch(trainer.model, windows)])
+
+    seconds = race({name: stepper(name) for name in (OURS, BASELINE)}, setup.rounds, setup.device)
+    for name, time in seconds.items():
+        yield Row(length, f"{preset} step", name, time, speedup(seconds, name))

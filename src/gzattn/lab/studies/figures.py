@@ -1,0 +1,175 @@
+"""The drawings. Whatever is quoted from the paper stands on grey."""
+
+import io
+import textwrap
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from gzattn.lab.studies.document import Picture
+from gzattn.lab.studies.plan import Variant
+from gzattn.lab.studies.results import Results
+from gzattn.lab.studies.stats import Estimate
+
+BPB = "validation bits per byte"
+GREY = "#8a8a8a"
+COLOURS = {
+    "gzip": "#d55e00",
+    "gzip-causal": "#cc79a7",
+    "gzip-topk": "#7b3294",
+    "literal": "#e69f00",
+    "local": "#009e73",
+    "bigbird": "#0072b2",
+    "longformer": "#56b4e9",
+    "dense": "#222222",
+    "sbm": "#8c6d31",
+}
+_LINES = {"gzip": "-", "hash": "--", "zstd": ":", "brotli": "-."}
+_PAPER_BACKGROUND = "#f2f2f2"
+
+
+def panels(titles: Sequence[str], columns: int = 2, height: float = 3.9) -> list[Axes]:
+    """One panel per title; those that quote the paper are grey."""
+    columns = min(columns, len(titles))
+    rows = -(-len(titles) // columns)
+    figure = Figure(figsize=(11 if columns > 1 else 8, height * rows), layout="constrained")
+    made = []
+    for n, title in enumerate(titles, 1):
+        axes = figure.add_subplot(rows, columns, n)
+        axes.set_title(textwrap.fill(title, 62), fontsize=10, parse_math=False)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.ticklabel_format(useOffset=False)
+        if title.startswith("Paper"):
+            axes.set_facecolor(_PAPER_BACKGROUND)
+        made.append(axes)
+    return made
+
+
+def picture(name: str, caption: str, made: Sequence[Axes]) -> Picture:
+    """Render the panels' figure, with one legend for all of them."""
+    figure = made[0].figure
+    entries: dict[str, Artist] = {}
+    assert isinstance(figure, Figure)
+    for axes in made:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+        if not axes.has_data():
+            axes.set_axis_off()
+            axes.text(0.5, 0.5, "no results yet", ha="center", color=GREY, transform=axes.transAxes)
+    if entries:
+        # A shorter handle shows the scorers' dash patterns as one solid line.
+        figure.legend(
+            handles=[*entries.values()], loc="outside right center", frameon=False, handlelength=4
+        )
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
+    return Picture(name, caption, buffer.getvalue())
+
+
+def line(axes: Axes, x: Sequence[float], y: Sequence[float], method: str, scorer: str) -> None:
+    label = Variant(method, 0, scorer=scorer).label
+    axes.plot(x, y, _LINES[scorer], color=COLOURS[method], label=label, marker="o", markersize=2.5)
+
+
+def curves(
+    axes: Axes, results: Results, variants: Sequence[Variant], machine: str | None = None
+) -> None:
+    """Means over seeds with their range: over steps, or over the seconds of one `machine`."""
+    for variant in variants:
+        found = [r.curve for r in results.of(variant).values() if machine in (None, r.machine)]
+        if found:
+            x = np.mean([curve.seconds if machine else curve.steps for curve in found], axis=0)
+            y = np.array([curve.validation_bpb for curve in found])  # [seeds, points]
+            line(axes, x.tolist(), y.mean(0).tolist(), variant.method, variant.scorer)
+            colour, alpha = COLOURS[variant.method], min(0.2, 0.8 / len(variants))  # they pile up
+            axes.fill_between(x, y.min(0), y.max(0), color=colour, alpha=alpha, linewidth=0)
+    _label_curves(axes, "seconds of training" if machine else "step")
+
+
+def quoted_curves(axes: Axes, quoted: Mapping[str, tuple[list[int], list[float]]]) -> None:
+    for method, (steps, scores) in quoted.items():
+        line(axes, steps, scores, method, "gzip")
+    _label_curves(axes, "step")
+
+
+def _label_curves(axes: Axes, x: str) -> None:
+    axes.set(xlabel=x, ylabel=BPB)
+    axes.set_xlim(left=0)
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=x == "step", steps=[1, 2, 5, 10]))
+    axes.grid(alpha=0.25)
+
+
+def time_curves(name: str, results: Results, variants: Sequence[Variant], what: str) -> Picture:
+    machines = results.machines(variants)
+    made = panels(machines or ["Ours"])
+    for axes, machine in zip(made, machines, strict=False):
+        curves(axes, results, variants, machine)
+    caption = (
+        f"{what} over wall time, mask building included and validation left out: one panel for "
+        "each kind of hardware, with the seeds that ran on it."
+    )
+    return picture(name, caption, made)
+
+
+def quoted(value: float) -> Estimate:
+    """One of the paper's numbers, which come from a single seed."""
+    return Estimate({42: value})
+
+
+def bars(axes: Axes, values: Sequence[tuple[str, str, Estimate]], digits: int, unit: str) -> None:
+    """(label, colour, value) from the top down, with intervals. What is missing keeps its place."""
+    for row, (_, colour, value) in enumerate(values):
+        if value:
+            axes.barh(row, value.mean, 0.65, xerr=value.margin, color=colour, ecolor=GREY)
+    _label_rows(axes, [(label, value) for label, _, value in values], f".{digits}f", unit)
+
+
+def forest(axes: Axes, values: Sequence[tuple[str, Estimate]]) -> None:
+    """Differences with their intervals and seeds; grey unless the interval excludes zero."""
+    for row, (_, value) in enumerate(values):
+        if value:
+            colour = GREY if value.inside_noise or value.margin is None else COLOURS["bigbird"]
+            axes.errorbar(value.mean, row, xerr=value.margin, fmt="o", color=colour, capsize=3)
+            axes.plot([*value.by_seed.values()], [row] * len(value), "|", color="black")
+    _label_rows(axes, values, "+.4f", "difference in bits per byte (below 0: the first is better)")
+
+
+def _label_rows(axes: Axes, values: Sequence[tuple[str, Estimate]], spec: str, unit: str) -> None:
+    if not axes.has_data():
+        return
+    for row, (_, value) in enumerate(values):
+        text = format(value.mean, spec) if value else "missing"
+        axes.text(1.01, row, text, va="center", fontsize=9, transform=axes.get_yaxis_transform())
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.set_yticks(range(len(values)), [label for label, _ in values])
+    axes.set(ylim=(len(values) - 0.5, -0.5), xlabel=unit)
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+
+
+def waterfall(axes: Axes, labels: Sequence[str], levels: Sequence[Estimate], digits: int) -> None:
+    """From the first level to the last, with each step's paired interval."""
+    if not all(levels):
+        return
+    means = [level.mean for level in levels]
+    for x, level in enumerate(levels[1:], 1):
+        step = level - levels[x - 1]
+        colour = GREY if step.inside_noise else COLOURS["local" if step.mean < 0 else "gzip"]
+        axes.bar(x, step.mean, 0.6, means[x - 1], yerr=step.margin, color=colour)
+        top = max(means[x - 1], means[x] + (step.margin or 0))
+        _above(axes, x, top, f"{step.mean:+.{digits}f}")
+    for x, mean in ((0, means[0]), (len(means), means[-1])):
+        axes.hlines(mean, x - 0.3, x + 0.3, color="black", linewidth=3)
+        _above(axes, x, mean, f"{mean:.{digits}f}")
+    axes.hlines(means, range(len(means)), range(1, len(means) + 1), color=GREY, linewidth=0.7)
+    axes.set_xticks(range(len(labels)), [textwrap.fill(label, 12) for label in labels], fontsize=9)
+    axes.use_sticky_edges = False
+    axes.margins(y=0.15)
+    axes.set_ylabel(BPB)
+
+
+def _above(axes: Axes, x: float, y: float, text: str) -> None:
+    axes.annotate(text, (x, y), (0, 4), textcoords="offset points", ha="center", fontsize=9)

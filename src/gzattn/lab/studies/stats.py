@@ -1,0 +1,79 @@
+"""Means over seeds with their intervals, and readings off a learning curve."""
+
+import math
+import statistics
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from gzattn.lab.studies.records import Curve
+
+CONFIDENCE = 0.95
+
+
+def t_quantile(degrees: int) -> float:
+    """The t within which Student's distribution holds CONFIDENCE of its mass."""
+    # With t = sqrt(degrees) * tan(angle), the density of the angle is cos ** (degrees - 1).
+    angles = np.linspace(0, math.pi / 2, 20_001)
+    mass = np.cos((angles[1:] + angles[:-1]) / 2) ** (degrees - 1)
+    angle = np.interp(CONFIDENCE, mass.cumsum() / mass.sum(), angles[1:])
+    return math.sqrt(degrees) * math.tan(angle)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One value per seed. Arithmetic is paired: it keeps the seeds that both sides have."""
+
+    by_seed: Mapping[int, float]
+
+    def __len__(self) -> int:
+        return len(self.by_seed)
+
+    def __sub__(self, other: "Estimate") -> "Estimate":
+        theirs = other.by_seed
+        return Estimate({s: value - theirs[s] for s, value in self.by_seed.items() if s in theirs})
+
+    def __truediv__(self, other: "Estimate") -> "Estimate":
+        theirs = other.by_seed
+        return Estimate({s: value / theirs[s] for s, value in self.by_seed.items() if s in theirs})
+
+    def shared_with(self, *others: "Estimate") -> "Estimate":
+        seeds = set(self.by_seed).intersection(*(other.by_seed for other in others))
+        return Estimate({seed: self.by_seed[seed] for seed in sorted(seeds)})
+
+    @property
+    def mean(self) -> float:
+        return statistics.fmean(self.by_seed.values())
+
+    @property
+    def margin(self) -> float | None:
+        """Half the width of the interval; one seed has none."""
+        if len(self) < 2:
+            return None
+        spread = statistics.stdev(self.by_seed.values())
+        return t_quantile(len(self) - 1) * spread / math.sqrt(len(self))
+
+    @property
+    def inside_noise(self) -> bool:
+        return self.margin is not None and abs(self.mean) <= self.margin
+
+
+def steps_to(curve: Curve, target: float) -> float | None:
+    """Where the curve first reaches `target`, interpolated, and never before its first point."""
+    scores = curve.validation_bpb
+    n = next((n for n, bpb in enumerate(scores) if bpb <= target), None)
+    if n is None:
+        return None
+    if n == 0:
+        return curve.steps[0]
+    return float(
+        np.interp(target, [scores[n], scores[n - 1]], [curve.steps[n], curve.steps[n - 1]])
+    )
+
+
+def bpb_after(curve: Curve, seconds: float) -> float | None:
+    """The score after that much training; None before the curve's first point."""
+    if seconds < curve.seconds[0]:
+        return None
+    return float(np.interp(seconds, curve.seconds, curve.validation_bpb))

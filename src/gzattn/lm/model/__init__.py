@@ -1,0 +1,7 @@
+"""The byte-level language model, and decoding from it."""
+
+from gzattn.lm.model.bytelm import ByteLM
+from gzattn.lm.model.cache import KVCache
+from gzattn.lm.model.config import MODEL_METHODS, START, ModelConfig
+
+__all__ = ["MODEL_METHODS", "START", "ByteLM", "KVCache", "ModelConfig"]

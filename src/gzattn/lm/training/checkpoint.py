@@ -1,0 +1,191 @@
+"""The checkpoint: one safetensors file that holds all of a run's state. See docs/run-format.md."""
+
+import contextlib
+import dataclasses
+import json
+import os
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
+
+from gzattn.errors import GzattnError, warn
+from gzattn.lm.model import ByteLM, ModelConfig
+from gzattn.lm.run_files import CHECKPOINT
+from gzattn.lm.training.hardware import own_randomness
+from gzattn.lm.training.settings import Settings
+from gzattn.masks.deflate import fingerprint, gzip_compressor
+from gzattn.masks.scorers import SCORERS
+
+FORMAT = 1
+_NAME_A_RUN = "name the folder that `gzattn train --out` wrote"
+
+
+@dataclass(frozen=True)
+class Header:
+    settings: Settings
+    step: int
+    bytes: int
+    seconds: float
+    train_digest: str
+    validation_digest: str
+    compressor: str | None
+
+
+def compressor_name(model: ModelConfig) -> str | None:
+    """Names the scorer by its behaviour, not its version: equal names give equal masks."""
+    if model.mask is None or not model.mask.scored:
+        return None
+    if model.scorer == "gzip":
+        return gzip_compressor().name
+    score: Any = SCORERS[model.scorer]()
+    return f"{model.scorer}-{fingerprint(score)}"
+
+
+def check_compressor(header: Header, model: ModelConfig) -> None:
+    """Warn if `model` means to use the run's scorer and would get other scores from it."""
+    if header.compressor is None or model.scorer != header.settings.model.scorer:
+        return
+    found = compressor_name(model)
+    if found not in (None, header.compressor):
+        warn(
+            f"this run was trained with the compressor {header.compressor} and this machine has "
+            f"{found}, so some masks differ: install the same {model.scorer} library for equal ones"
+        )
+
+
+def write(path: Path, header: Header, model: ByteLM, optimizer: torch.optim.Optimizer) -> None:
+    tensors = {}
+    for name, parameter in model.named_parameters():
+        tensors[f"model.{name}"] = parameter.detach().cpu()
+        for key, value in optimizer.state.get(parameter, {}).items():
+            tensors[f"optimizer.{name}.{key}"] = value.cpu()
+    text = json.dumps(vars(header) | {"settings": header.settings.flat()})
+    metadata = {"gzattn_format": str(FORMAT), "header": text, "header_crc": _text_crc(text)}
+    for section in ("model", "optimizer"):
+        metadata[f"{section}_crc"] = _crc((n, tensors[n]) for n in _names(tensors, section))
+    try:
+        save_file(tensors, path, metadata)
+    except SafetensorError as error:
+        raise OSError(str(error)) from error
+
+
+def _names(names: Iterable[str], section: str) -> list[str]:
+    return sorted(name for name in names if name.startswith(f"{section}."))
+
+
+def _text_crc(text: str) -> str:
+    return f"{zlib.crc32(text.encode()):08x}"
+
+
+def _crc(tensors: Iterable[tuple[str, torch.Tensor]]) -> str:
+    crc = 0
+    for name, tensor in tensors:
+        crc = zlib.crc32(f"{name} {tensor.dtype} {list(tensor.shape)}".encode(), crc)
+        crc = zlib.crc32(tensor.reshape(-1).view(torch.uint8).numpy().data, crc)
+    return f"{crc:08x}"
+
+
+def locate(run: str | os.PathLike[str]) -> Path:
+    """The checkpoint of a run directory. The file itself may be named too."""
+    path = Path(run) if Path(run).is_file() else Path(run, CHECKPOINT)
+    if not path.is_file():
+        cause = f"holds no {CHECKPOINT}" if Path(run).is_dir() else "does not exist"
+        raise GzattnError(f"{run} {cause}: {_NAME_A_RUN}")
+    return path
+
+
+def _damaged(path: Path, cause: object) -> GzattnError:
+    remedy = "restore it from a copy"
+    if path.suffix != Path(CHECKPOINT).suffix:  # most likely a text, named in the run's place
+        remedy = f"{_NAME_A_RUN}, before any other path"
+    return GzattnError(f"{path} is damaged or not a gzattn checkpoint ({cause}): {remedy}")
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    try:
+        with safe_open(path, "pt") as file:
+            yield file
+    except SafetensorError as error:
+        raise _damaged(path, error) from error
+
+
+def _header(file: Any, path: Path) -> Header:
+    metadata = file.metadata() or {}
+    version, text = metadata.get("gzattn_format", ""), metadata.get("header", "")
+    if not version.isdecimal():
+        raise _damaged(path, "it states no format version")
+    if int(version) > FORMAT:
+        raise GzattnError(
+            f"{path} has format {version}, newer than this gzattn's {FORMAT}: upgrade gzattn"
+        )
+    if metadata.get("header_crc") != _text_crc(text):
+        raise _damaged(path, "the checksum of its settings is wrong")
+    fields = json.loads(text)
+    return Header(**fields | {"settings": Settings.from_flat(fields["settings"])})
+
+
+def read_header(run: str | os.PathLike[str]) -> Header:
+    path = locate(run)
+    with _opened(path) as file:
+        return _header(file, path)
+
+
+def _read_weights(file: Any, path: Path, model: ByteLM) -> None:
+    parameters = {f"model.{name}": value for name, value in model.named_parameters()}
+    names = _names(file.keys(), "model")
+    if file.metadata().get("model_crc") != _crc((n, file.get_tensor(n)) for n in names):
+        raise _damaged(path, "the checksum of its weights is wrong")
+    shapes = {name: file.get_slice(name).get_shape() for name in names}
+    if shapes != {name: list(value.shape) for name, value in parameters.items()}:
+        raise _damaged(path, "its weights do not fit its settings")
+    for name, parameter in parameters.items():
+        parameter.detach().copy_(file.get_tensor(name))
+
+
+def restore(run: Path, model: ByteLM, optimizer: torch.optim.Optimizer) -> None:
+    """Fill a new model and optimizer. The caller holds the run's lock."""
+    path = locate(run)
+    with _opened(path) as file:
+        _read_weights(file, path, model)
+        names, expected = _names(file.keys(), "optimizer"), file.metadata().get("optimizer_crc")
+    tensors = {}
+    for name in names:  # opened anew each time, or the mapped file would double the state's memory
+        with _opened(path) as file:
+            tensors[name] = file.get_tensor(name).clone()
+    if expected != _crc(tensors.items()):
+        raise _damaged(path, "the checksum of its optimizer state is wrong")
+    parameters = dict(model.named_parameters())
+    for name in names:
+        owner, _, key = name.removeprefix("optimizer.").rpartition(".")
+        optimizer.state[parameters[owner]][key] = tensors.pop(name).to(parameters[owner].device)
+
+
+def read_model(run: str | os.PathLike[str], **mask: Any) -> tuple[ByteLM, Header]:
+    """Both from one opening of the file, which a trainer may replace at any moment."""
+    path = locate(run)
+    with _opened(path) as file:
+        header = _header(file, path)
+        trained = header.settings.model
+        config = dataclasses.replace(trained, **mask)
+        if (config.method == "sbm") != (trained.method == "sbm"):
+            raise GzattnError(
+                f"a run trained with {trained.method} cannot use {config.method}, because sbm has "
+                f"weights of its own: train with --method {config.method}"
+            )
+        check_compressor(header, config)
+        with own_randomness(torch.device("cpu")):
+            model = ByteLM(config)
+        _read_weights(file, path, model)
+    return model.eval(), header
+
+
+def load(run_dir: str | os.PathLike[str]) -> ByteLM:
+    """A run's model, on the CPU and in eval mode: model(ids) gives logits [batch, length, 256]."""
+    return read_model(run_dir)[0]

@@ -1,0 +1,261 @@
+"""Bits per byte: the summed loss over the summed bytes. No window spans two documents."""
+
+import contextlib
+import functools
+import itertools
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+
+from gzattn.errors import GzattnError, warn
+from gzattn.lm.data import Corpus, ReadOptions, open_corpus, open_splits
+from gzattn.lm.data.splits import shares_training_files
+from gzattn.lm.model import ByteLM
+from gzattn.lm.training import batches, hardware
+from gzattn.lm.training.batches import IGNORED, Batch
+from gzattn.lm.training.checkpoint import read_model
+from gzattn.lm.training.world import World, join
+from gzattn.masks.limits import MAX_LENGTH, check_int
+
+Progress = Callable[[int, int], None]
+
+_CHUNK_SEED = 42  # the paper's
+_BATCH_BYTES = 8192
+_SPACE = torch.tensor([bytes([byte]).isspace() for byte in range(256)])
+
+
+class DocumentScore(NamedTuple):
+    name: str
+    bytes: int
+    bpb: float
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    bpb: float
+    bytes: int
+    stderr: float | None  # None for a single window
+    stderr_over: str  # "documents" or, where there is but one, "windows"
+    words: int
+    word_perplexity: float | None  # None without words, or past the range of a float
+    windows: int
+    method: str
+    seq_len: int
+    stride: int
+    precision: str
+    reads_future: bool
+    future_price_bpb: float  # one bit for each flag of a mask that reads the future
+    documents: list[DocumentScore]
+
+
+class _Window(NamedTuple):
+    document: int
+    start: int  # where its inputs begin in START + the document
+    context: int  # leading targets that the window before has scored
+
+
+def _windows(
+    corpus: Corpus, length: int, stride: int, chunks: int | None
+) -> tuple[int, Iterator[_Window]]:
+    """How many windows, and which. A sample takes only full ones, if there are enough."""
+    sizes = np.diff(corpus.offsets)
+    counts = np.where(sizes > 0, 1 - (-np.maximum(sizes - length, 0) // stride), 0)
+    if chunks is not None and (sizes // length).sum() >= chunks:
+        counts = sizes // length
+    ends = counts.cumsum()
+    total = int(ends[-1]) if len(ends) else 0
+    if total == 0:
+        raise GzattnError("there is nothing to score: name a file that holds text")
+    numbers: Sequence[int] = range(total)
+    if chunks is not None and chunks < total:
+        numbers = sorted(batches.shuffled(n, total, _CHUNK_SEED) for n in range(chunks))
+
+    def window(number: int) -> _Window:
+        document = int(ends.searchsorted(number, side="right"))
+        index = number - int(ends[document] - counts[document])
+        return _Window(document, index * stride, length - stride if index else 0)
+
+    return len(numbers), map(window, numbers)
+
+
+def _groups(windows: Iterator[_Window], size: int) -> Iterator[list[_Window]]:
+    while group := list(itertools.islice(windows, size)):
+        yield group
+
+
+def _prepare(
+    model: ByteLM, corpus: Corpus, length: int, group: list[_Window]
+) -> tuple[list[_Window], Batch, int]:
+    """The batch, and how many of its blocks have a flag that reads the future."""
+    texts = [batches.read_document(corpus, d, start, start + length + 1) for d, start, _ in group]
+    batch = batches.make_batch(model, texts)
+    for targets, window in zip(batch.targets, group, strict=True):
+        targets[: window.context] = IGNORED
+    flags = sum((len(text) - 1) // model.config.block_size for text in texts)
+    return group, batch, flags if _reads_future(model) else 0
+
+
+def _reads_future(model: ByteLM) -> bool:
+    return model.config.mask is not None and not model.config.mask.causal
+
+
+def _standard_error(count: float, spread: float, size: float) -> float | None:
+    """Of a ratio of sums over `count` units, where `spread` sums (bits - bpb * bytes) ** 2."""
+    return math.sqrt(max(spread, 0) * count / (count - 1)) / size if count > 1 else None
+
+
+def score(
+    model: ByteLM,
+    corpus: Corpus,
+    *,
+    seq_len: int | None = None,
+    stride: int | None = None,
+    chunks: int | None = None,
+    words: int | None = None,
+    precision: str = "fp32",
+    world: World | None = None,
+    progress: Progress | None = None,
+) -> Evaluation:
+    """Score every byte once, or only `chunks` windows. All of `world` call it and get the result.
+
+    Windows advance by `stride` and score only their new bytes. `words` replaces our word count.
+    """
+    world = world or World(0, 1, next(model.parameters()).device)
+    length = model.config.seq_len if seq_len is None else seq_len
+    stride = length if stride is None else stride
+    _check_options(model, length, stride, chunks, words)
+    longest = min(length, int(np.diff(corpus.offsets).max(initial=1)))
+    hardware.check_scoring_fits(model.config, longest, world.device)
+    precision = hardware.pick_precision(precision, world.device)
+    total, windows = _windows(corpus, length, stride, chunks)
+
+    size = max(_BATCH_BYTES // longest, 1)
+    groups = itertools.islice(_groups(windows, size), world.rank, None, world.size)
+    prepared = batches.prefetched(functools.partial(_prepare, model, corpus, length), groups)
+    by_document = torch.zeros(len(corpus), 2, dtype=torch.float64)  # bits, bytes
+    products = torch.zeros(2, 2, dtype=torch.float64)  # of the windows' (bits, bytes)
+    counted = flags = 0
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(contextlib.closing(prepared))
+        stack.enter_context(torch.no_grad())
+        stack.enter_context(hardware.explained_memory("score with a lower --seq-len"))
+        stack.callback(model.train, model.training)
+        model.eval()
+        for done, (group, batch, future_flags) in enumerate(prepared, 1):
+            with hardware.autocast(precision, world.device):
+                logits = model(batch.ids.to(world.device), batch.mask)
+            targets = batch.targets.to(world.device).flatten()
+            nats = F.cross_entropy(logits.float().flatten(0, 1), targets, reduction="none")
+            bits = nats.cpu().double().view_as(batch.ids).sum(1) / math.log(2)
+            scored = batch.targets != IGNORED
+            sums = torch.stack([bits, scored.sum(1).double()], dim=1)  # [windows, 2]
+            by_document.index_add_(0, torch.tensor([window.document for window in group]), sums)
+            products += sums.T @ sums
+            counted += int((scored & _SPACE[batch.ids] & ~_SPACE[batch.targets.clamp(0)]).sum())
+            flags += future_flags
+            if progress is not None:
+                progress(min(done * size * world.size, total), total)
+
+    by_document, products = world.sum(by_document), world.sum(products)
+    counted, flags = map(int, world.sum([counted, flags]))
+    all_bits, all_bytes = by_document.sum(0).tolist()
+    bpb = all_bits / all_bytes
+    documents = [
+        DocumentScore(corpus.name(index), int(count), total_bits / count)
+        for index, (total_bits, count) in enumerate(by_document.tolist())
+        if count
+    ]
+    several = len(documents) > 1  # windows of one book are alike, so books are the better unit
+    if several:
+        products = by_document.T @ by_document
+    residual = torch.tensor([1, -bpb], dtype=torch.float64)
+    spread = float(residual @ products @ residual)
+    words = counted if words is None else words
+    return Evaluation(
+        bpb=bpb,
+        bytes=int(all_bytes),
+        stderr=_standard_error(len(documents) if several else total, spread, all_bytes),
+        stderr_over="documents" if several else "windows",
+        words=words,
+        word_perplexity=2 ** (all_bits / words) if all_bits < 1000 * words else None,
+        windows=total,
+        method=model.config.method,
+        seq_len=length,
+        stride=stride,
+        precision=precision,
+        reads_future=_reads_future(model),
+        future_price_bpb=flags / all_bytes,
+        documents=documents,
+    )
+
+
+def _check_options(
+    model: ByteLM, length: int, stride: int, chunks: int | None, words: int | None
+) -> None:
+    check_int("seq_len", length, 1, MAX_LENGTH)
+    check_int("stride", stride, 1, length)
+    if model.config.positions == "learned" and length > model.config.seq_len:
+        raise GzattnError(
+            f"this model learned {model.config.seq_len} positions: use a --seq-len of at most that"
+        )
+    if words is not None:
+        check_int("words", words, 1, 2**63 - 1)
+    if chunks is not None:
+        check_int("chunks", chunks, 1, 2**31 - 1)
+        if stride != length or words is not None:
+            raise GzattnError("--chunks scores separate windows: leave out --stride and --words")
+
+
+def evaluate(
+    run: str | os.PathLike[str],
+    data: Sequence[str | os.PathLike[str]] = (),
+    *,
+    reading: dict[str, Any] | None = None,
+    mask: dict[str, Any] | None = None,
+    device: str = "auto",
+    note: Callable[[str], None] | None = None,
+    packing: Progress | None = None,
+    **scoring: Any,
+) -> Evaluation:
+    """Score a run on `data`, or without it on the run's validation split. Shards under torchrun.
+
+    `reading` holds fields of ReadOptions. `mask` replaces some of the run's mask settings, say
+    {"method": "local"}. `scoring` goes to `score`.
+    """
+    world = join(device)
+    model, header = read_model(run, **(mask or {}))
+    stored = header.settings
+    if data:
+        options = ReadOptions(**(reading or {}))
+        named = [os.fspath(path) for path in data]
+        corpus = open_corpus(named, options, packing)
+        notes = list(corpus.notes)
+        if stored.raw and not options.raw:
+            notes.append("the run was trained with --raw, but this data is decoded: add --raw")
+        if corpus.digest == header.train_digest or shares_training_files(stored.data, named):
+            warn(
+                "this includes the run's training data, so the score flatters the model: "
+                "name other text, or none for the run's validation data"
+            )
+    else:
+        options = stored.read_options
+        if reading and (reading.get("raw") or reading.get("encoding")):  # each excludes the other
+            options = ReadOptions(field=options.field)
+        options = replace(options, **(reading or {}))
+        splits = open_splits(stored.data, options, stored.validation, packing)
+        corpus, notes = splits.validation, splits.notes
+        if corpus.digest != header.validation_digest:
+            warn("the validation data has changed since this run was trained")
+    if note is not None:
+        for line in notes:
+            note(line)
+    result = score(model.to(world.device), corpus, world=world, **scoring)
+    if not math.isfinite(result.bpb):
+        raise GzattnError(f"the loss of {run} is not finite on this data: its training diverged")
+    return result

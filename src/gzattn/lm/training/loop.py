@@ -1,0 +1,233 @@
+"""Training from start or checkpoint to the last step. The library prints nothing itself."""
+
+import contextlib
+import dataclasses
+import math
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+from gzattn.errors import GzattnError, import_extra, warn
+from gzattn.lm.data import Corpus, Splits, open_splits
+from gzattn.lm.training import checkpoint, hardware
+from gzattn.lm.training.checkpoint import Header
+from gzattn.lm.training.evaluation import score
+from gzattn.lm.training.pacing import Pacer
+from gzattn.lm.training.resume import check_same_data, resumed_settings
+from gzattn.lm.training.run import Metrics, RunWriter
+from gzattn.lm.training.settings import Settings, anchored
+from gzattn.lm.training.signals import Interrupted, StopRequests
+from gzattn.lm.training.trainer import Trainer
+from gzattn.lm.training.world import World, join
+from gzattn.masks.limits import check_int
+
+
+class Observer:
+    """Override these to follow a run. Only the leading process calls them."""
+
+    def note(self, message: str) -> None:
+        """A fact about the data or the set-up."""
+
+    def packing(self, done: int, total: int) -> None:
+        """Progress in reading the data."""
+
+    def step(self, metrics: Metrics, steps: int) -> None:
+        """One more step of `steps` is done, logged and, if that was due, saved."""
+
+
+def train(
+    out: str | os.PathLike[str],
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    allow_changes: bool = False,
+    stop_at: int | None = None,
+    max_minutes: float | None = None,
+    fit_minutes: float | None = None,
+    device: str = "auto",
+    observer: Observer | None = None,
+    **given: Any,
+) -> Header:
+    """Train into the folder `out`, and give the header of the checkpoint left there.
+
+    `given` are settings by their flat names, on top of a preset or, on resuming, of the run's own.
+    `stop_at` and `max_minutes` pause the run early; `fit_minutes` shortens its schedule instead.
+    Under torchrun every process calls this. After Ctrl-C or SIGTERM it saves and raises
+    `Interrupted`.
+    """
+    _check_request(resume, overwrite, allow_changes, stop_at, max_minutes, fit_minutes)
+    given, world = anchored(given, "."), join(device)
+    observer = observer if observer is not None and world.leader else Observer()
+    with (
+        contextlib.closing(RunWriter(Path(out))) as run,
+        hardware.own_randomness(world.device),
+        hardware.explained_memory("lower --micro-batch, or pass --checkpoint-activations"),
+    ):
+        world.lead(lambda: run.claim(resume, overwrite))
+        old = checkpoint.read_header(run.path) if resume else None
+        settings = resumed_settings(old, given, allow_changes) if old else Settings.resolve(**given)
+        precision = hardware.pick_precision(settings.precision, world.device)
+        _check_machine(settings, world, precision)
+        compressor = checkpoint.compressor_name(settings.model)
+        splits = _open_data(settings, world, observer)
+        digests = (splits.train.digest, splits.validation.digest)
+        reached = (old.step, old.bytes, old.seconds) if old else (0, 0, 0.0)
+        header = Header(settings, *reached, *digests, compressor)
+        if old:
+            check_same_data(old, settings, splits, allow_changes)
+            checkpoint.check_compressor(old, settings.model)
+
+        trainer = Trainer(settings, splits.train, world, precision)
+        if old:
+            checkpoint.restore(run.path, trainer.model, trainer.optimizer)
+        _describe(trainer, header.step, fit_minutes, observer)
+        with StopRequests() as requests:
+            if old is None or dataclasses.replace(old, compressor=compressor) != header:
+                world.lead(lambda: run.save(header, trainer.model, trainer.optimizer))
+            world.lead(lambda: run.begin(header))
+            session = _Session(trainer, splits.validation, run, header, observer, requests)
+            session.run(stop_at, max_minutes, fit_minutes)
+        return session.saved
+
+
+def _check_request(
+    resume: bool,
+    overwrite: bool,
+    allow_changes: bool,
+    stop_at: int | None,
+    max_minutes: float | None,
+    fit_minutes: float | None,
+) -> None:
+    if resume and overwrite:
+        raise GzattnError("--resume continues a run and --overwrite replaces it: choose one")
+    if allow_changes and not resume:
+        raise GzattnError("--allow-changes applies to a resumed run: add --resume")
+    if stop_at is not None:
+        check_int("stop_at", stop_at, 1, 2**63 - 1)
+    for name, minutes in (("max_minutes", max_minutes), ("fit_minutes", fit_minutes)):
+        if minutes is not None and not minutes > 0:
+            raise GzattnError(f"{name} must be above 0, not {minutes}")
+
+
+def _check_machine(settings: Settings, world: World, precision: str) -> None:
+    if settings.batch_size < world.size:
+        raise GzattnError(
+            f"a batch of {settings.batch_size} cannot be shared by {world.size} processes: "
+            f"raise --batch-size to {world.size} or more"
+        )
+    share = -(-settings.batch_size // world.size)
+    hardware.check_training_fits(settings, share, precision, world.device)
+    if settings.tensorboard:
+        import_extra("tensorboard", "--tensorboard")
+
+
+def _open_data(settings: Settings, world: World, observer: Observer) -> Splits:
+    options = settings.read_options
+    splits = open_splits(settings.data, options, settings.validation, observer.packing)
+    for note in splits.notes:
+        observer.note(note)
+    if len(set(world.gather((splits.train.digest, splits.validation.digest)))) > 1:
+        raise GzattnError("the processes read different data: give every node the same files")
+    return splits
+
+
+def _describe(trainer: Trainer, step: int, fit_minutes: float | None, observer: Observer) -> None:
+    settings, windows, world = trainer.settings, trainer.windows, trainer.world
+    if windows.length < settings.model.seq_len:
+        warn(
+            f"the training data is shorter than the context of {settings.model.seq_len:,} bytes, "
+            f"so each window has only {windows.length:,}: give more data"
+        )
+    parameters = sum(parameter.numel() for parameter in trainer.model.parameters())
+    observer.note(
+        f"{parameters:,} parameters, {settings.model.method}, {settings.model.positions} positions;"
+        f" {trainer.precision} on {world.device}"
+        + (f" in {world.size} processes" if world.size > 1 else "")
+    )
+    plan = (
+        f"{settings.steps:,} steps of {settings.batch_size} x {windows.length:,} bytes, "
+        f"{settings.steps * settings.batch_size / windows.per_epoch:.3g} passes over the data"
+    )
+    if fit_minutes:
+        plan += f", or as many as fit in {fit_minutes:g} min"
+    observer.note(plan + (f"; resuming after step {step:,}" if step else ""))
+
+
+@dataclasses.dataclass
+class _Session:
+    trainer: Trainer
+    validation: Corpus
+    writer: RunWriter
+    saved: Header
+    observer: Observer
+    requests: StopRequests
+
+    def run(self, stop_at: int | None, max_minutes: float | None, fit: float | None) -> None:
+        trainer, settings, world = self.trainer, self.trainer.settings, self.trainer.world
+        last = min(settings.steps, stop_at or settings.steps)
+        steps = range(self.saved.step + 1, last + 1)
+        deadline = time.monotonic() + 60 * (max_minutes or math.inf)
+        pacer = Pacer(settings, fit, world) if fit else None
+        seen, seconds, saved_at = self.saved.bytes, self.saved.seconds, time.monotonic()
+        patience = 60 * settings.save_minutes
+        with contextlib.closing(trainer.batches(steps)) as batches:
+            for step in steps:
+                began = time.monotonic()
+                bpb, norm = trainer.step(step, next(batches))
+                now = time.monotonic()
+                seen, seconds = seen + trainer.step_bytes, seconds + now - began
+                self._check_finite(step, bpb + norm)
+
+                # Clocks and signals differ between processes; one that wants to stop stops all.
+                late, save_due, signum = world.max(
+                    [now >= deadline, now - saved_at >= patience, self.requests.signum]
+                )
+                periodic = settings.eval_every and step % settings.eval_every == 0
+                ending = late or step in (last, trainer.settings.steps)
+                validation = None
+                if periodic or ending:
+                    validation = self._validate(step, settings.eval_chunks)
+                elif save_due or signum:
+                    self._validate(step, 1)  # never save weights that nothing has tried
+                lr = trainer.settings.lr_at(step)
+                metrics = Metrics(step, seen, seconds, lr, norm, bpb, validation)
+                if pacer is not None and step < trainer.settings.steps:
+                    trainer.settings = pacer.plan(step, trainer.settings)
+                save = bool(validation is not None or save_due or signum)
+                self._record(metrics, save)
+                if save:
+                    saved_at = time.monotonic()
+                if signum or ending:
+                    break
+        (signum,) = world.max([self.requests.signum])  # it may have come during the last save
+        if signum:
+            raise Interrupted(signum, self.saved.step)
+
+    def _validate(self, step: int, chunks: int) -> float:
+        model, precision, world = self.trainer.model, self.trainer.precision, self.trainer.world
+        bpb = score(model, self.validation, chunks=chunks, precision=precision, world=world).bpb
+        self._check_finite(step, bpb)
+        return bpb
+
+    def _check_finite(self, step: int, value: float) -> None:
+        if not math.isfinite(value):
+            raise GzattnError(
+                f"the loss or its gradient is not finite at step {step}; the checkpoint of step "
+                f"{self.saved.step} is kept: use --resume --allow-changes with a lower --lr"
+            )
+
+    def _record(self, metrics: Metrics, save: bool) -> None:
+        trainer = self.trainer
+        trainer.world.lead(lambda: self.writer.log(metrics))
+        if save:
+            header = dataclasses.replace(
+                self.saved,
+                settings=trainer.settings,
+                step=metrics.step,
+                bytes=metrics.bytes,
+                seconds=metrics.seconds,
+            )
+            trainer.world.lead(lambda: self.writer.save(header, trainer.model, trainer.optimizer))
+            self.saved = header
+        self.observer.step(metrics, trainer.settings.steps)

@@ -1,0 +1,57 @@
+"""What may change when a run is resumed."""
+
+from typing import Any
+
+from gzattn.errors import GzattnError, warn
+from gzattn.lm.data import Splits
+from gzattn.lm.training.checkpoint import Header
+from gzattn.lm.training.settings import FREE_SETTINGS, MODEL_SETTINGS, Settings
+
+
+def resumed_settings(header: Header, given: dict[str, Any], allow_changes: bool) -> Settings:
+    """The run's own settings, with those of `given` that may replace them."""
+    stored = header.settings.flat()
+    changes = {
+        name: f"{name} is {value} but the run has {stored[name]}"
+        for name, value in given.items()
+        if value != stored[name] and name not in FREE_SETTINGS
+    }
+    described = "; ".join(changes.values())
+    if changes.keys() & {"preset", *MODEL_SETTINGS}:
+        raise GzattnError(f"cannot resume, {described}: leave that out, or start a new run")
+    settings = Settings.from_flat(stored | given)
+    if settings.steps < header.step:
+        raise GzattnError(
+            f"cannot resume, steps is {settings.steps} but the run is at step {header.step}: "
+            "leave that out, or give more"
+        )
+    if changes.keys() - {"steps"}:
+        _changed(described, allow_changes)
+    elif changes:
+        warn(f"{described}: the learning rate follows the new schedule from here on")
+    return settings
+
+
+def check_same_data(header: Header, settings: Settings, splits: Splits, allow: bool) -> None:
+    before, now = header.settings.flat(), settings.flat()
+    details = "".join(
+        f", {name} is {now[name]!r} but the run has {before[name]!r}"
+        for name in ("data", "validation", "encoding", "raw", "field")
+        if now[name] != before[name]
+    )
+    changed = [
+        name
+        for name, corpus, digest in (
+            ("training", splits.train, header.train_digest),
+            ("validation", splits.validation, header.validation_digest),
+        )
+        if corpus.digest != digest
+    ]
+    if changed:
+        _changed(f"the {' and '.join(changed)} data differs from the run's{details}", allow)
+
+
+def _changed(difference: str, allowed: bool) -> None:
+    if not allowed:
+        raise GzattnError(f"cannot resume, {difference}: undo that, or pass --allow-changes")
+    warn(f"resuming although {difference}")

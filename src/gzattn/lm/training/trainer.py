@@ -1,0 +1,91 @@
+"""The model, its optimizer, and one step."""
+
+import contextlib
+import math
+from collections.abc import Generator
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch.nn.parallel import DistributedDataParallel
+
+from gzattn.lm.data import Corpus
+from gzattn.lm.model import ByteLM
+from gzattn.lm.training import batches, hardware
+from gzattn.lm.training.batches import Batch
+from gzattn.lm.training.settings import Settings
+from gzattn.lm.training.world import World
+
+
+class Trainer:
+    """Seeds torch's generator from the seed and the step, so no random state needs saving."""
+
+    def __init__(self, settings: Settings, corpus: Corpus, world: World, precision: str) -> None:
+        self.settings, self.world, self.precision = settings, world, precision
+        self.windows = batches.TrainingWindows(corpus, settings.model.seq_len, settings.seed)
+        self.step_bytes = settings.batch_size * self.windows.length
+        torch.manual_seed(settings.seed)
+        self.model = ByteLM(settings.model).to(world.device)
+        self.model.checkpoint_activations = settings.checkpoint_activations
+        parameters = list(self.model.parameters())
+        groups: list[dict[str, Any]] = [
+            {"params": [p for p in parameters if p.ndim > 1]},
+            {"params": [p for p in parameters if p.ndim <= 1], "weight_decay": 0.0},
+        ]
+        self.optimizer = torch.optim.AdamW(
+            groups,
+            betas=(settings.beta1, settings.beta2),
+            eps=settings.eps,
+            weight_decay=settings.weight_decay,
+            fused=True,
+        )
+        self._parallel = self._distribute() if world.size > 1 else None
+
+    def _distribute(self) -> DistributedDataParallel:
+        """DDP regroups its gradients after its first pass, and with them the order of each sum.
+
+        Spending that pass here makes the first step after resuming like any other.
+        """
+        parallel = DistributedDataParallel(self.model)
+        batch = batches.make_batch(self.model, [self.windows[0]])
+        with hardware.autocast(self.precision, self.world.device):
+            logits = parallel(batch.ids.to(self.world.device), batch.mask)
+        logits.sum().backward()
+        self.optimizer.zero_grad()
+        return parallel
+
+    def batches(self, steps: range) -> Generator[list[Batch], None, None]:
+        """This process's micro-batches for each step. All processes together see the same ones."""
+        size, micro = self.settings.batch_size, self.settings.micro_batch
+
+        def make(step: int) -> list[Batch]:
+            numbers = range((step - 1) * size + self.world.rank, step * size, self.world.size)
+            return [
+                batches.make_batch(self.model, [self.windows[n] for n in numbers[i : i + micro]])
+                for i in range(0, len(numbers), micro)
+            ]
+
+        return batches.prefetched(make, steps)
+
+    def step(self, step: int, micro_batches: list[Batch]) -> tuple[float, float]:
+        """Update the weights. Gives bits per byte over all processes, and the gradient's norm."""
+        device, parallel = self.world.device, self._parallel
+        torch.manual_seed(batches.mix("step", self.settings.seed, step, self.world.rank))
+        nats = torch.zeros((), device=device)
+        for batch in micro_batches:
+            waits = parallel is not None and batch is not micro_batches[-1]
+            with parallel.no_sync() if parallel and waits else contextlib.nullcontext():
+                with hardware.autocast(self.precision, device):
+                    logits = (parallel or self.model)(batch.ids.to(device), batch.mask)
+                targets = batch.targets.to(device).flatten()
+                loss = F.cross_entropy(logits.float().flatten(0, 1), targets, reduction="sum")
+                # DistributedDataParallel averages over processes, whose shares may be unequal.
+                (loss * (self.world.size / self.step_bytes)).backward()
+            nats += loss.detach()
+        limit = self.settings.clip or math.inf
+        norm = torch.nn.utils.clip_grad_norm_(self.model.parameters(), limit)
+        for group in self.optimizer.param_groups:
+            group["lr"] = self.settings.lr_at(step)
+        self.optimizer.step()
+        self.optimizer.zero_grad()
+        return float(self.world.sum([nats.item()])) / self.step_bytes / math.log(2), norm.item()

@@ -1,0 +1,135 @@
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from samples import prose
+
+from gzattn.errors import GzattnError, GzattnWarning
+from gzattn.lm.data import open_splits, splits
+
+pytestmark = pytest.mark.filterwarnings("error::gzattn.errors.GzattnWarning")
+
+
+def names(corpus):
+    return [corpus.name(i) for i in range(len(corpus))]
+
+
+def content(corpus):
+    return corpus.read(0, corpus.size)
+
+
+@pytest.fixture
+def books(write):
+    for index, name in enumerate(["train/a", "train/x/b", "Valid/c", "test/d", "test/x/e"]):
+        write(f"data/books/{name}.txt", prose(1000, 1000 * index))
+    write("data/books/README.md", "About these books")
+
+
+@pytest.mark.parametrize(
+    "sources",
+    [
+        ["data"],
+        ["data/books"],
+        ["data/books/**/*.txt"],
+        ["data/books/test", "data/books/train", "data/books/Valid"],
+    ],
+)
+def test_split_folders_are_recognised(books, sources):
+    result = open_splits(sources)
+    assert names(result.train) == ["data/books/train/a.txt", "data/books/train/x/b.txt"]
+    assert names(result.validation) == ["data/books/Valid/c.txt"]
+    assert "left out data/books/test/d.txt, data/books/test/x/e.txt (test split)" in result.notes
+
+
+def test_a_test_split_alone_is_refused_but_other_folders_are_taken_as_named(books, write):
+    with pytest.raises(GzattnError, match="only a test split"):
+        open_splits(["data/books/test"])
+    for source in ["data/books/Valid", write("test/mine.txt", prose(1000)).parent]:
+        result = open_splits([source])
+        assert result.train.size + result.validation.size == 1000
+
+
+def test_given_validation_data_wins(books, write):
+    result = open_splits(["data/books"], validation=[write("mine.txt", "mine")])
+    assert (len(result.train), content(result.validation)) == (2, b"mine")
+    assert "left out data/books/Valid/c.txt (other validation data was given)" in result.notes
+    assert "left out data/books/README.md (outside the train folder)" in result.notes
+
+
+def test_without_validation_text_the_training_text_is_split(books, write):
+    write("data/books/Valid/c.txt", "")
+    result = open_splits(["data/books"])
+    assert content(result.train) + content(result.validation) == prose(2000)
+    assert "skipped data/books/Valid/c.txt (no text)" in result.notes
+
+
+def test_split_files_are_recognised_only_together(write):
+    for name in ["wiki.train.raw", "wiki.valid.raw", "test-00001.txt", "contest.txt"]:
+        write(f"a/{name}", name)
+    result = open_splits(["a"])
+    assert names(result.train) == ["a/contest.txt", "a/wiki.train.raw"]
+    assert names(result.validation) == ["a/wiki.valid.raw"]
+    write("b/test.txt", prose(100))
+    write("b/z.txt", prose(900))
+    assert names(open_splits(["b"]).train)[0] == "b/test.txt"
+
+
+def test_whole_documents_are_held_out_where_they_fit(write):
+    for index in range(25):
+        write(f"d/{index:02}.txt", prose(100, index))
+    result = open_splits(["d"])
+    assert (len(result.train), names(result.validation)) == (24, ["d/24.txt"])
+    assert result.notes == [
+        "held out the end of the data for validation: 100 bytes in 1 document, d/24.txt"
+    ]
+
+
+def test_one_file_is_cut_at_a_line_and_the_same_way_anywhere(write, monkeypatch):
+    text = "".join(f"line {number:04}\n" for number in range(1001))
+    result, moved = (open_splits([write(name, text)]) for name in ["a.txt", "b.txt"])
+    assert (names(result.train), names(result.validation)) == (
+        ["a.txt[0:9520]"],
+        ["a.txt[9520:10010]"],
+    )
+    assert result.train.digest == moved.train.digest != result.validation.digest
+    monkeypatch.setattr(splits, "HOLD_OUT_MAX_BYTES", 105)
+    assert open_splits(["a.txt"]).validation.size == 100
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=25)
+@given(st.lists(st.text("aé猫\\n", min_size=1, max_size=200), min_size=1, max_size=5))
+def test_the_two_parts_are_the_data(write, texts):
+    texts = [f"{index} {text}".replace("\\", "\n") for index, text in enumerate(texts)]
+    result = open_splits([write(f"{index}.txt", text) for index, text in enumerate(texts)])
+    assert content(result.train).decode() + content(result.validation).decode() == "".join(texts)
+    for corpus in (result.train, result.validation):
+        offsets = corpus.offsets.tolist()
+        assert offsets == sorted(set(offsets)) and len(offsets) == len(corpus) + 1 > 1
+        assert (offsets[0], offsets[-1]) == (0, corpus.size)
+
+
+def test_the_same_text_on_both_sides_draws_a_warning(write):
+    write("d/a.txt", b"one\n" + prose(500))
+    with pytest.warns(GzattnWarning, match=r"1 validation document \(copy.txt\)"):
+        open_splits(["d"], validation=[write("copy.txt", b"one\r\n" + prose(500))])
+    Path("copy.txt").rename("d/z.txt")
+    with pytest.warns(GzattnWarning, match="d/z.txt"):
+        open_splits(["d"])
+
+
+def test_one_byte_is_too_little(write):
+    with pytest.raises(GzattnError, match="too little"):
+        open_splits([write("a.txt", "a")])
+
+
+def test_no_data_means_the_standard_library():
+    result = open_splits([])
+    assert 2e6 < result.train.size < 1e7 and 1e5 < result.validation.size < 1e6
+    assert {"pydoc/assert", "argparse.py"} <= {*names(result.train), *names(result.validation)}
+    assert "standard-library" in result.notes[0]
+
+
+def test_validation_data_alone_is_refused(write):
+    with pytest.raises(GzattnError, match="no training data"):
+        open_splits([], validation=[write("mine.txt", "mine")])

@@ -1,0 +1,72 @@
+"""Many jobs in one launch of torchrun, which is slow to start. Usage: ranks_worker.py TEXT FOLDER
+
+Each process writes what it saw to FOLDER/rank-N.json.
+"""
+
+import dataclasses
+import json
+import os
+import signal
+import sys
+from pathlib import Path
+from unittest import mock
+
+from lm.training.support import SMALL
+
+from gzattn import GzattnError
+from gzattn.lm import training
+from gzattn.lm.training import checkpoint
+from gzattn.lm.training.trainer import Trainer
+
+SHARED = {  # for three processes
+    "accumulate-1": {"batch_size": 12, "micro_batch": 4},
+    "accumulate-4": {"batch_size": 12, "micro_batch": 1},
+    "unequal-shares": {"batch_size": 7, "micro_batch": 1},
+    "one-window": {"batch_size": 8, "eval_chunks": 1, "eval_every": 2},
+    "sbm-one-window": {"batch_size": 8, "eval_chunks": 1, "method": "sbm", "steps": 2},
+}
+
+
+def failure(action):
+    try:
+        action()
+    except (GzattnError, training.Interrupted) as error:
+        return str(error)
+
+
+def main(text, folder):
+    rank, seen = int(os.environ["RANK"]), {}
+
+    def train(name, **given):
+        return training.train(folder / name, **SMALL | {"data": text} | given)
+
+    for name, given in SHARED.items():
+        train(name, **given)
+    seen["score"] = dataclasses.asdict(
+        training.evaluate(folder / "accumulate-1", [folder / "documents"], device="cpu")
+    )
+
+    noisy = {"dropout": 0.1, "batch_size": 6}
+    with mock.patch.object(checkpoint, "write", wraps=checkpoint.write) as write:
+        train("whole", **noisy)
+    seen["writes"] = write.call_count
+
+    def step(self, number, batches, real=Trainer.step):
+        if number == 5 and rank == 1:
+            signal.raise_signal(signal.SIGTERM)
+        return real(self, number, batches)
+
+    with mock.patch.object(Trainer, "step", step):
+        seen["signal"] = failure(lambda: train("halves", **noisy))
+    training.train(folder / "halves", resume=True, device="cpu")
+
+    seen["exists"] = failure(lambda: train("whole"))
+    seen["batch"] = failure(lambda: train("refused", batch_size=1))
+    own = [text, folder / "documents"][min(rank, 1)]
+    seen["data"] = failure(lambda: train("refused", data=own, batch_size=3))
+    seen["fitted"] = train("fitted", batch_size=6, fit_minutes=1e-9 if rank else 1e9).step
+    (folder / f"rank-{rank}.json").write_text(json.dumps(seen))
+
+
+if __name__ == "__main__":
+    main(*map(Path, sys.argv[1:]))
