@@ -34,7 +34,7 @@ def inspect(
     top_k: int = MaskConfig.top_k,
     sinks: int = MaskConfig.sinks,
     split_heads: Annotated[bool, Parameter(negative="--no-split-heads")] = MaskConfig.split_heads,
-    encoding: str | None = ReadOptions.encoding,
+    encoding: str = ReadOptions.encoding,
     raw: bool = ReadOptions.raw,
     field: str = ReadOptions.field,
     as_json: Annotated[bool, Parameter(name="--json")] = False,

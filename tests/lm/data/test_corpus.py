@@ -221,6 +221,6 @@ def test_iso_2022_is_not_taken_for_utf_8(write, encoding, text):
     book = write("book.txt", text.encode(encoding) * 9)
     for other in (None, "cp1252"):
         with pytest.raises(GzattnError, match=f"--encoding {encoding}"):
-            open_corpus([book], ReadOptions(other))
+            open_corpus([book], ReadOptions(other or ""))
     assert content(open_corpus([book], ReadOptions(encoding))) == text.encode() * 9
     assert content(open_corpus([book], ReadOptions("utf-8"))) == book.read_bytes()

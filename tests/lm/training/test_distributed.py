@@ -4,9 +4,9 @@ import json
 
 import pytest
 import torch
+from lm.training.ranks_worker import SHARED
 from lm.training.support import assert_identical, curve, flags, python
 from samples import prose
-from training.ranks_worker import SHARED
 
 from gzattn import GzattnError
 from gzattn.lm import training

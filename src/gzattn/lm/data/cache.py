@@ -7,7 +7,6 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +62,8 @@ def open_listing(
 ) -> Corpus:
     """`part` tells apart the packs of different selections from the same sources."""
     # The name leaves out the state of the files, so a new pack replaces the outdated one.
-    key = _hash([[str(absolute(source)) for source in listing.sources], part, astuple(options)])
+    reading = [options.encoding or None, options.raw, options.field]
+    key = _hash([[str(absolute(source)) for source in listing.sources], part, reading])
     path = cache_folder() / f"{key[:32]}{PACK_SUFFIX}"
     state = _hash([(str(file.path), file.size, file.times) for file in listing.files])
     pack = _current(path, state)

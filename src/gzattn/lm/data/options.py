@@ -3,16 +3,20 @@
 from dataclasses import dataclass
 
 from gzattn.errors import GzattnError
+from gzattn.schema import Schema, setting
 
 
 @dataclass(frozen=True)
-class ReadOptions:
-    encoding: str | None = None  # of the files that have no byte-order mark and are not UTF-8
-    raw: bool = False  # no decoding and no change of line ends
-    field: str = "text"  # of JSON Lines and Parquet
+class ReadOptions(Schema):
+    SECTION = "Data"
+
+    encoding: str = setting("", "The text's encoding, where it cannot be told from the files.")
+    raw: bool = setting(False, "Take the bytes as they are: no decoding, and no new line ends.")
+    field: str = setting("text", "The text's field in JSON Lines and Parquet.")
 
     def __post_init__(self) -> None:
-        if self.encoding is None:
+        super().__post_init__()
+        if not self.encoding:
             return
         if self.raw:
             raise GzattnError("--raw does not decode, so it cannot use --encoding: drop one")

@@ -82,7 +82,7 @@ class FileReader:
                 raise self._damaged(error) from error
 
     def _text(self) -> Iterator[str]:
-        encoding = choose_encoding(self._chunks, self.name, self.options.encoding)
+        encoding = choose_encoding(self._chunks, self.name, self.options.encoding or None)
         if not encoding.startswith("utf-"):
             self.code_page = self.options.encoding
         return decode(self._chunks(), encoding, self.name)
@@ -167,7 +167,9 @@ class FileReader:
             content = value
         elif isinstance(value, bytes):
             try:
-                encoding = choose_encoding(lambda: iter([value]), where, self.options.encoding)
+                encoding = choose_encoding(
+                    lambda: iter([value]), where, self.options.encoding or None
+                )
             except NotText as reason:  # earlier rows are packed already: too late to skip the file
                 raise GzattnError(f"{where}: {reason}") from reason
             content = self._encode("".join(decode([value], encoding, where)), where)

@@ -145,7 +145,7 @@ class Settings:
 
     @property
     def read_options(self) -> ReadOptions:
-        return ReadOptions(self.encoding or None, self.raw, self.field)
+        return ReadOptions(self.encoding, self.raw, self.field)
 
     def shortened(self, steps: int) -> "Settings":
         if steps >= self.steps:
