@@ -14,6 +14,7 @@ from gzattn.errors import GzattnError
 from gzattn.lab.studies.plan import Run, Variant
 from gzattn.lab.studies.scales import Scale
 from gzattn.lm.data import Corpus
+from gzattn.lm.files import replacing
 
 FORMAT = 1
 RESULTS = "results"
@@ -120,17 +121,10 @@ def record_path(out: Path, name: str) -> Path:
 
 def replace_file(path: Path, content: bytes) -> None:
     """All or nothing: a result file that exists marks its run as done."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
+        with replacing(path, f".{path.name}.{os.getpid()}") as draft:  # no lock guards the folder
+            draft.write_bytes(content)
     except OSError as error:
-        if partial.exists():
-            partial.unlink()
         raise GzattnError(
             f"cannot write {path} ({error.strerror or error}): mend that and repeat the command"
         ) from error

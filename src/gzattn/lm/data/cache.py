@@ -28,6 +28,7 @@ from gzattn.lm.data.sources import (
     find_files,
     some,
 )
+from gzattn.lm.files import replacing
 
 Progress = Callable[[int, int], None]  # (done, total) in bytes of the files on disk
 
@@ -116,8 +117,7 @@ def _build(
     # A second write within the tick of the first would leave a file's times as they are.
     if any(abs(time.time() - file.times[1] / 1e9) < _CLOCK_TICK for file in files):
         time.sleep(_CLOCK_TICK)
-    partial = Path(f"{path}.partial")  # one name, so a killed process leaves nothing to pile up
-    try:
+    with replacing(path, f"{path.name}.partial") as partial:
         with (
             partial.open("wb") as file,
             tempfile.TemporaryFile(dir=path.parent) as offsets,
@@ -128,9 +128,6 @@ def _build(
             meter = _Meter(sum(source.size for source in files), progress)
             sealed = writer.finish({"state": state, **_add_files(writer, readers, meter)})
         os.utime(partial, (sealed, sealed))
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 class _Meter:

@@ -82,8 +82,6 @@ class PackWriter:
         self._file.write(summary)
         self._file.seek(0)
         self._file.write(_HEADER.pack(_MAGIC, FORMAT_VERSION, position, zlib.crc32(summary)))
-        self._file.flush()
-        os.fsync(self._file.fileno())
         return sealed
 
     def _write(self, data: bytes) -> None:

@@ -21,6 +21,7 @@ from filelock import FileLock, Timeout
 
 from gzattn.errors import GzattnError
 from gzattn.lm.data.sources import counted
+from gzattn.lm.files import put_in_place
 
 Split = Literal["train", "validation", "test"]
 
@@ -164,7 +165,7 @@ class _Client:
         target.parent.mkdir(exist_ok=True)
         partial = _partial(target)
         self._retry(f"fetch {book.name}", lambda: self._receive(book, partial))
-        partial.replace(target)
+        put_in_place(partial, target)
         return True
 
     def _receive(self, book: Book, partial: Path) -> None:

@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import filelock
 import torch
 
 from gzattn.errors import GzattnError
+from gzattn.lm.files import replacing, sync
 from gzattn.lm.model import ByteLM
 from gzattn.lm.run_files import METRICS, SETTINGS, TENSORBOARD
 from gzattn.lm.training import checkpoint
@@ -53,16 +54,6 @@ def _whole_lines(path: Path) -> Iterator[tuple[Metrics, int]]:
 
 def read_metrics(run: str | os.PathLike[str]) -> list[Metrics]:
     return [metrics for metrics, _ in _whole_lines(Path(run, METRICS))]
-
-
-def _sync(path: Path) -> None:
-    if os.name == "nt" and path.is_dir():  # Windows cannot open a folder
-        return
-    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 class RunWriter:
@@ -133,30 +124,16 @@ class RunWriter:
     def save(self, header: Header, model: ByteLM, optimizer: torch.optim.Optimizer) -> None:
         if (self.path / METRICS).exists():  # the checkpoint must never get ahead of the metrics
             with self._writing(METRICS):
-                _sync(self.path / METRICS)
-        self._replace(CHECKPOINT, lambda path: checkpoint.write(path, header, model, optimizer))
+                sync(self.path / METRICS)
+        with self._writing(CHECKPOINT), replacing(self.path / CHECKPOINT, _SCRATCH) as draft:
+            checkpoint.write(draft, header, model, optimizer)
         self._describe(header.settings)
 
     def _describe(self, settings: Settings) -> None:
         if settings != self._described:
-            text = settings_text(settings).encode(errors="replace")
-            self._replace(SETTINGS, lambda path: path.write_bytes(text))
+            with self._writing(SETTINGS), replacing(self.path / SETTINGS, _SCRATCH) as draft:
+                draft.write_bytes(settings_text(settings).encode(errors="replace"))
             self._described = settings
-
-    def _replace(self, name: str, write: Callable[[Path], object]) -> None:
-        # A folder, because safetensors makes temporary files of its own beside the target.
-        scratch = self.path / _SCRATCH
-        with self._writing(name):
-            try:
-                scratch.mkdir(exist_ok=True)
-                write(scratch / name)
-                with contextlib.suppress(PermissionError):  # some mounts have no modes
-                    (scratch / name).chmod(scratch.stat().st_mode & 0o666)  # as the umask says
-                _sync(scratch / name)
-                os.replace(scratch / name, self.path / name)
-                _sync(self.path)
-            finally:
-                shutil.rmtree(scratch, ignore_errors=True)
 
     @contextlib.contextmanager
     def _writing(self, name: str) -> Iterator[None]:
