@@ -29,6 +29,7 @@ class Bucket(BaseHTTPRequestHandler):
         listing = url.path == "/storage/v1/b/deepmind-gutenberg/o"
         name = "listing" if listing else url.path.removeprefix("/deepmind-gutenberg/")
         self.server.requests[name].append(self.headers["Range"])
+        self.server.seen.add((url.netloc, self.headers["Proxy-Authorization"]))
         fault = self.server.faults[name].pop(0) if self.server.faults[name] else None
         if isinstance(fault, int):
             return self.send_error(fault)
@@ -66,9 +67,11 @@ def server(tmp_path, monkeypatch):
     """Stands in for the default address too, and bypasses proxies: no test leaves loopback."""
     with ThreadingHTTPServer(("127.0.0.1", 0), Bucket) as server:
         server.requests, server.faults = defaultdict(list), defaultdict(list)
+        server.seen = set()  # (host asked of a proxy, login)
         server.url = f"http://127.0.0.1:{server.server_port}"
         monkeypatch.setattr(pg19, "BASE_URL", server.url)
-        monkeypatch.setattr(pg19, "RETRY_DELAYS", (0, 0))
+        monkeypatch.setattr(pg19, "RETRIES", 2)
+        monkeypatch.setattr(pg19, "BACKOFF", 0)
         monkeypatch.setenv("no_proxy", "*")
         monkeypatch.chdir(tmp_path)
         thread = threading.Thread(target=server.serve_forever, args=(0.01,))
@@ -100,6 +103,18 @@ def test_fetches_only_the_splits_asked_for_from_the_mirror(cli, server, tmp_path
     assert cli("download", "pg19", *flags)[0] == 0
     expected = {"test/6.txt", "test/7.txt", "validation/5.txt"}
     assert set(saved(tmp_path / "a/b")) == set(server.requests) - {"listing"} == expected
+
+
+@pytest.mark.parametrize("scheme", ["http://", ""])
+def test_uses_the_proxy_of_the_environment(cli, server, monkeypatch, scheme):
+    host = server.url.removeprefix("http://")  # the server is its own proxy
+    monkeypatch.setenv("http_proxy", f"{scheme}me:p%40ss@{host}")
+    assert cli("download", "pg19", "--split", "test")[0] == 0
+    assert server.seen == {("", None)}
+    server.seen.clear()
+    monkeypatch.setenv("no_proxy", "other.invalid")
+    assert cli("download", "pg19", "--split", "validation")[0] == 0
+    assert server.seen == {(host, "Basic " + base64.b64encode(b"me:p@ss").decode())}
 
 
 def test_files_are_fetched_at_the_same_time(cli, server):

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import platformdirs
 from filelock import FileLock
 
 from gzattn.errors import GzattnError
@@ -39,10 +40,9 @@ _PROGRESS_STEP = 2**18
 def cache_folder() -> Path:
     if chosen := os.environ.get("GZATTN_CACHE"):
         return absolute(chosen)
-    if sys.platform == "darwin":
-        return Path.home() / "Library/Caches/gzattn"
-    variable = "LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"
-    return Path(os.environ.get(variable) or Path.home() / ".cache") / "gzattn"
+    if sys.platform == "darwin" and (usual := Path.home() / "Library/Caches/gzattn").is_dir():
+        return usual  # platformdirs would leave it for XDG_CACHE_HOME
+    return platformdirs.user_cache_path("gzattn", appauthor=False, opinion=False)
 
 
 def open_corpus(

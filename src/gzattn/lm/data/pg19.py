@@ -1,23 +1,20 @@
 """Downloading PG-19 from its public bucket."""
 
-import base64
 import hashlib
-import http.client
-import json
 import re
 import shutil
-import ssl
 import threading
-import urllib.error
-import urllib.parse
-import urllib.request
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
+from urllib.parse import unquote, urlsplit
+from urllib.request import getproxies, proxy_bypass
 
+import msgspec
+import urllib3
 from filelock import FileLock, Timeout
+from urllib3.exceptions import HTTPError, MaxRetryError, ProtocolError, ResponseError
 
 from gzattn.errors import GzattnError
 from gzattn.lm.data.sources import counted
@@ -28,39 +25,32 @@ Split = Literal["train", "validation", "test"]
 BASE_URL = "https://storage.googleapis.com"
 BUCKET = "deepmind-gutenberg"
 MAX_WORKERS = 64
-RETRY_DELAYS = (0.5, 1.0, 2.0, 4.0, 8.0)  # seconds
+RETRIES = 5
+BACKOFF = 0.5  # seconds; doubles with each retry
 
-_TIMEOUT = 30
+_PASSING = {408, 429, *range(500, 600)}  # statuses that are worth another try
 _CHUNK_BYTES = 2**16
 _MAX_PAGE_BYTES = 2**24  # a page of 1,000 names is under 1 MB
 _MAX_FAILURES = 10  # past this the connection is at fault, not the files
-_NETWORK_ERRORS = (
-    urllib.error.URLError,
-    http.client.HTTPException,
-    ConnectionError,
-    TimeoutError,
-    ssl.SSLError,
-)
 
 T = TypeVar("T")
 
 
-@dataclass(frozen=True)
-class Book:
+class Book(msgspec.Struct, rename={"md5": "md5Hash"}):
     name: str  # "test/10146.txt"
     size: int
     md5: bytes
 
 
-@dataclass(frozen=True)
-class Downloaded:
+class _Page(msgspec.Struct, rename="camel"):
+    items: list[Book] = []
+    next_page_token: str | None = None
+
+
+class Downloaded(msgspec.Struct, frozen=True):
     files: int
     size: int
     fetched: int  # the other files were there already
-
-
-class _BadReply(Exception):
-    """The server answered, but not with what was asked for. Worth another try."""
 
 
 class _Failed(GzattnError):
@@ -95,31 +85,36 @@ def download_pg19(
 class _Client:
     def __init__(self, url: str, folder: Path, progress: Callable[[int, int], None] | None) -> None:
         self._url, self._folder, self._progress = url, folder, progress
-        self._stop = threading.Event()
+        self._stop = stop = threading.Event()
+
+        class Retry(urllib3.Retry):
+            def sleep(self, response: object = None) -> None:  # Ctrl-C need not wait for it
+                if stop.wait(self.get_backoff_time()):
+                    raise _Failed("interrupted")
+
+        self._retries = Retry(RETRIES, status_forcelist=_PASSING, backoff_factor=BACKOFF)
 
     def list_books(self, split: Split) -> list[Book]:
         books: dict[str, Book] = {}
         query = {"prefix": f"{split}/", "fields": "items(name,size,md5Hash),nextPageToken"}
         tokens = set()
         while True:
-            page, token = self._retry(f"list {split}/", lambda: self._page(query))
-            books.update({book.name: book for book in page})
-            if not token:
+            page = self._retry(f"list {split}/", lambda: self._page(query))
+            books |= {b.name: b for b in page.items if not b.name.endswith("/")}  # not folders
+            if not (token := page.next_page_token):
                 break
             if token in tokens:
                 raise GzattnError(f"the listing of {split}/ at {self._url} goes round in a circle")
             tokens.add(token)
             query["pageToken"] = token
-        for name in books:
-            if not re.fullmatch(rf"{split}/\w[\w.-]*", name, re.ASCII):
-                raise GzattnError(f"{self._url} lists {name!r}, which is no file name of PG-19")
+        if odd := [n for n in books if not re.fullmatch(rf"{split}/\w[\w.-]*", n, re.ASCII)]:
+            raise GzattnError(f"{self._url} lists {odd[0]!r}, which is no file name of PG-19")
         if not books:
             raise GzattnError(f"{self._url} lists no files under {split}/: check --url")
         return list(books.values())
 
     def fetch_all(self, books: list[Book], workers: int) -> int:
-        total = sum(book.size for book in books)
-        done = fetched = 0
+        total, done, fetched = sum(book.size for book in books), 0, 0
         failures: list[_Failed] = []
         pool = ThreadPoolExecutor(workers)
         try:
@@ -143,71 +138,72 @@ class _Client:
             raise GzattnError(f"{failures[0]}{others}; what has arrived is kept")
         return fetched
 
-    def _page(self, query: dict[str, str]) -> tuple[list[Book], str]:
-        url = f"{self._url}/storage/v1/b/{BUCKET}/o?{urllib.parse.urlencode(query)}"
-        with urllib.request.urlopen(url, timeout=_TIMEOUT) as reply:
-            body = reply.read(_MAX_PAGE_BYTES)
-        try:
-            page = json.loads(body)
-            books = [
-                Book(item["name"], int(item["size"]), base64.b64decode(item["md5Hash"]))
-                for item in page.get("items", [])
-                if not item["name"].endswith("/")  # the placeholder of a folder
-            ]
-            return books, str(page.get("nextPageToken") or "")
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise _BadReply("the reply is not a bucket listing") from error
+    def _get(self, path: str, **options: Any) -> urllib3.BaseHTTPResponse:
+        options |= {"retries": self._retries.new(raise_on_status=False), "timeout": 30}
+        options |= {"preload_content": False, "enforce_content_length": False}
+        reply = _connect(self._url).request("GET", f"{self._url}/{path}", **options)
+        if reply.status >= 300:
+            reply.close()
+            raise ResponseError(f"HTTP {reply.status} {reply.reason}")
+        return reply
+
+    def _page(self, query: dict[str, str]) -> _Page:
+        with self._get(f"storage/v1/b/{BUCKET}/o", fields=query) as reply:
+            try:
+                return msgspec.json.decode(reply.read(_MAX_PAGE_BYTES), type=_Page, strict=False)
+            except (msgspec.DecodeError, UnicodeError) as error:
+                raise ProtocolError("the reply is not a bucket listing") from error
 
     def _fetch(self, book: Book) -> bool:
         target = self._folder / book.name
         if _is_complete(target, book):
             return False
         target.parent.mkdir(exist_ok=True)
-        partial = _partial(target)
-        self._retry(f"fetch {book.name}", lambda: self._receive(book, partial))
-        put_in_place(partial, target)
+        self._retry(f"fetch {book.name}", lambda: self._receive(book, _partial(target)))
+        put_in_place(_partial(target), target)
         return True
 
     def _receive(self, book: Book, partial: Path) -> None:
         partial.touch()
-        have = _size(partial)
-        if have < book.size:
-            request = urllib.request.Request(
-                f"{self._url}/{BUCKET}/{book.name}",
-                headers={"Range": f"bytes={have}-"} if have else {},
-            )
+        if (have := _size(partial)) < book.size:
+            rest = {"Range": f"bytes={have}-"} if have else {}
             with (
-                urllib.request.urlopen(request, timeout=_TIMEOUT) as reply,
+                self._get(f"{BUCKET}/{book.name}", headers=rest) as reply,
                 # A server may ignore the range and send everything.
                 partial.open("ab" if reply.status == 206 else "wb") as file,
             ):
                 while file.tell() <= book.size and not self._stop.is_set():
-                    if not (chunk := reply.read1(_CHUNK_BYTES)):
+                    if not file.write(reply.read1(_CHUNK_BYTES)):
                         break
-                    file.write(chunk)
         if _size(partial) < book.size:
-            raise _BadReply(f"cut off after {_size(partial):,} of {book.size:,} bytes")
+            raise ProtocolError(f"cut off after {_size(partial):,} of {book.size:,} bytes")
         if not _is_complete(partial, book):
             partial.unlink()
-            raise _BadReply("the checksum does not match")
+            raise ProtocolError("the checksum does not match")
 
     def _retry(self, action: str, attempt: Callable[[], T]) -> T:
-        delays = iter(RETRY_DELAYS)
+        """urllib3 repeats a request until a reply begins; this repeats one whose body is bad."""
+        retries = self._retries
         while True:
             try:
                 return attempt()
-            except (*_NETWORK_ERRORS, _BadReply) as error:
-                cause, lasting = str(getattr(error, "reason", None) or error), False
-                if isinstance(error, urllib.error.HTTPError):
-                    error.close()
-                    cause = f"HTTP {error.code} {error.reason}"
-                    lasting = error.code < 500 and error.code not in (408, 429)
-                delay = None if lasting else next(delays, None)
-                if delay is None or self._stop.wait(delay):
+            except HTTPError as error:
+                if isinstance(error, MaxRetryError | ResponseError) or not retries.total:
                     raise _Failed(
-                        f"cannot {action} at {self._url} ({cause}): "
+                        f"cannot {action} at {self._url} ({getattr(error, 'reason', error)}): "
                         "check the connection and run the command again"
                     ) from error
+                retries = retries.increment("GET", error=error)
+                retries.sleep()
+
+
+def _connect(url: str) -> urllib3.PoolManager:
+    """Through the proxy that the environment names for `url`, if any."""
+    if not (proxy := getproxies().get(urlsplit(url).scheme)) or proxy_bypass(urlsplit(url).netloc):
+        return urllib3.PoolManager()
+    parts = urllib3.util.parse_url(proxy if "://" in proxy else f"http://{proxy}")
+    login = urllib3.make_headers(proxy_basic_auth=unquote(parts.auth or "") or None)
+    return urllib3.ProxyManager(parts.url, proxy_headers=login)
 
 
 def _partial(target: Path) -> Path:
