@@ -14,7 +14,8 @@ from zlib_ng import zlib_ng
 
 from gzattn.masks import METHODS, MaskConfig, mask_from_scores
 from gzattn.masks.deflate import gzip_compressor
-from gzattn.masks.patterns import causal_flags, literal_flags
+from gzattn.masks.methods.base import literal_flags
+from gzattn.masks.methods.compression import causal_flags
 from gzattn.masks.scorers import Scorer, score_text
 
 LENGTH, BLOCK, HEADS = 8192, 128, 12
@@ -94,7 +95,7 @@ def main(books: list[bytes]) -> None:
     long = cut(books, LONG_LENGTH)
     print(f"\ndensity at {LENGTH:,}, and over {len(long)} sequences of {LONG_LENGTH:,}")
     by_length = [scores, scores_of(long)] if long else [scores]
-    for method in METHODS:
+    for method in (name for name, rule in METHODS.items() if not rule.learned):
         print(f"{method:<16}" + "".join(f"{density(s, method):7.1%}" for s in by_length))
 
 

@@ -30,7 +30,7 @@ _KINDS = {int: "an integer", float: "a number", bool: "true or false", str: "a s
 _BOUNDS = {"ge": "at least", "gt": "above", "le": "at most", "lt": "below"}
 
 
-def setting(default: T, help: str, choices: Collection[str] = (), **bounds: float) -> T:
+def setting(default: T, help: str, choices: Collection[str] = (), /, **bounds: float) -> T:
     """A field of a Schema. `bounds` are ge, gt, le and lt; `choices` may be a growing registry."""
     about = {"help": help, "choices": choices, "bounds": bounds}
     return dataclasses.field(default=default, metadata=about)
@@ -47,6 +47,14 @@ class Setting:
     help: str
     choices: Collection[str]
     bounds: dict[str, float]
+
+    @property
+    def described(self) -> str:
+        """The help, with the choices and with what a registry says of each."""
+        known: Any = self.choices
+        known = known if isinstance(known, Mapping) else dict.fromkeys(known)
+        named = [f"{n} ({x.help})" if hasattr(x, "help") else n for n, x in known.items()]
+        return f"{self.help} One of {', '.join(named)}." if named else self.help
 
     def check(self, value: Any) -> Any:
         """`value` as the setting's type, or an error that states the rule."""
@@ -90,6 +98,7 @@ class Schema:
     SECTION: ClassVar[str]  # the heading of a class's own settings in --help
 
     def __post_init__(self) -> None:
+        """A subclass that has rules between its settings calls this first."""
         for name, spec in self.specs().items():
             value = vars(self)[name]
             if not (callable(value) and spec.kind is not self._hints()[name]):  # `str | function`

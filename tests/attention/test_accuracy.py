@@ -4,9 +4,9 @@ import pytest
 import torch
 import torch.nn.functional as F
 from accuracy import assert_same_bits, check, check_backend, make_case, run
+from samples import MASK_METHODS
 
 import gzattn
-from gzattn.masks import METHODS
 
 
 def test_the_reference_is_sdpa_under_the_written_out_mask():
@@ -46,7 +46,7 @@ def test_gathered_sdpa(length, dtype):
     check(run(tensors, mask, backend="sdpa"), tensors, mask)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", MASK_METHODS)
 def test_methods(method, backend):
     tensors, mask = make_case(330, 32, method=method, block_size=16, top_k=3, sinks=1)
     check_backend(backend, tensors, mask)

@@ -100,7 +100,7 @@ def test_compiles_whole_for_many_masks_and_lengths():
 
 def test_the_operator_passes_pytorchs_own_checks():
     (q, k, v, _), mask = make_case(70, 24, torch.bfloat16, kv_heads=2, block_size=16)
-    lists = (mask._offsets, mask._indices, mask._head_group, mask._lengths)
+    lists = (mask.layout.offsets, mask.layout.indices, mask.layout.head_group, mask.layout.lengths)
     arguments = (*(x.requires_grad_() for x in (q, k, v)), *lists, 16, 0.2)
     report = torch.library.opcheck(torch.ops.gzattn.attention.default, arguments)
     assert set(report.values()) == {"SUCCESS"}

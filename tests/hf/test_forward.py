@@ -5,13 +5,13 @@ import pickle
 import pytest
 import torch
 import torch.nn.functional as F
+from samples import MASK_METHODS
 from transformers import AutoModelForCausalLM
 
 import gzattn.hf
 from gzattn import GzattnWarning
-from gzattn.masks import METHODS
 
-CAUSAL = [method for method in METHODS if method not in ("gzip", "literal")]
+CAUSAL = [method for method in MASK_METHODS if method not in ("gzip", "literal")]
 
 
 def topk_mask(subject, ids, block=4, top_k=2):

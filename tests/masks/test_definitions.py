@@ -178,7 +178,7 @@ def test_remembered_patterns_follow_the_seed_and_are_not_shared():
     first, other = (build_mask(bytes(40), "bigbird", block_size=1, seed=seed) for seed in (1, 2))
     expected = first.to_blocks()
     assert not torch.equal(other.to_blocks(), expected)
-    first._indices.zero_()
+    first.layout.indices.zero_()
     assert torch.equal(build_mask(bytes(40), "bigbird", block_size=1, seed=1).to_blocks(), expected)
 
 

@@ -13,7 +13,7 @@ from zlib_ng import zlib_ng
 
 from gzattn import GzattnWarning, build_mask
 from gzattn.masks import deflate
-from gzattn.masks.patterns import literal_flags
+from gzattn.masks.methods.base import literal_flags
 from gzattn.masks.scorers import score_text
 
 TEXT = prose(65536)

@@ -5,10 +5,10 @@ import sys
 import numpy as np
 import pytest
 import torch
-from samples import prose
+from samples import MASK_METHODS, prose
 
 from gzattn import GzattnError, Mask, build_mask
-from gzattn.masks import METHODS, limits
+from gzattn.masks import limits
 
 TEXT = prose(300)
 LOWER = torch.ones(1, 2, 3, 3).bool().tril()
@@ -124,7 +124,7 @@ def test_too_long_an_input_is_refused_before_it_is_scored():
 @pytest.mark.parametrize(
     ("method", "settings"),
     [
-        *((method, {}) for method in METHODS if method not in ("local", "gzip-topk")),
+        *((method, {}) for method in MASK_METHODS if method not in ("local", "gzip-topk")),
         ("local", {"window": 10**6}),
         ("local", {"sinks": 10**6}),
         ("gzip-topk", {"top_k": 10**6}),

@@ -7,10 +7,9 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from samples import prose
+from samples import MASK_METHODS, prose
 
 from gzattn import Mask, build_mask
-from gzattn.masks import METHODS
 from gzattn.masks.scorers import score_blocks
 
 ROWS = [prose(1500), prose(1500, 9000)]
@@ -44,7 +43,7 @@ def test_a_tensor_keeps_its_width_when_every_row_is_padded():
     assert build_mask(ARRAY, lengths=[5, 300]).length == 1500
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", MASK_METHODS)
 def test_numpy_integers_serve_as_settings(method):
     plain = {"block_size": 16, "window": 2, "top_k": 3, "sinks": 1, "seed": 7}
     narrow = {name: np.uint8(value) for name, value in plain.items()}
@@ -60,7 +59,7 @@ def test_attributes():
     assert mask.to_blocks().dtype == torch.bool
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", MASK_METHODS)
 def test_density_counts_token_pairs(method):
     lengths = [301, 0, 170]
     mask = build_mask([prose(n) for n in lengths], method, 4, block_size=16)

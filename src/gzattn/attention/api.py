@@ -10,6 +10,7 @@ from gzattn._compile import eager
 from gzattn.attention import flex, native, reference, sdpa
 from gzattn.errors import GzattnError, warn
 from gzattn.masks import Mask
+from gzattn.masks.layout import Layout
 
 BACKENDS = ("auto", "native", "flex", "sdpa", "reference")
 _DTYPES = (torch.float32, torch.bfloat16, torch.float16, torch.float64)
@@ -50,23 +51,23 @@ def attention(
     if backend != "reference" and any(_has_tangent(x) for x in (q, k, v)):
         raise GzattnError('this back end has no forward-mode derivative: pass backend="reference"')
     if backend in ("auto", "native") and not native.obstacle(q):
-        return native.attend(q, k, v, mask, float(scale))
-    return _attend_portably(q, k, v, mask, float(scale), backend)
+        return native.attend(q, k, v, mask.layout, float(scale))
+    return _attend_portably(q, k, v, mask.layout, float(scale), backend)
 
 
 def _has_tangent(x: torch.Tensor) -> bool:
     return forward_ad.unpack_dual(x).tangent is not None
 
 
-def _choose(q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Mask, backend: str) -> str:
+def _choose(q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Layout, backend: str) -> str:
     """A back end other than the native one. Only `auto` may step down, and it says so."""
     if backend in ("sdpa", "reference"):
         return backend
     on_cpu = q.device.type == "cpu"
     if backend == "auto" and not on_cpu:
-        if mask.length - q.shape[2] >= (mask._blocks - 1) * mask.block_size:
+        if mask.length - q.shape[2] >= (mask.blocks - 1) * mask.block_size:
             return "sdpa"  # all queries are in the last block, for which it has its own path
-        if sdpa.is_dense(mask) and q.shape[2] == mask.length:
+        if mask.is_dense and q.shape[2] == mask.length:
             return "sdpa"  # which is then PyTorch's own causal kernel
     wants_native = backend == "native" or (backend == "auto" and on_cpu)
     reason = native.obstacle(q) if wants_native else flex.obstacle(q, k, v, mask)
@@ -80,14 +81,14 @@ def _choose(q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Mask, backe
 
 @eager
 def _attend_portably(
-    q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Mask, scale: float, backend: str
+    q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Layout, scale: float, backend: str
 ) -> torch.Tensor:
     backends = {"flex": flex.attend, "sdpa": sdpa.attend, "reference": reference.attend}
     attend = backends[_choose(q, k, v, mask, backend)]
-    if min(mask.lengths) == mask.length:
+    if mask.lengths.min() == mask.length:
         return attend(q, k, v, mask, scale)
     # Padding may hold anything, and a zero weight does not cancel a NaN.
-    padding = torch.arange(mask.length, device="cpu") >= mask._lengths[:, None]
+    padding = torch.arange(mask.length, device="cpu") >= mask.lengths[:, None]
     padding = padding[:, None, :, None].to(q.device)
     q, k, v = (x.masked_fill(padding[:, :, -x.shape[2] :], 0) for x in (q, k, v))
     return attend(q, k, v, mask, scale).masked_fill(padding[:, :, -q.shape[2] :], 0)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from gzattn.masks import Mask
+from gzattn.masks.layout import Layout
 
 if TYPE_CHECKING:
     from torch.nn.attention.flex_attention import BlockMask
@@ -18,7 +18,7 @@ _MAX_TABLE = 2**28  # entries; a BlockMask is four int32 tables [batch, heads, b
 _VARIANTS = 64  # compilations allowed: dtypes, head shapes and grad modes each need their own
 
 
-def obstacle(q: Tensor, k: Tensor, v: Tensor, mask: Mask) -> str:
+def obstacle(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> str:
     """Why FlexAttention cannot take these inputs, or nothing."""
     device = q.device.type
     if device not in ("cpu", "cuda"):
@@ -33,32 +33,28 @@ def obstacle(q: Tensor, k: Tensor, v: Tensor, mask: Mask) -> str:
         return f"FlexAttention needs heads of {_DIMS[0]} to {_DIMS[-1]} features, not {q.shape[3]}"
     if device == "cuda" and mask.block_size % _TILE:
         return f"FlexAttention needs blocks of a multiple of {_TILE}, not {mask.block_size}"
-    if mask.batch * mask.heads * mask._blocks**2 > _MAX_TABLE:
-        return f"FlexAttention's tables for {mask._blocks:,} blocks would take over 4 GB"
+    if mask.batch * mask.heads * mask.blocks**2 > _MAX_TABLE:
+        return f"FlexAttention's tables for {mask.blocks:,} blocks would take over 4 GB"
     return ""
 
 
-def block_mask(mask: Mask, device: torch.device) -> "BlockMask":
+def block_mask(mask: Layout, device: torch.device) -> "BlockMask":
     """Diagonal blocks are partial, and all others full. Padding needs no masking: it comes last."""
     from torch.nn.attention.flex_attention import BlockMask
 
     key = ("flex", device)
-    if key in mask._derived:
-        return mask._derived[key]
+    if key in mask.derived:
+        return mask.derived[key]
     with torch.inference_mode(False):  # it may be reused in a later backward pass
-        blocks, size = mask._blocks, mask.block_size
-        shape = (mask.batch, mask._groups, blocks, blocks)
-        offsets, keys, groups = (
-            x.to(device) for x in (mask._offsets, mask._indices, mask._head_group)
-        )
+        blocks, size = mask.blocks, mask.block_size
+        offsets, keys = mask.offsets.to(device), mask.indices.to(device)
         counts = offsets.diff()
         rows = torch.repeat_interleave(counts, output_size=len(keys))
         indices = keys.new_zeros(len(counts), blocks)
         indices[rows, torch.arange(len(keys), device=device) - offsets[rows]] = keys
         listed = torch.zeros_like(indices, dtype=torch.bool)
         listed[rows, keys] = True
-        indices, listed = indices.view(shape)[:, groups], listed.view(shape)[:, groups]
-        counts = counts.int().view(shape[:3])[:, groups]
+        indices, listed, counts = map(mask.by_head, (indices, listed, counts.int()))
         diagonal = torch.zeros_like(indices)
         diagonal[..., 0] = torch.arange(blocks, device=device)
 
@@ -66,7 +62,7 @@ def block_mask(mask: Mask, device: torch.device) -> "BlockMask":
         def mask_mod(batch: Tensor, head: Tensor, query: Tensor, key: Tensor) -> Tensor:
             return listed[batch, head, query // size, key // size] & (key <= query)
 
-        mask._derived[key] = BlockMask.from_kv_blocks(
+        mask.derived[key] = BlockMask.from_kv_blocks(
             torch.ones_like(counts),
             diagonal,
             counts - 1,  # the diagonal is last in each list
@@ -75,7 +71,7 @@ def block_mask(mask: Mask, device: torch.device) -> "BlockMask":
             mask_mod=mask_mod,
             seq_lengths=(mask.length, mask.length),
         )
-    return mask._derived[key]
+    return mask.derived[key]
 
 
 def _call(q: Tensor, k: Tensor, v: Tensor, blocks: "BlockMask", scale: float) -> Any:
@@ -92,7 +88,7 @@ def _compiled() -> Callable[..., Tensor]:
     return torch.compile(_call, fullgraph=True)
 
 
-def attend(q: Tensor, k: Tensor, v: Tensor, mask: Mask, scale: float) -> Tensor:
+def attend(q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float) -> Tensor:
     if not torch.is_grad_enabled():  # on a CPU it refuses requires_grad even then
         q, k, v = (x.detach() for x in (q, k, v))
     compiled = _compiled()

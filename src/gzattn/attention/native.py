@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gzattn.errors import GzattnError
-from gzattn.masks import Mask
+from gzattn.masks.layout import Layout
 
 try:
     import gzattn._kernel as _kernel
@@ -53,8 +53,8 @@ def burn(dtype: torch.dtype, rounds: int) -> float:
     return _kernel.burn(instruction_set(), torch.get_num_threads(), _DTYPES.index(dtype), rounds)
 
 
-def attend(q: Tensor, k: Tensor, v: Tensor, mask: Mask, scale: float) -> Tensor:
-    lists = [mask._offsets, mask._indices, mask._head_group, mask._lengths]
+def attend(q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float) -> Tensor:
+    lists = [mask.offsets, mask.indices, mask.head_group, mask.lengths]
     return torch.ops.gzattn.attention(q, k, v, *lists, mask.block_size, scale)[0]
 
 

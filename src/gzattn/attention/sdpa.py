@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 
 from gzattn.errors import GzattnError
-from gzattn.masks import Mask
+from gzattn.masks.layout import Layout
 
 _CHUNK_KEYS = {"cpu": 2**15}  # gathered keys per SDPA call: near the cache's size on a CPU,
 _DEVICE_CHUNK_KEYS = 2**19  # and enough to hide the launches elsewhere
@@ -22,31 +22,27 @@ class _Chunk(NamedTuple):
     keys: torch.Tensor  # [units, listed] rows of k as [batch * kv_heads * blocks, block, dim]
 
 
-def _lists(mask: Mask, first: int) -> tuple[torch.Tensor, torch.Tensor]:
+def _lists(mask: Layout, first: int) -> tuple[torch.Tensor, torch.Tensor]:
     """Where each list starts and its length, [batch, heads, blocks - first] each."""
-    shape = (mask.batch, mask._groups, mask._blocks)
-    starts, ends = (
-        offsets.view(shape)[:, :, first:][:, mask._head_group.long()]
-        for offsets in (mask._offsets[:-1], mask._offsets[1:])
-    )
+    starts, ends = (mask.by_head(x)[:, :, first:] for x in (mask.offsets[:-1], mask.offsets[1:]))
     return starts, ends - starts
 
 
-def _plan(mask: Mask, first: int, kv_heads: int, device: torch.device) -> list[_Chunk]:
+def _plan(mask: Layout, first: int, kv_heads: int, device: torch.device) -> list[_Chunk]:
     key = ("sdpa", first, kv_heads, device)
-    if key not in mask._derived:
+    if key not in mask.derived:
         starts, counts = (x.flatten() for x in _lists(mask, first))
         budget = _CHUNK_KEYS.get(device.type, _DEVICE_CHUNK_KEYS) // mask.block_size
-        units_per_kv_head = (mask._blocks - first) * (mask.heads // kv_heads)
+        units_per_kv_head = (mask.blocks - first) * (mask.heads // kv_heads)
         chunks = []
         with torch.inference_mode(False):  # the plan may be reused in a later backward pass
             for count in counts.unique().tolist():
                 for units in (counts == count).nonzero()[:, 0].split(max(budget // count, 1)):
-                    keys = mask._indices[starts[units, None] + torch.arange(count, device="cpu")]
-                    keys = keys + (units // units_per_kv_head * mask._blocks)[:, None]
+                    keys = mask.indices[starts[units, None] + torch.arange(count, device="cpu")]
+                    keys = keys + (units // units_per_kv_head * mask.blocks)[:, None]
                     chunks.append(_Chunk(units.to(device), keys.to(device)))
-        mask._derived[key] = chunks
-    return mask._derived[key]
+        mask.derived[key] = chunks
+    return mask.derived[key]
 
 
 def _gather(
@@ -109,19 +105,19 @@ class _GatheredGradients(torch.autograd.Function):
 
 
 def _decode(
-    q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Mask, scale: float
+    q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Layout, scale: float
 ) -> torch.Tensor:
     """Queries within the last block: read the listed keys in place, and no others."""
     key = ("sdpa-decode", q.device)
-    if key not in mask._derived:
-        starts, counts = _lists(mask, mask._blocks - 1)  # [batch, heads, 1]
+    if key not in mask.derived:
+        starts, counts = _lists(mask, mask.blocks - 1)  # [batch, heads, 1]
         slots = torch.arange(int(counts.max()), device="cpu")
-        blocks = mask._indices[starts + slots.minimum(counts - 1)].long()
+        blocks = mask.indices[starts + slots.minimum(counts - 1)].long()
         within = torch.arange(mask.block_size, device="cpu")
         positions = blocks[..., None] * mask.block_size + within
         positions[slots >= counts] = mask.length  # later than any query, and so masked
-        mask._derived[key] = positions.flatten(2).to(q.device)
-    positions = mask._derived[key]  # [batch, heads, keys]
+        mask.derived[key] = positions.flatten(2).to(q.device)
+    positions = mask.derived[key]  # [batch, heads, keys]
     batch = torch.arange(mask.batch, device=q.device)[:, None, None]
     head = torch.arange(mask.heads, device=q.device)[:, None] // (mask.heads // k.shape[1])
     index = (batch, head, positions.clamp(max=mask.length - 1))
@@ -130,17 +126,13 @@ def _decode(
     return F.scaled_dot_product_attention(q, k[index], v[index], allowed, scale=scale)
 
 
-def is_dense(mask: Mask) -> bool:
-    return 2 * len(mask._indices) == (len(mask._offsets) - 1) * (mask._blocks + 1)
-
-
 def attend(
-    q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Mask, scale: float
+    q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Layout, scale: float
 ) -> torch.Tensor:
     batch, heads, queries, dim = q.shape
-    block, blocks = mask.block_size, mask._blocks
+    block, blocks = mask.block_size, mask.blocks
     first, before = divmod(mask.length - queries, block)
-    if queries == mask.length and is_dense(mask):
+    if queries == mask.length and mask.is_dense:
         return F.scaled_dot_product_attention(
             q, k, v, is_causal=True, scale=scale, enable_gqa=k.shape[1] != heads
         )

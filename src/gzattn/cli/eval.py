@@ -1,17 +1,19 @@
 """gzattn eval"""
 
 import json as jsonlib
-from typing import TYPE_CHECKING, Annotated
-
-from cyclopts import Parameter
+from typing import Any
 
 from gzattn.cli.console import printable
+from gzattn.cli.flags import flags
 from gzattn.cli.paths import UserPath
+from gzattn.cli.progress import Status
+from gzattn.lm import training
+from gzattn.lm.data import ReadOptions
+from gzattn.lm.training import Evaluation
+from gzattn.masks import MaskConfig
 
-if TYPE_CHECKING:
-    from gzattn.lm.training import Evaluation
 
-
+@flags(MaskConfig, ReadOptions, presets=True)
 def evaluate(
     run: UserPath,
     /,
@@ -22,18 +24,9 @@ def evaluate(
     stride: int | None = None,
     seq_len: int | None = None,
     words: int | None = None,
-    method: str | None = None,
-    block_size: int | None = None,
-    window: int | None = None,
-    scorer: str | None = None,
-    top_k: int | None = None,
-    sinks: int | None = None,
-    split_heads: Annotated[bool | None, Parameter(negative=None)] = None,
-    encoding: str | None = None,
-    raw: bool | None = None,
-    field: str | None = None,
     precision: str = "fp32",
     device: str = "auto",
+    **settings: Any,
 ) -> None:
     """Score a trained model in bits per byte.
 
@@ -57,50 +50,26 @@ def evaluate(
         Bytes per window, if not the run's.
     words
         The word count for word-level perplexity, if not ours.
-    method
-        gzip-causal, gzip, gzip-topk, literal, local, longformer, bigbird or dense.
-    block_size
-        Bytes per block.
-    window
-        Earlier blocks that count as local.
-    scorer
-        gzip, zstd, brotli or hash.
-    top_k
-        Long-range blocks per query block, for gzip-topk.
-    sinks
-        First blocks that every query sees.
-    split_heads
-        Divide heads into local, long-range and hybrid ones.
-    encoding
-        The text's encoding, where it cannot be told from the files.
-    raw
-        Take the bytes as they are, without decoding.
-    field
-        The text's field in JSON Lines and Parquet.
     precision
         fp32, bf16, or auto for the faster one.
     device
         auto, cpu, cuda, cuda:N or mps.
     """
-    flags = dict(locals())
-
-    from gzattn.cli.progress import Status
-    from gzattn.lm import training
-
-    def given(*names: str) -> dict[str, object]:
-        return {name: flags[name] for name in names if flags[name] is not None}
-
     with Status() as status:
         result = training.evaluate(
             run,
             data,
-            reading=given("encoding", "raw", "field"),
-            mask=given("method", "block_size", "window", "scorer", "top_k", "sinks", "split_heads"),
+            reading=ReadOptions.among(settings),
+            mask=MaskConfig.among(settings),
             device=device,
             note=status.note,
             packing=status.packing,
             progress=lambda done, total: status.show("scoring", done, total),
-            **given("chunks", "stride", "seq_len", "words", "precision"),
+            chunks=chunks,
+            stride=stride,
+            seq_len=seq_len,
+            words=words,
+            precision=precision,
         )
     if not status.speaks:
         return
@@ -119,7 +88,7 @@ def evaluate(
     _print_summary(result)
 
 
-def _print_summary(result: "Evaluation") -> None:
+def _print_summary(result: Evaluation) -> None:
     line = f"{result.bpb:.4f} bits per byte"
     if result.stderr is not None:
         line += f", standard error {result.stderr:.4f} over {result.stderr_over}"
@@ -135,7 +104,7 @@ def _print_summary(result: "Evaluation") -> None:
         print(_future(result))
 
 
-def _future(result: "Evaluation") -> str:
+def _future(result: Evaluation) -> str:
     return (
         f"the {result.method} mask reads the future: sending its flags costs "
         f"{result.future_price_bpb:.4f} bits per byte, which makes "

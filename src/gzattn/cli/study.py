@@ -3,12 +3,14 @@
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
+from gzattn.cli.flags import flags
 from gzattn.cli.paths import UserPath
 from gzattn.errors import GzattnError
+from gzattn.lm.training.settings import Sources
 
 if TYPE_CHECKING:
     from gzattn.lab.studies.plan import Run
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
 _SEVERAL = Parameter(consume_multiple=True)
 
 
+@flags(Sources, but=["data"], presets=True)
 def study(
     name: str,
     /,
@@ -30,10 +33,7 @@ def study(
     max_minutes: float | None = None,
     config: UserPath | None = None,
     device: str = "auto",
-    validation: Annotated[list[str] | None, _SEVERAL] = None,
-    encoding: str | None = None,
-    raw: bool | None = None,
-    field: str | None = None,
+    **settings: Any,
 ) -> None:
     """Run the paper's experiments and their controls, and write a report.
 
@@ -61,14 +61,6 @@ def study(
         A TOML file of train's settings, on top of the scale's, for every run.
     device
         auto, cpu, cuda, cuda:N or mps.
-    validation
-        Validation files, folders or globs. Otherwise a validation folder in --data, or its end.
-    encoding
-        The text's encoding, where it cannot be told from the files.
-    raw
-        Take the bytes as they are, without decoding.
-    field
-        The text's field in JSON Lines and Parquet.
     """
     from gzattn.lab.studies.plan import chosen_studies, plan
     from gzattn.lab.studies.scales import resolve_scale
@@ -84,9 +76,9 @@ def study(
         raise GzattnError(f"--max-minutes must be above 0, not {max_minutes}")
     for seed in seeds or ():
         check_int("each of --seeds", seed, 0, 2**63 - 1)
-    reading = {"encoding": encoding, "raw": raw, "field": field}
+    validation = settings.pop("validation", ())
     changes = read_settings(config) if config else {}
-    sizes = resolve_scale(scale, changes | {k: v for k, v in reading.items() if v is not None})
+    sizes = resolve_scale(scale, changes | settings)
     runs = plan(studies, sizes, seeds or sizes.seeds)
     if dry_run:
         _list_runs(runs, "edges" in studies, sizes, out)
@@ -96,7 +88,7 @@ def study(
     if not report_only:
         if not data:
             raise GzattnError("a study needs text: name it with --data, or use --report-only")
-        sources: dict[str, Sequence[str]] = {"data": data, "validation": validation or ()}
+        sources: dict[str, Sequence[str]] = {"data": data, "validation": validation}
         if not _train(runs, "edges" in studies, sizes, sources, out, device, max_minutes):
             return
     _report(name, out)

@@ -41,7 +41,7 @@ class ForwardPass:
 
             def build(sequences: list[tuple[int, np.ndarray]], length: int) -> Mask:
                 scores = [
-                    np.empty(0)
+                    None
                     if ids is None
                     else self.scorer.score(ids[row, columns], self.known, self.scores)
                     for row, columns in sequences

@@ -7,7 +7,7 @@ import numpy as np
 
 from gzattn.errors import warn
 from gzattn.masks import MaskConfig
-from gzattn.masks.scorers import score_blocks
+from gzattn.masks.scorers import score_blocks, score_span
 
 # Ratios keep this many significant bits: enough to order any two blocks of up to 8 KB exactly, and
 # few enough that float64 sums them without rounding, so no block exceeds a mean that it equals.
@@ -44,7 +44,7 @@ class TokenScorer:
 
     def _ratios(self, texts: list[bytes]) -> np.ndarray:
         sizes = score_blocks(texts, self.config.scorer)
-        if self.config.scorer == "hash":  # dividing would make the control prefer short tokens
+        if score_span(self.config.scorer):  # dividing would make the control prefer short tokens
             return sizes
         lengths = np.array([len(text) for text in texts])
         ratios = np.divide(sizes, lengths, out=np.zeros(len(texts)), where=lengths > 0)

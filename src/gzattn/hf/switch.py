@@ -39,7 +39,7 @@ def enable(
     top_k: int = 4,
     sinks: int = 1,
     split_heads: bool = False,
-    seed: int = MaskConfig.seed,
+    seed: int = MaskConfig.mask_seed,
     backend: str = "auto",
 ) -> None:
     """Switch a causal language model to block-sparse attention, in place.
@@ -48,13 +48,14 @@ def enable(
     is the compressed size of their bytes over the number of bytes. The defaults suit a model that
     was trained with dense attention. Calling again replaces the settings.
     """
-    config = MaskConfig(method, block_size, window, scorer, top_k, sinks, split_heads, seed)
+    config = MaskConfig(**MaskConfig.among(locals()), mask_seed=seed)
+    config.start()  # refuses a method that has no mask
     if backend not in BACKENDS:
         raise GzattnError(f"unknown backend {backend!r}: choose from {', '.join(BACKENDS)}")
     decoder = _decoder(model)
     check_model(decoder)
     token_scorer = TokenScorer(config, token_bytes(tokenizer) if config.scored else {})
-    if not config.causal:
+    if not config.rule.causal:
         warn(
             f"method {method!r} lets later tokens change earlier logits, and cannot continue from "
             "a cache: use gzip-topk or gzip-causal unless you are reproducing the paper"
@@ -140,7 +141,7 @@ class _Hooks:
                 )
             forward_pass.ids = ids = ids.reshape(-1, ids.shape[-1]).long()
             if (cache := history.find_cache(*arguments.values())) is not None:
-                if not config.causal and cache.get_seq_length() > 0:
+                if not config.rule.causal and cache.get_seq_length() > 0:
                     raise unsupported(
                         f"continuing from a cache under {config.method}, which reads later tokens",
                         "generate with gzip-causal or gzip-topk",

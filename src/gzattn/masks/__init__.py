@@ -1,7 +1,16 @@
 """From bytes to block scores to a Mask."""
 
 from gzattn.masks.build import build_mask, mask_from_data, mask_from_scores
-from gzattn.masks.config import METHODS, MaskConfig
+from gzattn.masks.config import MaskConfig
 from gzattn.masks.mask import Mask
+from gzattn.masks.methods import METHODS, Method
 
-__all__ = ["METHODS", "Mask", "MaskConfig", "build_mask", "mask_from_data", "mask_from_scores"]
+__all__ = [
+    "METHODS",
+    "Mask",
+    "MaskConfig",
+    "Method",
+    "build_mask",
+    "mask_from_data",
+    "mask_from_scores",
+]

@@ -9,16 +9,16 @@ import torch
 from gzattn._compile import eager
 from gzattn.errors import GzattnError
 from gzattn.masks.config import MaskConfig
+from gzattn.masks.edges import NO_EDGES, key_lists
+from gzattn.masks.layout import Layout, Lists
 from gzattn.masks.limits import MAX_HEADS, MAX_LENGTH, check_int
 from gzattn.masks.mask import Mask
-from gzattn.masks.patterns import head_roles, local_window, role_edges
+from gzattn.masks.methods.base import Role
 from gzattn.masks.scorers import Scorer, score_text
 
 Data = bytes | bytearray | memoryview | Sequence[bytes] | torch.Tensor | np.ndarray
 Lengths = Sequence[int] | torch.Tensor | None
-_Rows = list[tuple[np.ndarray, np.ndarray]]  # per group of heads: list lengths, and key blocks
 
-_NO_SCORES = np.empty(0)
 _MOST_REMEMBERED_BLOCKS = 512  # a dense pattern of this size takes half a megabyte
 
 
@@ -33,14 +33,14 @@ def build_mask(
     top_k: int = MaskConfig.top_k,
     sinks: int = MaskConfig.sinks,
     split_heads: bool = MaskConfig.split_heads,
-    seed: int = MaskConfig.seed,
+    seed: int = MaskConfig.mask_seed,
     lengths: Lengths = None,
 ) -> Mask:
     """One pattern per sequence of `data`: bytes, a list of bytes, or integers [batch, length].
 
     Sequences of unequal length count as padded on the right; for a tensor, give their `lengths`.
     """
-    config = MaskConfig(method, block_size, window, scorer, top_k, sinks, split_heads, seed)
+    config = MaskConfig(**MaskConfig.among(locals()), mask_seed=seed)
     return mask_from_data(data, config, heads, lengths)
 
 
@@ -61,16 +61,14 @@ def mask_from_data(data: Data, config: MaskConfig, heads: int, lengths: Lengths 
         if not any(texts):
             raise GzattnError("lengths are all 0: a mask needs at least one byte")
     scores = [
-        _NO_SCORES
-        if _is_fixed(config, len(text))
-        else score_text(text, config.block_size, config.scorer)
+        score_text(text, config.block_size, config.scorer) if _reads(config, len(text)) else None
         for text in texts
     ]
     return mask_from_scores(scores, [len(text) for text in texts], config, heads, length)
 
 
 def mask_from_scores(
-    scores: Sequence[np.ndarray],
+    scores: Sequence[np.ndarray | None],
     lengths: Sequence[int],
     config: MaskConfig,
     heads: int,
@@ -80,51 +78,61 @@ def mask_from_scores(
     check_int("heads", heads, 1, MAX_HEADS)
     length = max(lengths) if length is None else length
     blocks = -(-length // config.block_size)
-    roles = head_roles(config, heads)
+    roles = config.start().roles(heads)
     groups = tuple(dict.fromkeys(roles))
-    rows = []
+    lists = []
     for sequence_scores, n in zip(scores, lengths, strict=True):
         used = -(-n // config.block_size)
-        if _is_fixed(config, n) and blocks <= _MOST_REMEMBERED_BLOCKS:
-            shape = (config.method, config.window, config.sinks, config.seed)
-            rows += _fixed_rows(*shape, groups, used, blocks)
+        if _reads(config, n):
+            lists += _lists(config, groups, used, blocks, sequence_scores)
+        elif blocks <= _MOST_REMEMBERED_BLOCKS and not callable(config.scorer):
+            lists += _remembered_lists(config, groups, used, blocks)
         else:
-            rows += _rows(sequence_scores, config, groups, used, blocks)
-    return Mask(rows, [groups.index(role) for role in roles], lengths, length, config.block_size)
+            lists += _lists(config, groups, used, blocks)
+    head_group = [groups.index(role) for role in roles]
+    return Mask(Layout.of(lists, head_group, lengths, length, config.block_size))
 
 
-def _is_fixed(config: MaskConfig, length: int) -> bool:
-    """Whether no score can change the pattern: the method reads none, or its window spans all."""
-    spanned = length <= (local_window(config) + 1) * config.block_size
-    return spanned or not config.scored
+def _reads(config: MaskConfig, length: int) -> bool:
+    """Whether a score can change the pattern: the method takes them, and its window has an end."""
+    return config.scored and length > (config.start().window + 1) * config.block_size
 
 
-@functools.lru_cache(maxsize=32)
-def _fixed_rows(
-    method: str, window: int, sinks: int, seed: int, groups: tuple[str, ...], used: int, blocks: int
-) -> _Rows:
-    """Remembered: for a short input, building the lists would take as long as attention."""
-    config = MaskConfig(method, window=window, sinks=sinks, seed=seed)
-    return _rows(_NO_SCORES, config, groups, used, blocks)
+def _lists(
+    config: MaskConfig,
+    groups: tuple[Role, ...],
+    used: int,
+    blocks: int,
+    scores: np.ndarray | None = None,
+) -> list[Lists]:
+    """For each group of heads. Blocks past the first `used` are padding and list themselves."""
+    method = config.start()
+    if not config.scored:
+        scores = np.zeros(used)
+    far = NO_EDGES if scores is None else method.edges(scores, used)
+    padding = np.arange(used, blocks, dtype=np.int32)
+    return [
+        (np.concatenate([counts, np.ones_like(padding)]), np.concatenate([keys, padding]))
+        for counts, keys in (key_lists(method.all_edges(role, far, used), used) for role in groups)
+    ]
 
 
-def _rows(
-    scores: np.ndarray, config: MaskConfig, groups: tuple[str, ...], used: int, blocks: int
-) -> _Rows:
-    edges = role_edges(scores, used, config)
-    return [_key_lists(edges[role], used, blocks) for role in groups]
+# For a short input, building the lists would take as long as attention.
+_remembered_lists = functools.lru_cache(maxsize=32)(_lists)
 
 
-def _key_lists(edges: list[np.ndarray], used: int, blocks: int) -> tuple[np.ndarray, np.ndarray]:
-    """The union of edges among the first `used` blocks; padding blocks list only themselves."""
-    merged = np.concatenate(edges)
-    merged.sort(kind="stable")  # the parts are nearly sorted, which this kind exploits
-    first = np.ones(len(merged), dtype=bool)
-    first[1:] = merged[1:] != merged[:-1]
-    queries, keys = np.divmod(merged[first], max(used, 1))
-    counts = np.bincount(queries, minlength=blocks)
-    counts[used:] = 1
-    return counts, np.concatenate([keys, np.arange(used, blocks)], dtype=np.int32)
+def streamed_mask(scores: Sequence[float], length: int, config: MaskConfig, heads: int) -> Mask:
+    """One sequence's mask, row by row, as decoding sees it. It has one score per whole block."""
+    method = config.start()
+    roles = method.roles(heads)
+    rows = {role: [method.attended(role)] for role in roles}
+    for score in scores[: (length - 1) // config.block_size]:
+        method.advance(score)
+        for role, own in rows.items():
+            own.append(method.attended(role))
+    lists = [(np.array(list(map(len, own))), np.concatenate(own)) for own in rows.values()]
+    head_group = [list(rows).index(role) for role in roles]
+    return Mask(Layout.of(lists, head_group, [length], length, config.block_size))
 
 
 def _texts(data: Data) -> list[bytes]:

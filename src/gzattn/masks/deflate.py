@@ -27,7 +27,7 @@ class Compressor:
     size: Size
 
 
-def fingerprint(size: Size) -> str:
+def fingerprint(size: Callable[[bytes], float]) -> str:
     """A digest of the sizes of fixed word-like blocks, from repetitive to varied."""
     words = [bytes(97 + c % 19 for c in hashlib.sha256(bytes([n])).digest()[: 2 + n % 6])
              for n in range(64)]  # fmt: skip

@@ -4,13 +4,21 @@ import functools
 import hashlib
 import numbers
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
 from gzattn.errors import GzattnError, import_extra
-from gzattn.masks.deflate import gzip_compressor
+from gzattn.masks.deflate import fingerprint, gzip_compressor
 
 Scorer = Callable[[bytes], float]
+
+
+@dataclass(frozen=True)
+class NamedScorer:
+    make: Callable[[], Scorer]  # a factory, because a zstd context must not be shared by threads
+    span: int = 0  # the range of a score that is no size in bytes, and so has no ratio
+    identify: Callable[[], str] | None = None  # in place of a fingerprint of its scores
 
 
 def _zstd() -> Scorer:
@@ -28,18 +36,27 @@ def _hash(block: bytes) -> int:
     return int.from_bytes(hashlib.blake2b(block, digest_size=4).digest(), "little")
 
 
-# Factories, because a zstd context must not be shared between threads.
-SCORERS: dict[str, Callable[[], Scorer]] = {
-    "gzip": lambda: gzip_compressor().size,
-    "zstd": _zstd,
-    "brotli": _brotli,
-    "hash": lambda: _hash,
+SCORERS = {
+    "gzip": NamedScorer(lambda: gzip_compressor().size, identify=lambda: gzip_compressor().name),
+    "zstd": NamedScorer(_zstd),
+    "brotli": NamedScorer(_brotli),
+    "hash": NamedScorer(lambda: _hash, span=2**32),
 }
+
+
+def score_span(scorer: str | Scorer) -> int:
+    return 0 if callable(scorer) else SCORERS[scorer].span
+
+
+def identity(scorer: str) -> str:
+    """Names a scorer by its behaviour, not its version: equal names give equal masks."""
+    named = SCORERS[scorer]
+    return named.identify() if named.identify else f"{scorer}-{fingerprint(named.make())}"
 
 
 def score_blocks(blocks: Iterable[bytes], scorer: str | Scorer) -> np.ndarray:
     """One score per block: int64 where that is exact under the patterns' sums, else float64."""
-    score = scorer if callable(scorer) else SCORERS[scorer]()
+    score = scorer if callable(scorer) else SCORERS[scorer].make()
     scores = [score(block) for block in blocks]
     if all(isinstance(value, numbers.Integral) and abs(value) < 2**36 for value in scores):
         return np.array(scores, dtype=np.int64)

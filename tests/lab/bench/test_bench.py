@@ -9,7 +9,7 @@ from samples import prose
 
 import gzattn
 from gzattn.lab.bench import attention, setup, step, timing
-from gzattn.lm.model import bytelm
+from gzattn.lm.model import network
 
 CPU = torch.device("cpu")
 
@@ -69,7 +69,7 @@ def test_the_dense_step_never_calls_our_attention(bench, monkeypatch):
         return dict.fromkeys(contenders, 1.0)
 
     monkeypatch.setattr(step, "race", race)
-    monkeypatch.setattr(bytelm, "attention", lambda q, k, v, mask: calls.append("ours") or v)
+    monkeypatch.setattr(network, "attention", lambda q, k, v, mask: calls.append("ours") or v)
     assert len(rows(bench("step", "--lengths", 256, "--json"))) == 2
     assert set(calls[1:-1]) == {"ours"} and calls[-1] == "dense"
 

@@ -8,13 +8,13 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from samples import prose
+from samples import MASK_METHODS, prose
 
 from gzattn import build_mask
 from gzattn.lab.inspection import Inspection
 from gzattn.lab.inspection.analysis import Group
 from gzattn.lab.inspection.display import block_texts, picture
-from gzattn.masks import METHODS, MaskConfig
+from gzattn.masks import MaskConfig
 
 
 def passage(text, method, **settings):
@@ -26,7 +26,7 @@ def sizes(text):
     return np.array([len(gzip.compress(text[i : i + 128], 1)) for i in starts])
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", MASK_METHODS)
 def test_totals_are_those_of_the_masks(cli, save, method):
     text = prose(10_000)
     status, out, err = cli("inspect", save(text), "--method", method, "--seq-len", 4096, "--json")

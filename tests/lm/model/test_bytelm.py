@@ -5,10 +5,10 @@ import math
 import pytest
 import torch
 import torch.nn.functional as F
-from samples import prose
+from samples import MODEL_METHODS, prose
 
 from gzattn import GzattnError
-from gzattn.lm.model import MODEL_METHODS, ByteLM, ModelConfig, bytelm
+from gzattn.lm.model import ByteLM, ModelConfig, network
 from gzattn.lm.model.noise import dropout
 from gzattn.lm.model.rotary import rotate, turns
 
@@ -126,7 +126,7 @@ def test_attention_gets_views_and_can_be_swapped(make_model, monkeypatch):
 
     ids = ids_of(prose(300))  # rotary positions go past the trained context
     expected = make_model(method="dense")(ids)
-    monkeypatch.setattr(bytelm, "attention", dense)
+    monkeypatch.setattr(network, "attention", dense)
     torch.testing.assert_close(make_model(method="local")(ids), expected)
 
 
@@ -202,4 +202,4 @@ def test_bad_config(settings, cause):
 def test_config_survives_json():
     config = ModelConfig(method="bigbird", mask_seed=7, sinks=1)
     assert ModelConfig(**json.loads(json.dumps(dataclasses.asdict(config)))) == config
-    assert (config.mask.method, config.mask.seed, config.mask.sinks) == ("bigbird", 7, 1)
+    assert (config.mask.method, config.mask.mask_seed, config.mask.sinks) == ("bigbird", 7, 1)

@@ -1,64 +1,15 @@
-import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
-from samples import prose
+from samples import CAUSAL_METHODS, MODEL_METHODS, prose
 
 from gzattn import GzattnError, attention
-from gzattn.lm.model import MODEL_METHODS, START, KVCache
+from gzattn.lm.model import START, KVCache
 from gzattn.lm.model.generation import Decoder, forgotten
-from gzattn.masks import METHODS, MaskConfig, mask_from_data, mask_from_scores
-from gzattn.masks.scorers import SCORERS
-from gzattn.masks.stream import MaskStream, streamed_mask
-
-CAUSAL = [method for method in METHODS if MaskConfig(method).causal]
-SCORES = st.lists(st.integers(0, 5), min_size=1, max_size=30)
+from gzattn.masks import MaskConfig, mask_from_data
+from gzattn.masks.scorers import SCORERS, NamedScorer
 
 
-def configs(methods):
-    small = st.integers(0, 3)
-    return st.builds(
-        MaskConfig,
-        method=st.sampled_from(methods),
-        block_size=st.integers(1, 3),
-        window=small,
-        top_k=small,
-        sinks=small,
-        split_heads=st.booleans(),
-    )
-
-
-def streamed(scores, config, heads=4):
-    return streamed_mask(scores, len(scores) * config.block_size, config, heads).to_blocks()
-
-
-@pytest.mark.parametrize("method", CAUSAL)
-@given(data=st.data(), scores=SCORES, heads=st.integers(1, 6))
-def test_streamed_rows_equal_the_built_mask(method, data, scores, heads):
-    config = data.draw(configs([method]))
-    built = mask_from_scores([np.array(scores)], [len(scores) * config.block_size], config, heads)
-    assert torch.equal(streamed(scores, config, heads), built.to_blocks())
-
-
-@given(SCORES)
-def test_the_papers_methods_stream_with_causal_flags(scores):
-    assert torch.equal(streamed(scores, MaskConfig("gzip")), streamed(scores, MaskConfig()))
-    unsplit = MaskConfig("gzip-causal", window=0, split_heads=False)
-    assert torch.equal(streamed(scores, MaskConfig("literal")), streamed(scores, unsplit))
-
-
-@given(configs(METHODS), SCORES)
-def test_no_block_is_dropped_before_its_last_use(config, scores):
-    stream = MaskStream(config, 4)
-    for score in scores:
-        held = {role: {*stream.attended(role), *stream.deferred(role)} for role in stream.groups}
-        stream.advance(score)
-        for role, blocks in held.items():
-            assert {*stream.attended(role), *stream.deferred(role)} <= blocks | {stream.row}
-
-
-@pytest.mark.parametrize("method", CAUSAL)
+@pytest.mark.parametrize("method", CAUSAL_METHODS)
 @pytest.mark.parametrize(
     "settings", [{"window": 0}, {"window": 2, "sinks": 1}, {"split_heads": False, "top_k": 0}]
 )
@@ -85,7 +36,7 @@ def decode(model, text, prompt_length):
 
 
 @pytest.mark.parametrize("positions", ["rotary", "learned"])
-@pytest.mark.parametrize("method", [*CAUSAL, "sbm"])
+@pytest.mark.parametrize("method", [*CAUSAL_METHODS, "sbm"])
 def test_cached_logits_equal_a_full_pass(make_model, method, positions):
     model = make_model(method=method, positions=positions, seq_len=600)
     text = START + prose(599)
@@ -119,7 +70,9 @@ def test_a_context_of_under_two_blocks(make_model, seq_len):
 
 def test_each_block_is_scored_once_when_it_completes(make_model, monkeypatch):
     scored = []
-    monkeypatch.setitem(SCORERS, "gzip", lambda: lambda block: scored.append(block) or block[0])
+    monkeypatch.setitem(
+        SCORERS, "gzip", NamedScorer(lambda: lambda block: scored.append(block) or block[0])
+    )
     text = prose(150)
     decoder = Decoder(make_model(method="gzip-topk", seq_len=64), text[:20])
     for length in range(21, 151):

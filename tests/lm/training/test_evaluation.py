@@ -7,12 +7,11 @@ import statistics
 import pytest
 import torch
 import torch.nn.functional as F
-from samples import prose
+from samples import MODEL_METHODS, prose
 
 from gzattn import GzattnError, GzattnWarning
 from gzattn.lm import training
 from gzattn.lm.data import open_corpus
-from gzattn.lm.model import MODEL_METHODS
 from gzattn.lm.training.checkpoint import read_model
 
 SIZES = [1, 95, 96, 97, 192, 500]  # around the context of 96

@@ -12,7 +12,6 @@ from gzattn.cli.train import train as command
 from gzattn.lm.model import ByteLM
 from gzattn.lm.training import PRESETS, Settings
 from gzattn.lm.training.checkpoint import read_header
-from gzattn.lm.training.settings import TYPES
 from gzattn.lm.training.settings_file import read_settings
 
 PAGE = (Path(__file__).parents[3] / "docs/training.md").read_text(encoding="utf-8")
@@ -59,7 +58,7 @@ def test_the_paper_preset_has_the_papers_size(seq_len, count):
 @pytest.mark.parametrize("preset", PRESETS)
 def test_presets_are_complete(preset):
     settings = Settings.resolve(preset=preset)
-    assert settings.flat() == PRESETS[preset] | {"preset": preset}
+    assert settings.flat() == Settings().flat() | PRESETS[preset] | {"preset": preset}
     assert Settings.from_flat(settings.flat()) == settings
 
 
@@ -67,13 +66,14 @@ def test_the_docs_give_the_presets_values():
     rows = re.findall(r"^\| `(\w+)` \| (\S+) \| (\S+) \| (\S+) \|.*\|$", PAGE, re.MULTILINE)
     assert len(rows) > 10
     for name, *shown in rows:
-        values = [str(preset[name]).lower().removesuffix(".0") for preset in PRESETS.values()]
+        values = [getattr(Settings.resolve(preset=preset), name) for preset in PRESETS]
+        values = [str(value).lower().removesuffix(".0") for value in values]
         assert shown == values, f"update {name} in docs/training.md"
 
 
 def test_every_setting_has_a_flag_and_is_documented():
-    assert TYPES.keys() <= signature(command).parameters.keys()
-    assert TYPES.keys() <= set(re.findall(r"`(\w+)`", PAGE))
+    assert Settings.specs().keys() <= signature(command).parameters.keys()
+    assert Settings.specs().keys() <= set(re.findall(r"`(\w+)`", PAGE))
 
 
 def test_the_schedule_warms_up_and_decays():
@@ -94,11 +94,11 @@ def test_a_short_run_shortens_only_the_presets_warm_up():
         ({"preset": "huge"}, "choose from tiny, small, paper"),
         ({"step": 3}, "did you mean steps"),
         ({"steps": 0}, "steps must be between 1"),
-        ({"steps": True}, "steps must be a whole number"),
+        ({"steps": True}, "steps must be an integer"),
         ({"lr": "1e-3"}, "lr must be a number"),
         ({"lr": math.nan}, "lr must be above 0"),
         ({"beta2": 1}, "beta2 must be at least 0 and below 1"),
-        ({"precision": "fp16"}, "one of auto, fp32, bf16"),
+        ({"precision": "fp16"}, "choose from auto, fp32, bf16"),
         ({"data": [1]}, "data must be a path"),
     ],
 )
@@ -117,7 +117,7 @@ def test_flags_override_the_file_which_overrides_the_preset(cli, text, run, tmp_
     settings = read_header(run).settings
     assert (settings.steps, settings.model.split_heads) == (2, False)
     assert (settings.weight_decay, settings.data) == (0, (str(tmp_path / "book.txt"),))
-    assert (settings.preset, settings.beta2) == ("small", PRESETS["small"]["beta2"])
+    assert (settings.preset, settings.beta2) == ("small", 0.95)
 
 
 def test_the_saved_settings_repeat_the_run(cli, train, run, tmp_path):

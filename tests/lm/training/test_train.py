@@ -11,12 +11,12 @@ import torch
 import torch.nn.functional as F
 from lm.training.support import After, assert_identical, curve, flags, state
 from rich.console import Console
-from samples import prose
+from samples import MODEL_METHODS, prose
 
 from gzattn import GzattnError, GzattnWarning
 from gzattn.cli import main, progress
 from gzattn.lm import training
-from gzattn.lm.model import MODEL_METHODS, ByteLM
+from gzattn.lm.model import ByteLM
 from gzattn.lm.training import checkpoint, hardware, pacing
 from gzattn.lm.training.settings_file import read_settings
 from gzattn.lm.training.trainer import Trainer

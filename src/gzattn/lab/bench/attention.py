@@ -47,7 +47,7 @@ def measure(setup: Setup, length: int, rivals: Sequence[str]) -> Iterator[Row]:
             calls[ONE_THREAD] = functools.partial(_on_one_thread, calls[ONE_THREAD])
         if "flex" in calls:
             calls["flex"]()  # compiles
-        flops = dict.fromkeys(calls, per_pair * setup.dim * float(mask._pairs()))
+        flops = dict.fromkeys(calls, per_pair * setup.dim * float(mask.layout.pairs()))
         flops[BASELINE] = flops[OURS] / mask.density
         if not native.obstacle(grad):
             calls[PEAK] = functools.partial(native.burn, grad.dtype, _BURN_ROUNDS)
@@ -76,7 +76,7 @@ def _attend(name: str, make_mask: Callable[[], Mask]) -> Callable[..., Tensor]:
         return dense
     if name == "materialised":
         return lambda q, k, v: F.scaled_dot_product_attention(
-            q, k, v, token_mask(make_mask(), q.shape[2], q.device)
+            q, k, v, token_mask(make_mask().layout, q.shape[2], q.device)
         )
     if name == "flex":
         return lambda q, k, v: compiled_flex(q, k, v, make_mask())
@@ -90,7 +90,7 @@ def compiled_flex(q: Tensor, k: Tensor, v: Tensor, mask: Mask) -> Tensor:
     Its CPU kernel evaluates mask_mod in full blocks too, so our back end's, which must also serve
     eager mode, would slow it down.
     """
-    blocks = copy.copy(flex.block_mask(mask, q.device))
+    blocks = copy.copy(flex.block_mask(mask.layout, q.device))
     blocks.mask_mod = _causal
     with torch._dynamo.config.patch(recompile_limit=_MOST_SHAPES):
         return _static_flex()(q, k, v, block_mask=blocks)
@@ -122,7 +122,7 @@ def _obstacle(name: str, inputs: list[Tensor], mask: Mask, per_pair: int) -> str
     if name == "flex":
         if q.device.type == "cpu" and torch.backends.cpu.get_cpu_capability()[:3] != "AVX":
             return "PyTorch compiles it for a CPU only if that has AVX2"
-        return flex.obstacle(q, k, v, mask)
+        return flex.obstacle(q, k, v, mask.layout)
     if name == "materialised" and square * (2 + q.itemsize) > memory_limit(q.device) / 2:
         return "its mask would not fit in half of the memory"
     on_cpu = q.device.type == "cpu"

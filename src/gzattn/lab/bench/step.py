@@ -20,10 +20,8 @@ def measure(setup: Setup, length: int, preset: str) -> Iterator[Row]:
     windows = setup.texts(length + 1)
 
     def stepper(name: str) -> Call:
-        model = settings.model
-        if name == BASELINE:  # no text is scored, and each block gets SDPA in place of our call
-            model = dataclasses.replace(model, method="dense")
-        own = dataclasses.replace(settings, model=model)
+        # The baseline scores no text, and each of its blocks gets SDPA in place of our call.
+        own = dataclasses.replace(settings, method="dense") if name == BASELINE else settings
         trainer = Trainer(own, setup.corpus, World(0, 1, setup.device), setup.precision)
         if name == BASELINE:
             for block in trainer.model.blocks:

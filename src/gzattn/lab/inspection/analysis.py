@@ -1,6 +1,5 @@
 """A text cut into sequences, as a model would see it, and the mask of each."""
 
-import heapq
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -10,8 +9,7 @@ import numpy as np
 from gzattn.errors import GzattnError
 from gzattn.masks import Mask, MaskConfig, mask_from_scores
 from gzattn.masks.limits import MAX_HEADS, MAX_LENGTH, check_int
-from gzattn.masks.patterns import causal_flags, head_roles, literal_flags, local_window
-from gzattn.masks.scorers import score_text
+from gzattn.masks.scorers import score_span, score_text
 
 MAX_SEQUENCE_BLOCKS = 8192  # BigBird's mask, built for comparison, is quadratic
 
@@ -96,11 +94,12 @@ class Inspection:
             baseline = replace(config, method="bigbird")
             self._bigbird[len(text)] = mask_from_scores([scores], [len(text)], baseline, 1)
         bigbird = self._bigbird[len(text)]
-        roles = Counter(head_roles(config, self.heads) if config.split else ["all"] * self.heads)
+        method = config.start()
+        roles = Counter(role.name for role in method.roles(self.heads))
         groups = [_group(mask, g, role, heads) for g, (role, heads) in enumerate(roles.items())]
         widest = groups[-1]  # the last heads see all that any head sees
-        thresholds, literal = _select(scores, config)
-        unit = 2**32 if config.scorer == "hash" else config.block_size
+        _, thresholds, literal = method.selection(scores)
+        unit = score_span(config.scorer) or config.block_size
         return Passage(
             start=start,
             text=text,
@@ -109,42 +108,25 @@ class Inspection:
             literal=literal,
             groups=groups,
             bigbird=_group(bigbird, 0, "BigBird", self.heads),
-            long_range_edges=int((widest.queries - widest.keys > local_window(config)).sum()),
+            long_range_edges=int((widest.queries - widest.keys > method.window).sum()),
             density=mask.density,
             bigbird_density=bigbird.density,
         )
 
     @property
     def ratio_label(self) -> str:
-        return "hash" if self.config.scorer == "hash" else f"{self.config.scorer} ratio"
+        scorer = self.config.scorer
+        return str(scorer) if score_span(scorer) else f"{scorer} ratio"
 
     @property
     def threshold_label(self) -> str:
-        if self.config.method == "gzip-topk":
-            return f"lowest of the top {self.config.top_k} so far"
-        if self.config.method == "gzip-causal":
-            return "running mean"
-        unused = "" if self.config.scored else f" (not used by {self.config.method})"
-        return f"mean of the sequence{unused}"
+        return self.config.start().selection(np.empty(0))[0]
 
 
 def _group(mask: Mask, index: int, name: str, heads: int) -> Group:
-    offsets = mask._offsets.numpy()[index * mask._blocks : (index + 1) * mask._blocks + 1]
-    return Group(name, heads, np.diff(offsets), mask._indices.numpy()[offsets[0] : offsets[-1]])
-
-
-def _select(scores: np.ndarray, config: MaskConfig) -> tuple[np.ndarray, np.ndarray]:
-    """Each block's threshold under the method's rule, and whether the block passes it."""
-    if config.method == "gzip-causal":
-        return scores.cumsum() / np.arange(1, len(scores) + 1), causal_flags(scores)
-    if config.method != "gzip-topk":
-        return np.full(len(scores), scores.sum() / max(len(scores), 1)), literal_flags(scores)
-    thresholds = np.full(len(scores), np.nan)
-    best: list[float] = []
-    for j in range(config.sinks, len(scores) if config.top_k else 0):
-        (heapq.heappush if len(best) < config.top_k else heapq.heappushpop)(best, scores[j])
-        thresholds[j] = best[0]
-    return thresholds, scores >= thresholds
+    layout = mask.layout
+    offsets = layout.offsets.numpy()[index * layout.blocks : (index + 1) * layout.blocks + 1]
+    return Group(name, heads, np.diff(offsets), layout.indices.numpy()[offsets[0] : offsets[-1]])
 
 
 def summarise(passages: Iterable[Passage]) -> Summary:

@@ -21,7 +21,7 @@ from gzattn.lm.training.batches import TrainingWindows, make_batch
 from gzattn.lm.training.checkpoint import compressor_name
 from gzattn.lm.training.world import World
 from gzattn.masks import Mask, MaskConfig, mask_from_scores
-from gzattn.masks.patterns import literal_flags
+from gzattn.masks.methods.base import literal_flags
 from gzattn.masks.scorers import score_text
 
 _SAMPLE_SEED = 42

@@ -27,7 +27,7 @@ from gzattn.lab.studies.records import (
 from gzattn.lab.studies.results import comparable_records
 from gzattn.lab.studies.scales import Scale, comparable, difference
 from gzattn.lm import training
-from gzattn.lm.data import Splits, open_splits
+from gzattn.lm.data import ReadOptions, Splits, open_splits
 from gzattn.lm.training import Observer, Settings, checkpoint
 from gzattn.lm.training.hardware import pick_precision
 from gzattn.lm.training.world import World, join
@@ -53,7 +53,7 @@ def run_studies(
     deadline = time.monotonic() + 60 * (max_minutes or math.inf)
     world = join(device)
     shared = Settings.resolve(**scale.settings, **sources)
-    splits = open_splits(shared.data, shared.read_options, shared.validation, observer.packing)
+    splits = open_splits(shared.data, shared.part(ReadOptions), shared.validation, observer.packing)
     for note in splits.notes:
         observer.note(note)
     _check_enough(splits, [run.variant.seq_len for run in runs], scale, edges)
@@ -63,7 +63,7 @@ def run_studies(
     done = study.decide(lambda: {record.name for record in comparable_records(out, scale, data)})
     waiting = [run for run in runs if run.name not in done]
     for scorer in sorted({run.variant.scorer for run in waiting}):
-        SCORERS[scorer]()  # a missing package is named now, not hours from now
+        SCORERS[scorer].make()  # a missing package is named now, not hours from now
     if len(waiting) < len(runs):
         observer.note(f"{len(runs) - len(waiting)} of {len(runs)} runs are done already")
     if edges and EDGES not in done:

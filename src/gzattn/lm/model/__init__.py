@@ -2,6 +2,6 @@
 
 from gzattn.lm.model.bytelm import ByteLM
 from gzattn.lm.model.cache import KVCache
-from gzattn.lm.model.config import MODEL_METHODS, START, ModelConfig
+from gzattn.lm.model.config import START, ModelConfig
 
-__all__ = ["MODEL_METHODS", "START", "ByteLM", "KVCache", "ModelConfig"]
+__all__ = ["START", "ByteLM", "KVCache", "ModelConfig"]

@@ -4,6 +4,7 @@ A cache takes its first bytes all at once and later ones singly. Either way the 
 to `extend`, and then each layer's q, k and v [1, heads, bytes, head_dim] to `attend`.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,8 +16,8 @@ from gzattn.attention import attention
 from gzattn.errors import GzattnError
 from gzattn.lm.model.sbm import ROWS, SBMAttention, chunk_noise, edge_weights, sample_edges, widen
 from gzattn.masks import Mask, MaskConfig
+from gzattn.masks.build import streamed_mask
 from gzattn.masks.scorers import score_text
-from gzattn.masks.stream import MaskStream, streamed_mask
 
 
 def _check_extension(length: int, data: bytes) -> None:
@@ -49,8 +50,9 @@ class KVCache:
         self.scores = list(scores)
         self._config, self._heads = config, heads
         self._unscored = bytearray()
-        self._stream = MaskStream(config, heads)
-        self._sizes = list(self._stream.groups.values())
+        self._stream = config.start()
+        self._roles = Counter(self._stream.roles(heads))
+        self._sizes = list(self._roles.values())
         self._groups: list[_Group] = []
         self._slots: dict[tuple[int, int], int] = {}  # (head, block) to slot, in slot order
         self._pools: dict[int, Tensor] = {}  # by layer: [2, slots * block_size, 1, head_dim]
@@ -111,9 +113,10 @@ class KVCache:
         for score in self.scores[stream.row : row]:
             stream.advance(score)
         self._groups = []
-        for role, heads in stream.groups.items():
+        for role, heads in self._roles.items():
             attended = stream.attended(role)
-            self._groups.append(_Group(heads, attended + stream.deferred(role), len(attended) - 1))
+            later = sorted(set(stream.kept() if role.far else ()).difference(attended))
+            self._groups.append(_Group(heads, attended + later, len(attended) - 1))
         by_head = [group.blocks for group in self._groups for _ in range(group.heads)]
         held = [(head, block) for head, blocks in enumerate(by_head) for block in blocks]
         before, self._slots = self._slots, {pair: slot for slot, pair in enumerate(held)}

@@ -3,7 +3,6 @@
 import codecs
 import functools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -12,11 +11,9 @@ from torch import Tensor
 from gzattn.errors import GzattnError, warn
 from gzattn.lm.model.cache import KVCache, SBMCache
 from gzattn.lm.model.config import START, ModelConfig
+from gzattn.lm.model.network import Network
 from gzattn.lm.model.sampling import Sampling
 from gzattn.lm.model.sbm import SBMAttention
-
-if TYPE_CHECKING:
-    from gzattn.lm.model.bytelm import ByteLM
 
 _TABLE_ROWS = 512  # rotary turns are computed for this many positions at a time
 
@@ -38,7 +35,7 @@ class Decoder:
 
     cache: KVCache | SBMCache
 
-    def __init__(self, model: "ByteLM", prompt: bytes) -> None:
+    def __init__(self, model: Network, prompt: bytes) -> None:
         self._model = model
         self.text = bytearray(prompt[forgotten(len(prompt), model.config) :])
         self._read_text()
@@ -96,10 +93,10 @@ def prompt_bytes(prompt: str | bytes) -> bytes:
         ) from error
 
 
-def stream_text(model: "ByteLM", prompt: str | bytes, sampling: Sampling) -> Iterator[str]:
+def stream_text(model: Network, prompt: str | bytes, sampling: Sampling) -> Iterator[str]:
     """Not itself a generator, so that errors and warnings come at the call."""
     data, config = prompt_bytes(prompt) or START, model.config
-    if config.mask is not None and not config.mask.causal:
+    if not config.rule.causal:
         warn(
             f"the {config.method} mask depends on bytes that are not written yet, so generation "
             "uses the causal flags: train with gzip-causal to sample under the training mask"
@@ -112,7 +109,7 @@ def stream_text(model: "ByteLM", prompt: str | bytes, sampling: Sampling) -> Ite
     return whole_characters(data, _sample(model, data, sampling))
 
 
-def _sample(model: "ByteLM", prompt: bytes, sampling: Sampling) -> Iterator[int]:
+def _sample(model: Network, prompt: bytes, sampling: Sampling) -> Iterator[int]:
     if sampling.max_bytes == 0:
         return
     rng = np.random.default_rng(sampling.seed)

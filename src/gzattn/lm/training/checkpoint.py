@@ -19,8 +19,7 @@ from gzattn.lm.model import ByteLM, ModelConfig
 from gzattn.lm.run_files import CHECKPOINT
 from gzattn.lm.training.hardware import own_randomness
 from gzattn.lm.training.settings import Settings
-from gzattn.masks.deflate import fingerprint, gzip_compressor
-from gzattn.masks.scorers import SCORERS
+from gzattn.masks.scorers import identity
 
 FORMAT = 1
 _NAME_A_RUN = "name the folder that `gzattn train --out` wrote"
@@ -38,13 +37,7 @@ class Header:
 
 
 def compressor_name(model: ModelConfig) -> str | None:
-    """Names the scorer by its behaviour, not its version: equal names give equal masks."""
-    if model.mask is None or not model.mask.scored:
-        return None
-    if model.scorer == "gzip":
-        return gzip_compressor().name
-    score: Any = SCORERS[model.scorer]()
-    return f"{model.scorer}-{fingerprint(score)}"
+    return identity(str(model.scorer)) if model.scored else None
 
 
 def check_compressor(header: Header, model: ModelConfig) -> None:
@@ -174,10 +167,10 @@ def read_model(run: str | os.PathLike[str], **mask: Any) -> tuple[ByteLM, Header
         header = _header(file, path)
         trained = header.settings.model
         config = dataclasses.replace(trained, **mask)
-        if (config.method == "sbm") != (trained.method == "sbm"):
+        if config.rule.learned != trained.rule.learned:
             raise GzattnError(
-                f"a run trained with {trained.method} cannot use {config.method}, because sbm has "
-                f"weights of its own: train with --method {config.method}"
+                f"a run trained with {trained.method} cannot use {config.method}, because a "
+                f"learned pattern has weights of its own: train with --method {config.method}"
             )
         check_compressor(header, config)
         with own_randomness(torch.device("cpu")):

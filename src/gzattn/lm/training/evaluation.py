@@ -102,7 +102,7 @@ def _prepare(
 
 
 def _reads_future(model: ByteLM) -> bool:
-    return model.config.mask is not None and not model.config.mask.causal
+    return not model.config.rule.causal
 
 
 def _standard_error(count: float, spread: float, size: float) -> float | None:
@@ -244,7 +244,7 @@ def evaluate(
                 "name other text, or none for the run's validation data"
             )
     else:
-        options = stored.read_options
+        options = stored.part(ReadOptions)
         if reading and (reading.get("raw") or reading.get("encoding")):  # each excludes the other
             options = ReadOptions(field=options.field)
         options = replace(options, **(reading or {}))

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from gzattn.errors import GzattnError, import_extra, warn
-from gzattn.lm.data import Corpus, Splits, open_splits
+from gzattn.lm.data import Corpus, ReadOptions, Splits, open_splits
 from gzattn.lm.training import checkpoint, hardware
 from gzattn.lm.training.checkpoint import Header
 from gzattn.lm.training.evaluation import score
@@ -123,7 +123,7 @@ def _check_machine(settings: Settings, world: World, precision: str) -> None:
 
 
 def _open_data(settings: Settings, world: World, observer: Observer) -> Splits:
-    options = settings.read_options
+    options = settings.part(ReadOptions)
     splits = open_splits(settings.data, options, settings.validation, observer.packing)
     for note in splits.notes:
         observer.note(note)

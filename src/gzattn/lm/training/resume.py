@@ -4,8 +4,12 @@ from typing import Any
 
 from gzattn.errors import GzattnError, warn
 from gzattn.lm.data import Splits
+from gzattn.lm.model import ModelConfig
 from gzattn.lm.training.checkpoint import Header
-from gzattn.lm.training.settings import FREE_SETTINGS, MODEL_SETTINGS, Settings
+from gzattn.lm.training.settings import Running, Settings, Sources
+
+# The data is compared by content, so it may move or be re-encoded.
+_FREE = {*Sources.specs(), *Running.specs()}
 
 
 def resumed_settings(header: Header, given: dict[str, Any], allow_changes: bool) -> Settings:
@@ -14,10 +18,10 @@ def resumed_settings(header: Header, given: dict[str, Any], allow_changes: bool)
     changes = {
         name: f"{name} is {value} but the run has {stored[name]}"
         for name, value in given.items()
-        if value != stored[name] and name not in FREE_SETTINGS
+        if value != stored[name] and name not in _FREE
     }
     described = "; ".join(changes.values())
-    if changes.keys() & {"preset", *MODEL_SETTINGS}:
+    if changes.keys() & {"preset", *ModelConfig.specs()}:
         raise GzattnError(f"cannot resume, {described}: leave that out, or start a new run")
     settings = Settings.from_flat(stored | given)
     if settings.steps < header.step:
@@ -36,7 +40,7 @@ def check_same_data(header: Header, settings: Settings, splits: Splits, allow: b
     before, now = header.settings.flat(), settings.flat()
     details = "".join(
         f", {name} is {now[name]!r} but the run has {before[name]!r}"
-        for name in ("data", "validation", "encoding", "raw", "field")
+        for name in Sources.specs()
         if now[name] != before[name]
     )
     changed = [

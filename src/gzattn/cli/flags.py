@@ -1,0 +1,47 @@
+"""Flags made from a Schema."""
+
+import inspect
+from collections.abc import Callable, Collection
+from typing import Annotated, Any, TypeVar
+
+from cyclopts import Group, Parameter
+
+from gzattn.schema import Schema, Setting, Texts
+
+F = TypeVar("F", bound=Callable[..., None])
+
+
+def flags(
+    *schemas: type[Schema], but: Collection[str] = (), presets: bool = False
+) -> Callable[[F], F]:
+    """Gives a command a flag for each setting. Its `**settings` receives those that were given.
+
+    With `presets`, the command has other defaults than the schema, so --help shows none.
+    """
+
+    def decorate(command: F) -> F:
+        *own, _ = inspect.signature(command).parameters.values()
+        specs = [spec for schema in schemas for spec in schema.specs().values()]
+        sections = dict.fromkeys(spec.section for spec in specs)
+        groups = {name: Group(name, sort_key=n) for n, name in enumerate(sections, 1)}
+        own += [_flag(s, groups[s.section], not presets) for s in specs if s.name not in but]
+        vars(command)["__signature__"] = inspect.Signature(own)
+        command.__annotations__ = {parameter.name: parameter.annotation for parameter in own}
+        return command
+
+    return decorate
+
+
+def _flag(spec: Setting, group: Group, with_default: bool) -> inspect.Parameter:
+    several = spec.kind == Texts
+    kind: Any = list[str] if several else spec.kind
+    options = Parameter(
+        help=spec.described,
+        group=group,
+        negative=None if kind is bool else (),  # None adds --no-NAME
+        consume_multiple=several,
+        show_default=with_default and bool(spec.default),
+    )
+    annotation = Annotated[kind | None, options]
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(spec.name, keyword, default=spec.default, annotation=annotation)

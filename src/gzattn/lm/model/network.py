@@ -1,0 +1,144 @@
+"""A pre-norm transformer over bytes, as in the paper's appendix."""
+
+import functools
+from collections.abc import Callable
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from gzattn._compile import eager
+from gzattn.attention import attention
+from gzattn.errors import GzattnError
+from gzattn.lm.model.config import VOCABULARY, ModelConfig
+from gzattn.lm.model.noise import dropout
+from gzattn.lm.model.rotary import rotate, turns
+from gzattn.lm.model.sbm import SBMAttention
+from gzattn.masks import Mask, mask_from_data
+from gzattn.masks.build import Lengths
+
+Attend = Callable[[Tensor, Tensor, Tensor], Tensor]  # all [batch, heads, length, head_dim]
+
+_ID_DTYPES = (torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64)
+
+
+class Block(nn.Module):
+    sbm: SBMAttention  # only under that method
+
+    def __init__(self, config: ModelConfig) -> None:
+        super().__init__()
+        self.heads = config.heads
+        self.attention_norm = nn.LayerNorm(config.dim)
+        self.qkv = nn.Linear(config.dim, 3 * config.dim)
+        self.out = nn.Linear(config.dim, config.dim)
+        self.ffn_norm = nn.LayerNorm(config.dim)
+        self.up = nn.Linear(config.dim, config.ffn)
+        self.down = nn.Linear(config.ffn, config.dim)
+        std = _init_std(config)
+        residual = std / (2 * config.layers) ** 0.5
+        for linear in (self.qkv, self.out, self.up, self.down):
+            nn.init.normal_(linear.weight, std=std if linear in (self.qkv, self.up) else residual)
+            nn.init.zeros_(linear.bias)
+
+    def forward(self, x: Tensor, attend: Attend, table: Tensor | None, rate: float) -> Tensor:
+        """x is [batch, length, dim]; `table` holds rotary turns, and `rate` is the dropout's."""
+        q, k, v = self.qkv(self.attention_norm(x)).unflatten(2, (3, self.heads, -1)).unbind(2)
+        if table is not None:
+            q, k = rotate(q, table), rotate(k, table)
+        # Views only: the kernel reads these strides in place and lays its output out like q.
+        mixed = attend(q.transpose(1, 2), k.transpose(1, 2), v.transpose(1, 2))
+        x = x + dropout(self.out(mixed.transpose(1, 2).flatten(2)), rate)
+        return x + dropout(self.down(F.gelu(self.up(self.ffn_norm(x)))), rate)
+
+
+class Network(nn.Module):
+    """`model(ids)` gives logits [batch, length, 256], of which row t predicts byte t + 1."""
+
+    def __init__(self, config: ModelConfig) -> None:
+        super().__init__()
+        self.config = config
+        self.checkpoint_activations = False
+        self.embedding = nn.Parameter(_init_std(config) * torch.randn(VOCABULARY, config.dim))
+        blocks = [Block(config) for _ in range(config.layers)]
+        self.blocks = nn.ModuleList(blocks)
+        self.norm = nn.LayerNorm(config.dim)
+        # What only some models have is drawn last, so that one seed gives all the same start.
+        self.positions = None
+        if config.positions == "learned":
+            table = _init_std(config) * torch.randn(config.seq_len, config.dim)
+            self.positions = nn.Parameter(table)
+        if config.rule.learned:
+            with torch.random.fork_rng(devices=[]):
+                for layer, block in enumerate(blocks):
+                    block.sbm = SBMAttention(config, layer)
+
+    def build_mask(self, ids: Tensor, lengths: Lengths = None) -> Mask | None:
+        """The mask of this model's method for `ids`; None for sbm."""
+        config = self.config.mask
+        return None if config is None else mask_from_data(ids, config, self.config.heads, lengths)
+
+    def forward(self, ids: Tensor, mask: Mask | None = None) -> Tensor:
+        """`ids` are bytes [batch, length]. Without a `mask`, the model builds its own."""
+        mask, table = self._prepare(ids, mask)
+        rate = self.config.dropout if self.training else 0.0
+        recompute = self.checkpoint_activations and torch.is_grad_enabled()
+        x = dropout(self.embed(ids.long()), rate)
+        for block in self.blocks:
+            if mask is None:
+                attend = functools.partial(block.get_submodule("sbm"), seeded=not self.training)
+            else:
+                attend = functools.partial(attention, mask=mask)
+            if recompute:
+                x = checkpoint(block, x, attend, table, rate, use_reentrant=False)
+            else:
+                x = block(x, attend, table, rate)
+        return self.unembed(x)
+
+    def embed(self, ids: Tensor, start: int = 0) -> Tensor:
+        x = F.embedding(ids, self.embedding)
+        return x if self.positions is None else x + self.positions[start : start + ids.shape[1]]
+
+    def unembed(self, x: Tensor) -> Tensor:
+        return F.linear(self.norm(x), self.embedding)
+
+    def rotary_table(self, start: int, stop: int) -> Tensor | None:
+        if self.positions is not None:
+            return None
+        return turns(start, stop, self.config.head_dim, self.embedding.dtype, self.embedding.device)
+
+    @eager
+    def _prepare(self, ids: Tensor, mask: Mask | None) -> tuple[Mask | None, Tensor | None]:
+        """Check the input, and fetch the mask and the rotary table."""
+        if not isinstance(ids, Tensor):
+            raise GzattnError(
+                f"ids must be a tensor of bytes, not {type(ids).__name__}: "
+                "make one with torch.tensor([list(text.encode())])"
+            )
+        if ids.dtype not in _ID_DTYPES or ids.ndim != 2 or ids.numel() == 0:
+            raise GzattnError(
+                "ids must be a non-empty integer tensor [batch, length], "
+                f"not {ids.dtype} {list(ids.shape)}"
+            )
+        if ids.device != self.embedding.device:
+            raise GzattnError(
+                f"ids are on {ids.device} but the model is on {self.embedding.device}: use .to()"
+            )
+        low, high = map(int, ids.aminmax())
+        if low < 0 or high >= VOCABULARY:
+            raise GzattnError(f"ids must be bytes, 0 to 255, but range from {low} to {high}")
+        if self.positions is not None and ids.shape[1] > self.config.seq_len:
+            raise GzattnError(
+                f"the input has {ids.shape[1]:,} bytes but the model learned only "
+                f"{self.config.seq_len:,} positions: shorten it, or train with rotary positions"
+            )
+        if mask is None:
+            mask = self.build_mask(ids)
+        elif self.config.rule.learned:
+            raise GzattnError("an sbm model samples its own pattern: call it without a mask")
+        return mask, self.rotary_table(0, ids.shape[1])
+
+
+def _init_std(config: ModelConfig) -> float:
+    """GPT-2's 0.02 at its width, which is the paper's; narrower models start larger."""
+    return 0.02 * (768 / config.dim) ** 0.5

@@ -1,0 +1,101 @@
+"""What a method must say about itself."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import numpy as np
+
+from gzattn.masks.edges import band, pairs
+
+if TYPE_CHECKING:
+    from gzattn.masks.config import MaskConfig
+
+METHODS: dict[str, type["Method"]] = {}
+
+
+class Role(NamedTuple):
+    """What a group of alike heads attends to, beside its own block and the sinks."""
+
+    name: str
+    near: bool  # the local window
+    far: bool  # the method's long-range blocks
+
+
+LOCAL, LONG_RANGE = Role("local", True, False), Role("long-range", False, True)
+HYBRID, ALL = Role("hybrid", True, True), Role("all", True, True)
+
+
+class Method:
+    """A rule that gives each query block its long-range key blocks.
+
+    An instance follows one sequence. It starts at query block `row` 0 and moves on with `advance`.
+    A subclass needs only `help` and `far`; the other defaults are right, but may be slow.
+    """
+
+    name: ClassVar[str]
+    help: ClassVar[str]
+    settings: ClassVar[tuple[str, ...]] = ("window",)  # that it reads, beside block_size and sinks
+    causal: ClassVar[bool] = True  # each row depends on earlier blocks alone
+    learned: ClassVar[bool] = False  # a model samples the pattern itself, so there is no Mask
+    colour: ClassVar[str] = "#777777"  # in figures
+
+    def __init_subclass__(cls, name: str = "") -> None:
+        if name:
+            cls.name, METHODS[name] = name, cls
+
+    def __init__(self, config: "MaskConfig") -> None:
+        self.config, self.row = config, 0
+
+    @property
+    def window(self) -> int:
+        return self.config.window
+
+    def roles(self, heads: int) -> list[Role]:
+        """One per head, with alike heads together."""
+        if not ("split_heads" in self.settings and self.config.split_heads):
+            return [ALL] * heads
+        roles = [LOCAL] * (heads // 2) + [LONG_RANGE] * (heads // 4)
+        return roles + [HYBRID] * (heads - len(roles))
+
+    def advance(self, score: float) -> None:
+        """Complete the current block. Its score is 0 unless the method reads `scorer`."""
+        self.row += 1
+
+    def far(self) -> Sequence[int]:
+        """The current row's long-range key blocks. Those chosen by score lie outside the window."""
+        raise NotImplementedError
+
+    def kept(self) -> Sequence[int]:
+        """The earlier blocks that `far` may give for a later row. A cache drops the others."""
+        return range(self.row)
+
+    def edges(self, scores: np.ndarray, blocks: int) -> np.ndarray:
+        """`far` for every row, on a new instance. `scores` has one entry per whole block."""
+        found: list[int] = []
+        for score in scores[: blocks - 1].tolist():
+            self.advance(score)
+            found += [self.row * blocks + key for key in self.far()]
+        return np.array(found, dtype=np.int64)
+
+    def selection(self, scores: np.ndarray) -> tuple[str, np.ndarray, np.ndarray]:
+        """For inspection: the threshold's name, its value at each block, and which blocks pass."""
+        unused = "" if self.config.scored else f" (not used by {self.name})"
+        means = np.full(len(scores), scores.sum() / max(len(scores), 1))
+        return f"mean of the sequence{unused}", means, literal_flags(scores)
+
+    def attended(self, role: Role) -> list[int]:
+        """All key blocks of the current row, ascending."""
+        near = range(max(self.row - self.window, 0) if role.near else self.row, self.row + 1)
+        sinks = range(min(self.config.sinks, self.row))
+        return sorted({*sinks, *(self.far() if role.far else ()), *near})
+
+    def all_edges(self, role: Role, far: np.ndarray, blocks: int) -> list[np.ndarray]:
+        """`attended` for every row, as parts that may overlap."""
+        rows = np.arange(blocks)
+        parts = [band(self.window if role.near else 0, blocks), *[far] * role.far]
+        return [pairs(rows, rows[: self.config.sinks], 1, blocks), *parts]
+
+
+def literal_flags(scores: np.ndarray) -> np.ndarray:
+    """The paper's rule: above the mean of the whole sequence."""
+    return scores * len(scores) > scores.sum()

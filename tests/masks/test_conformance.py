@@ -1,0 +1,91 @@
+"""What every registered method must hold, whoever wrote it."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from samples import CAUSAL_METHODS, MASK_METHODS, prose
+
+from gzattn.masks import METHODS, MaskConfig, mask_from_data, mask_from_scores
+from gzattn.masks.build import streamed_mask
+
+SCORES = st.lists(st.integers(0, 5), min_size=1, max_size=30)
+
+
+def configs(method):
+    small = st.integers(0, 3)
+    sizes = {"block_size": st.integers(1, 3), "window": small, "top_k": small, "sinks": small}
+    return st.builds(MaskConfig, method=st.just(method), split_heads=st.booleans(), **sizes)
+
+
+def streamed(scores, config, heads=4):
+    return streamed_mask(scores, len(scores) * config.block_size, config, heads).to_blocks()
+
+
+def pattern(text, config):
+    return mask_from_data(text, config, 4).to_blocks()
+
+
+@pytest.mark.parametrize("method", CAUSAL_METHODS)
+@given(data=st.data(), scores=SCORES, heads=st.integers(1, 6))
+def test_the_whole_sequence_equals_step_by_step(method, data, scores, heads):
+    config = data.draw(configs(method))
+    built = mask_from_scores([np.array(scores)], [len(scores) * config.block_size], config, heads)
+    assert torch.equal(streamed(scores, config, heads), built.to_blocks())
+
+
+@given(SCORES)
+def test_the_papers_methods_step_with_causal_flags(scores):
+    assert torch.equal(streamed(scores, MaskConfig("gzip")), streamed(scores, MaskConfig()))
+    unsplit = MaskConfig("gzip-causal", window=0, split_heads=False)
+    assert torch.equal(streamed(scores, MaskConfig("literal")), streamed(scores, unsplit))
+
+
+@pytest.mark.parametrize("method", MASK_METHODS)
+def test_a_method_is_causal_exactly_if_it_says_so(method):
+    config, text = MaskConfig(method, block_size=16, top_k=2), prose(400)
+    survives = []
+    for cut in (97, 200, 303):
+        before, after = (pattern(x, config) for x in (text, text[:cut] + b"a" * (400 - cut)))
+        rows = -(-cut // 16)
+        survives.append(torch.equal(before[:, :, :rows], after[:, :, :rows]))
+    assert all(survives) == METHODS[method].causal
+
+
+@pytest.mark.parametrize("method", MASK_METHODS)
+@given(data=st.data(), scores=SCORES)
+def test_no_block_is_dropped_before_its_last_use(method, data, scores):
+    rule = data.draw(configs(method)).start()
+
+    def held(role):
+        return {*rule.attended(role), *(rule.kept() if role.far else ())}
+
+    for score in scores:
+        before = {role: held(role) for role in rule.roles(4)}
+        rule.advance(score)
+        for role, blocks in before.items():
+            assert held(role) <= blocks | {rule.row}
+
+
+@pytest.mark.parametrize("method", MASK_METHODS)
+def test_a_method_reads_the_settings_that_it_lists_and_no_others(method):
+    others = {"window": 3, "scorer": "hash", "top_k": 1, "split_heads": False, "mask_seed": 1}
+    config, text = MaskConfig(method, block_size=16), prose(400)
+    read = {
+        name
+        for name, value in others.items()
+        if not torch.equal(
+            pattern(text, config), pattern(text, dataclasses.replace(config, **{name: value}))
+        )
+    }
+    assert read == set(METHODS[method].settings)
+
+
+@pytest.mark.parametrize("command", ["train", "eval", "inspect"])
+def test_help_describes_every_method(cli, command):
+    shown = " ".join(cli(command, "--help")[1].replace("│", " ").split())
+    for name, method in METHODS.items():
+        assert f"{name} ({method.help})" in shown
