@@ -1,6 +1,6 @@
 """A whole method in one file, as CONTRIBUTING.md describes it."""
 
-from gzattn.masks import Method
+from gzattn.masks.methods import Method
 
 
 class Hardest(Method, name="hardest"):

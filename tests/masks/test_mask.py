@@ -96,7 +96,9 @@ def test_a_mask_can_go_to_another_process():
 
 
 def stored_bytes(mask):
-    return sum(value.nbytes for value in vars(mask).values() if isinstance(value, torch.Tensor))
+    return sum(
+        value.nbytes for value in vars(mask.layout).values() if isinstance(value, torch.Tensor)
+    )
 
 
 @pytest.mark.parametrize("method", ["local", "gzip-topk"])

@@ -119,7 +119,9 @@ def test_another_compressor_draws_a_warning(train, run, monkeypatch):
     here = gzip_compressor()
     assert train(run, stop_at=5).compressor == checkpoint.read_header(run).compressor == here.name
     training.load(run)
-    monkeypatch.setattr(checkpoint, "gzip_compressor", lambda: Compressor("other", here.size))
+    monkeypatch.setattr(
+        "gzattn.masks.scorers.gzip_compressor", lambda: Compressor("other", here.size)
+    )
     training.evaluate(run, mask={"method": "local"})
     for use in (training.load, training.evaluate, lambda run: train(run, resume=True)):
         with pytest.warns(

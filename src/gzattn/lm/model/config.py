@@ -25,6 +25,7 @@ class ModelConfig(MaskConfig):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self.checked({"scorer": self.scorer})  # a function could not be stored
         if self.dim % self.heads:
             raise GzattnError(f"dim ({self.dim}) must be a multiple of heads ({self.heads})")
         if self.positions == "rotary" and self.head_dim % 2:
