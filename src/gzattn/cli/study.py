@@ -130,7 +130,7 @@ def _train(
 
 def _report(name: str, out: Path) -> None:
     from gzattn.cli.console import note
-    from gzattn.lab.studies.report import write_report
+    from gzattn.lab.studies.report.write import write_report
     from gzattn.lm.training.world import launch_rank
 
     if launch_rank() == 0:
@@ -140,8 +140,8 @@ def _report(name: str, out: Path) -> None:
 
 
 def _list_runs(runs: "list[Run]", edges: bool, scale: "Scale", out: Path | None) -> None:
-    from gzattn.lab.studies.cost import listing
-    from gzattn.lab.studies.results import comparable_records
+    from gzattn.lab.studies.records import comparable_records
+    from gzattn.lab.studies.report.cost import listing
     from gzattn.lm.training.world import launch_rank
 
     done = {record.name for record in comparable_records(out, scale, None)} if out else set()

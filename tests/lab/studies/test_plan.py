@@ -4,8 +4,8 @@ import pytest
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
-from gzattn.lab.studies.cost import run_flops
 from gzattn.lab.studies.plan import STUDIES, Run, Variant, budgets, plan
+from gzattn.lab.studies.report.cost import run_flops
 from gzattn.lab.studies.scales import resolve_scale
 from gzattn.lm.model import ByteLM
 from gzattn.lm.training import Settings

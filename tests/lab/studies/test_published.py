@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from gzattn.cli import main
-from gzattn.lab.studies.results import Results
+from gzattn.lab.studies.report.results import Results
 from gzattn.lab.studies.scales import difference, resolve_scale
 
 DOCS = Path(__file__).parents[3] / "docs"

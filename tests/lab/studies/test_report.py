@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from gzattn.lab.studies.records import Curve, read_records
-from gzattn.lab.studies.stats import Estimate, bpb_after, steps_to, t_quantile
+from gzattn.lab.studies.report.stats import Estimate, bpb_after, steps_to, t_quantile
 
 VERSION_1 = Path(__file__).parent / "version-1"
 
@@ -150,8 +150,10 @@ def test_a_file_saved_again_on_windows_reads_the_same(invent, tmp_path, encoding
     [
         ('"format": 1', '"format": 2', "upgrade gzattn"),
         ('"format": 1', "<<<<<<< HEAD", "is damaged"),
-        ('"bpb": 2.0', '"bpb": NaN', "bpb is missing or of the wrong type"),
-        ('"density"', '"final": 3, "density"', "final is missing"),
+        ('"bpb": 2.0', '"bpb": NaN', "$.final.bpb"),
+        ('"density"', '"final": 3, "density"', "got `int` - at `$.final`"),
+        ('"bpb": 2.0', '"bpb": 1e999', "$.final.bpb"),
+        ('"seed": 42,\n', "", "missing required field `seed`"),
         ("[25, 50, 75, 100]", "[25, 50, 100]", "unequal length"),
         ("[25, 50, 75, 100]", "[25, 50, 80, 100]", "does not fit its own scale"),
         ('"seed": 42,\n', '"seed": 7,\n', "holds the result seed7-gzip"),

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from gzattn.lab.inspection.analysis import Group, Inspection, Summary
+from gzattn.lm.data.sources import counted
 
 # Orange against blue and grey stays distinct under the common colour blindnesses.
 COLOURS = {
@@ -44,10 +45,6 @@ def block_texts(inspection: Inspection, start: int) -> Iterator[str]:
         yield visible(decoder.decode(text[first:last], final=last == len(text)))
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def facts(inspection: Inspection, summary: Summary) -> list[tuple[str, str]]:
     """The summary as (label, value) lines."""
     config = inspection.config
@@ -56,18 +53,18 @@ def facts(inspection: Inspection, summary: Summary) -> list[tuple[str, str]]:
     return [
         (
             "text",
-            f"{count(summary.bytes, 'byte')} in {count(summary.sequences, 'sequence')} "
+            f"{counted(summary.bytes, 'byte')} in {counted(summary.sequences, 'sequence')} "
             f"of up to {inspection.seq_len:,}",
         ),
         (
             "mask",
-            f"{config.method}, {count(inspection.heads, 'head')}, "
-            f"blocks of {count(config.block_size, 'byte')}",
+            f"{config.method}, {counted(inspection.heads, 'head')}, "
+            f"blocks of {counted(config.block_size, 'byte')}",
         ),
         (
             "literal share",
             f"{summary.literal_share:.1%} ({summary.literal_blocks:,} of "
-            f"{count(summary.whole_blocks, 'whole block')})",
+            f"{counted(summary.whole_blocks, 'whole block')})",
         ),
         ("edges per head", f"{by_group} ({others})"),
         (
@@ -93,7 +90,7 @@ def panels(groups: list[Group], bigbird: Group) -> list[tuple[str, str, np.ndarr
     return [
         (
             title,
-            count(len(group.keys), "edge"),
+            counted(len(group.keys), "edge"),
             picture(group, COLOURS["baseline" if group is bigbird else "edge"]),
         )
         for title, group in [*named, (bigbird.name, bigbird)]

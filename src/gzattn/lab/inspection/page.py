@@ -1,18 +1,15 @@
 """The whole text as one HTML page that needs no other file and no network.
 
-The user's text enters only as JSON, which the script sets as text nodes, and through `html.escape`.
+The user's text enters only escaped, or as JSON, which the script sets as text nodes.
 The script shows one sequence at a time, so a book opens as quickly as a paragraph.
 """
 
 import base64
 import hashlib
-import html
 import io
-import json
 import math
 from collections.abc import Iterable
 from importlib import resources
-from string import Template
 
 import matplotlib.image
 import numpy as np
@@ -20,6 +17,7 @@ import numpy as np
 from gzattn.errors import GzattnError
 from gzattn.lab.inspection.analysis import Inspection, Passage, Summary, summarise
 from gzattn.lab.inspection.display import COLOURS, block_texts, facts, panels, visible
+from gzattn.lab.templates import TEMPLATES, png_url
 
 MAX_PAGE_BYTES = 2**24
 MAX_PAGE_BLOCKS = 2**20
@@ -72,31 +70,21 @@ class Page:
         if index == len(self._urls):
             png = io.BytesIO()
             matplotlib.image.imsave(png, image, format="png", origin="upper")
-            self._urls.append("data:image/png;base64," + base64.b64encode(png.getvalue()).decode())
+            self._urls.append(png_url(png.getvalue()))
         return index
 
     def render(self, summary: Summary, index: int) -> bytes:
         """The page, opening at sequence `index`."""
-        inspection = self._inspection
-        data = {"first": index, "sequences": self._sequences, "pictures": self._urls}
         colours = "".join(f"--{name}:{colour};" for name, colour in COLOURS.items())
         style, script = f":root{{{colours}}}\n{_asset('page.css')}", _asset("page.js")
-        page = Template(_asset("page.html")).substitute(
-            name=html.escape(visible(inspection.name)),
-            facts="".join(
-                f"<dt>{html.escape(label)}</dt><dd>{html.escape(value)}</dd>"
-                for label, value in facts(inspection, summary)
-            ),
-            ratio_label=html.escape(inspection.ratio_label),
-            threshold_label=html.escape(inspection.threshold_label),
-            # With no "<" left, nothing in the text can close the element or open a comment.
-            data=json.dumps(data, ensure_ascii=False, separators=(",", ":")).replace(
-                "<", r"\u003c"
-            ),
+        page = TEMPLATES.get_template("inspection/page.html").render(
+            inspection=self._inspection,
+            name=visible(self._inspection.name),
+            facts=facts(self._inspection, summary),
+            data={"first": index, "sequences": self._sequences, "pictures": self._urls},
             style=style,
-            style_hash=_policy_hash(style),
             script=script,
-            script_hash=_policy_hash(script),
+            policy_hash=_policy_hash,
         )
         return page.encode()
 

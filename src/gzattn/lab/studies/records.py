@@ -1,18 +1,21 @@
-"""The result files: all that a study keeps of a run. See docs/studies.md."""
+"""The result files: all that a study keeps of a run. See docs/studies.md.
+
+A file that lacks a field gets its default, so a new field needs one: the behaviour before it.
+"""
 
 import dataclasses
 import json
-import math
 import os
-import types
-import typing
+import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+import msgspec
 
 from gzattn.errors import GzattnError
 from gzattn.lab.studies.plan import Run, Variant
-from gzattn.lab.studies.scales import Scale
+from gzattn.lab.studies.scales import Scale, difference
 from gzattn.lm.data import Corpus
 from gzattn.lm.files import replacing
 
@@ -20,6 +23,9 @@ FORMAT = 1
 RESULTS = "results"
 EDGES = "edges"
 _MAX_NAMES = 500  # PG-19 has 28,602 books, and a result file is meant to be committed
+_NEEDED = ("seq_len", "steps", "batch_size", "dim", "layers", "heads", "eval_every")
+
+Finite = Annotated[float, msgspec.Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
 
 
 @dataclass(frozen=True)
@@ -48,9 +54,9 @@ class Data:
 @dataclass(frozen=True)
 class Curve:
     steps: list[int]
-    seconds: list[float]  # in training steps alone
-    train_bpb: list[float]  # the mean since the point before
-    validation_bpb: list[float]
+    seconds: list[Finite]  # in training steps alone
+    train_bpb: list[Finite]  # the mean since the point before
+    validation_bpb: list[Finite]
 
     def __post_init__(self) -> None:
         if {len(column) for column in vars(self).values()} != {len(self.steps) or None}:
@@ -61,10 +67,10 @@ class Curve:
 
 @dataclass(frozen=True)
 class Final:
-    bpb: float
-    stderr: float | None
+    bpb: Finite
+    stderr: Finite | None
     bytes: int
-    future_price_bpb: float
+    future_price_bpb: Finite
 
 
 @dataclass(frozen=True)
@@ -73,8 +79,8 @@ class RunRecord:
     seed: int
     final: Final
     curve: Curve
-    context: dict[str, float]  # bits per byte of the tail, by budget; empty for sbm
-    density: float | None  # None for sbm
+    context: dict[str, Finite]  # bits per byte of the tail, by budget; empty for sbm
+    density: Finite | None  # None for sbm
     parameters: int
     settings: dict[str, Any]
     compressor: str | None
@@ -115,6 +121,10 @@ class EdgeRecord:
 Record = RunRecord | EdgeRecord
 
 
+class _Versioned(msgspec.Struct):
+    format: int
+
+
 def record_path(out: Path, name: str) -> Path:
     return out / RESULTS / f"{name}.json"
 
@@ -141,7 +151,7 @@ def read_records(out: Path) -> list[Record]:
     return [_read(path) for path in paths if not path.name.startswith(".")]
 
 
-def damaged(path: Path, cause: object) -> GzattnError:
+def _damaged(path: Path, cause: object) -> GzattnError:
     return GzattnError(
         f"{path} is damaged or not a result ({cause}): "
         "restore it from a copy, or remove it to have it made again"
@@ -150,12 +160,13 @@ def damaged(path: Path, cause: object) -> GzattnError:
 
 def _read(path: Path) -> Record:
     try:
-        fields = json.loads(path.read_bytes())
-        version = _typed(int, _typed(dict[str, Any], fields, "it").get("format"), "format")
+        fields = json.loads(path.read_bytes())  # msgspec reads neither UTF-16 nor lone surrogates
+        version = msgspec.convert(fields, _Versioned).format
         if version <= FORMAT:
-            record: Record = _typed(EdgeRecord if "edges" in fields else RunRecord, fields, "it")
-    except (ValueError, RecursionError) as error:
-        raise damaged(path, error) from error
+            kind: type[Record] = EdgeRecord if "edges" in fields else RunRecord
+            record = msgspec.convert(fields, kind)
+    except (ValueError, msgspec.ValidationError, RecursionError) as error:
+        raise _damaged(path, error) from error
     if version > FORMAT:
         raise GzattnError(
             f"{path} has format {version}, newer than this gzattn's {FORMAT}: upgrade gzattn"
@@ -165,22 +176,29 @@ def _read(path: Path) -> Record:
     return record
 
 
-def _typed(kind: Any, value: Any, name: str) -> Any:
-    """JSON's `value` as the annotation `kind` describes it."""
-    origin, parts = typing.get_origin(kind), typing.get_args(kind)
-    if kind is Any:
-        return value
-    if origin is types.UnionType:  # always `something | None`
-        return None if value is None else _typed(parts[0], value, name)
-    if dataclasses.is_dataclass(kind) and isinstance(kind, type) and isinstance(value, dict):
-        hints = typing.get_type_hints(kind)
-        return kind(**{key: _typed(hint, value.get(key), key) for key, hint in hints.items()})
-    if origin is list and isinstance(value, list):
-        return [_typed(parts[0], item, name) for item in value]
-    if origin is dict and isinstance(value, dict):
-        return {key: _typed(parts[1], item, name) for key, item in value.items()}
-    if kind is float and type(value) in (int, float) and -math.inf < value < math.inf:
-        return value
-    if kind in (int, str) and type(value) is kind:
-        return value
-    raise ValueError(f"{name} is missing or of the wrong type")
+def _fits_its_scale(record: Record) -> bool:
+    settings = record.scale.settings
+    if not record.scale.lengths or any(type(settings.get(name)) is not int for name in _NEEDED):
+        return False
+    return isinstance(record, EdgeRecord) or record.curve.steps == record.scale.validation_steps
+
+
+def comparable_records(out: Path, scale: Scale | None, data: Data | None) -> list[Record]:
+    """The folder's results, which must agree with `scale` and `data`, and with each other."""
+    records = read_records(out)
+    for record in records:
+        path = record_path(out, record.name)
+        if not _fits_its_scale(record):
+            raise _damaged(path, "it does not fit its own scale")
+        scale, data = scale or record.scale, data or record.data
+        cause = difference(record.scale.terms, scale.terms)
+        if cause and record.scale.base != scale.base:
+            cause = f"--scale {record.scale.base} (not {scale.base})"
+        if not cause and record.data.digests != data.digests:
+            cause = "other data"
+        if cause:
+            raise GzattnError(
+                f"{path} was made with {cause}, so it cannot be compared with the rest: "
+                "use the same scale, settings and data throughout, or another --out"
+            )
+    return records

@@ -20,11 +20,11 @@ from gzattn.lab.studies.records import (
     Final,
     RunRecord,
     Split,
+    comparable_records,
     record_path,
     replace_file,
     write_record,
 )
-from gzattn.lab.studies.results import comparable_records
 from gzattn.lab.studies.scales import Scale, comparable, difference
 from gzattn.lm import training
 from gzattn.lm.data import ReadOptions, Splits, open_splits

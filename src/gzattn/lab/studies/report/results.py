@@ -5,51 +5,18 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from gzattn.errors import GzattnError
-from gzattn.lab.studies import stats
 from gzattn.lab.studies.plan import Run, Variant, plan
 from gzattn.lab.studies.records import (
     EDGES,
     RESULTS,
     Data,
     EdgeRecord,
-    Record,
     RunRecord,
-    damaged,
-    read_records,
-    record_path,
+    comparable_records,
 )
-from gzattn.lab.studies.scales import Scale, difference
-from gzattn.lab.studies.stats import Estimate
-
-_NEEDED = ("seq_len", "steps", "batch_size", "dim", "layers", "heads", "eval_every")
-
-
-def _fits_its_scale(record: Record) -> bool:
-    settings = record.scale.settings
-    if not record.scale.lengths or any(type(settings.get(name)) is not int for name in _NEEDED):
-        return False
-    return isinstance(record, EdgeRecord) or record.curve.steps == record.scale.validation_steps
-
-
-def comparable_records(out: Path, scale: Scale | None, data: Data | None) -> list[Record]:
-    """The folder's results, which must agree with `scale` and `data`, and with each other."""
-    records = read_records(out)
-    for record in records:
-        path = record_path(out, record.name)
-        if not _fits_its_scale(record):
-            raise damaged(path, "it does not fit its own scale")
-        scale, data = scale or record.scale, data or record.data
-        cause = difference(record.scale.terms, scale.terms)
-        if cause and record.scale.base != scale.base:
-            cause = f"--scale {record.scale.base} (not {scale.base})"
-        if not cause and record.data.digests != data.digests:
-            cause = "other data"
-        if cause:
-            raise GzattnError(
-                f"{path} was made with {cause}, so it cannot be compared with the rest: "
-                "use the same scale, settings and data throughout, or another --out"
-            )
-    return records
+from gzattn.lab.studies.report import stats
+from gzattn.lab.studies.report.stats import Estimate
+from gzattn.lab.studies.scales import Scale
 
 
 @dataclass(frozen=True)

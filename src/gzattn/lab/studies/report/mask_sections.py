@@ -3,12 +3,12 @@
 import statistics
 from collections.abc import Callable, Iterator, Sequence
 
-from gzattn.lab.studies import cells, figures, paper
-from gzattn.lab.studies.cells import COMPARED, estimate, number, papers
-from gzattn.lab.studies.document import Cell, Part, Table
 from gzattn.lab.studies.plan import CONTEXT, Variant, budgets, variants
-from gzattn.lab.studies.results import Results
-from gzattn.lab.studies.stats import Estimate
+from gzattn.lab.studies.report import cells, figures, paper
+from gzattn.lab.studies.report.cells import COMPARED, estimate, number, papers
+from gzattn.lab.studies.report.document import Cell, Part, Table
+from gzattn.lab.studies.report.results import Results
+from gzattn.lab.studies.report.stats import Estimate
 
 _STATISTICS: dict[str, Callable[[Sequence[float]], float]] = {
     "minimum": min,

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from gzattn.lab.studies import cells, figures
-from gzattn.lab.studies.cells import COMPARED, SCORES, Pair, comparisons, estimate
-from gzattn.lab.studies.document import Cell, Part, Table
 from gzattn.lab.studies.plan import BASELINES, COMPRESSORS, GUIDED, variants
-from gzattn.lab.studies.results import Results
+from gzattn.lab.studies.report import cells, figures
+from gzattn.lab.studies.report.cells import COMPARED, SCORES, Pair, comparisons, estimate
+from gzattn.lab.studies.report.document import Cell, Part, Table
+from gzattn.lab.studies.report.results import Results
 
 
 def controls(results: Results) -> Iterator[Part]:

@@ -4,12 +4,12 @@ import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 
-from gzattn.lab.studies import cells, figures, paper
-from gzattn.lab.studies.cells import COMPARED, SCORES, TARGETS, estimate, number, papers
-from gzattn.lab.studies.document import Cell, Part, Table
 from gzattn.lab.studies.plan import ABLATION, SCALING, Variant, variants
-from gzattn.lab.studies.results import Results
-from gzattn.lab.studies.stats import Estimate
+from gzattn.lab.studies.report import cells, figures, paper
+from gzattn.lab.studies.report.cells import COMPARED, SCORES, TARGETS, estimate, number, papers
+from gzattn.lab.studies.report.document import Cell, Part, Table
+from gzattn.lab.studies.report.results import Results
+from gzattn.lab.studies.report.stats import Estimate
 
 _FINAL = paper.FINAL[paper.SEQ_LEN]
 _BANDS = "Lines are means over seeds, and bands span the lowest to the highest seed."
@@ -32,27 +32,26 @@ def main(results: Results) -> Iterator[Part]:
     figures.bars(made[1], theirs, 2, figures.BPB)
     yield figures.picture("main-bars", "Final scores, with intervals over seeds.", made)
 
-    others = [v for v in methods if v != gzip]
-    rows = [
-        [
-            cells.pair_label(gzip, v),
-            *cells.compared(results, gzip, v),
-            _quoted_gap("gzip", v.method),
-        ]
-        for v in others
-    ]
-    columns = ["Bits per byte of", *COMPARED, papers(results, "difference")]
-    yield Table("main-differences", "gzip against each method, at equal steps", columns, rows)
+    pairs = [(gzip, v) for v in methods if v != gzip]
+    title = "gzip against each method, at equal"
+    yield _differences(results, "main-differences", f"{title} steps", pairs)
     yield _curves("main-curves", results, methods)
     yield _convergence(results, methods)
-    title = "gzip against each method, at equal time"
-    yield cells.per_second(results, "main-per-second", title, [(gzip, v) for v in others])
+    yield cells.per_second(results, "main-per-second", f"{title} time", pairs)
     yield figures.time_curves("main-time", results, methods, "Learning curves")
     yield _trajectories("main-trajectories", results, methods)
 
 
 def _quoted_gap(first: str, second: str, final: Mapping[str, float] = _FINAL) -> Cell:
     return number(round(final[first] - final[second], 2) if final else None, "+.2f")
+
+
+def _differences(results: Results, name: str, title: str, pairs: Sequence[cells.Pair]) -> Table:
+    rows = [
+        [cells.pair_label(a, b), *cells.compared(results, a, b), _quoted_gap(a.method, b.method)]
+        for a, b in pairs
+    ]
+    return Table(name, title, ["Bits per byte of", *COMPARED, papers(results, "difference")], rows)
 
 
 def _curves(name: str, results: Results, methods: Sequence[Variant]) -> Part:
@@ -224,7 +223,6 @@ def learned(results: Results) -> Iterator[Part]:
     ]
     columns = ["Method", "Extra parameters", *SCORES[:2], papers(results, "extra parameters")]
     yield Table("learned", "Final scores", [*columns, papers(results, "bits per byte")], rows)
-    rows = [["sbm minus gzip", *cells.compared(results, sbm, gzip), _quoted_gap("sbm", "gzip")]]
-    columns = ["Bits per byte of", *COMPARED, papers(results, "difference")]
-    yield Table("learned-difference", "The learned mask against gzip", columns, rows)
+    title = "The learned mask against gzip"
+    yield _differences(results, "learned-difference", title, [(sbm, gzip)])
     yield _curves("learned-curves", results, methods)

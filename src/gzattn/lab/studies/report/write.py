@@ -6,11 +6,25 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from gzattn.lab.studies import cells, controls_section, mask_sections, paper, training_sections
-from gzattn.lab.studies.document import FIGURES, Heading, Part, Picture, Table, to_html, to_markdown
 from gzattn.lab.studies.plan import chosen_studies
 from gzattn.lab.studies.records import Split, replace_file
-from gzattn.lab.studies.results import Results
+from gzattn.lab.studies.report import (
+    cells,
+    controls_section,
+    mask_sections,
+    paper,
+    training_sections,
+)
+from gzattn.lab.studies.report.document import (
+    FIGURES,
+    Heading,
+    Part,
+    Picture,
+    Table,
+    to_html,
+    to_markdown,
+)
+from gzattn.lab.studies.report.results import Results
 from gzattn.lm.data.sources import counted
 
 FORMAT = 1

@@ -4,9 +4,9 @@ import dataclasses
 import random
 from collections.abc import Collection, Sequence
 
-from gzattn.lab.studies.document import Table, markdown_table
 from gzattn.lab.studies.plan import Run, budgets
 from gzattn.lab.studies.records import EDGES
+from gzattn.lab.studies.report.document import Table, markdown_table
 from gzattn.lab.studies.scales import Scale
 from gzattn.lm.data.sources import counted
 from gzattn.lm.model import ModelConfig

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from gzattn.lab.studies.document import Cell, Table
 from gzattn.lab.studies.plan import Variant
-from gzattn.lab.studies.results import Results
-from gzattn.lab.studies.stats import Estimate
+from gzattn.lab.studies.report.document import Cell, Table
+from gzattn.lab.studies.report.results import Results
+from gzattn.lab.studies.report.stats import Estimate
 
 TARGETS = (3.5, 3.0, 2.5, 2.0)  # bits per byte; the paper has the last three
 NOISE = "inside the noise"

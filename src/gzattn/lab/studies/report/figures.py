@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from gzattn.lab.studies.document import Picture
 from gzattn.lab.studies.plan import Variant
-from gzattn.lab.studies.results import Results
-from gzattn.lab.studies.stats import Estimate
+from gzattn.lab.studies.report.document import Picture
+from gzattn.lab.studies.report.results import Results
+from gzattn.lab.studies.report.stats import Estimate
 
 BPB = "validation bits per byte"
 GREY = "#8a8a8a"

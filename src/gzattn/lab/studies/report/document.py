@@ -1,0 +1,81 @@
+"""The parts of a report, and their three forms: Markdown, HTML and JSON."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from gzattn.lab.templates import TEMPLATES
+
+FIGURES = "figures"
+
+
+@dataclass(frozen=True)
+class Cell:
+    text: str
+    value: Any  # what the JSON holds instead
+
+    def __str__(self) -> str:
+        return self.text
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str  # stable, for programs
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Cell | str]]
+    note: str = ""
+
+    def as_json(self) -> dict[str, Any]:
+        rows = [[c.value if isinstance(c, Cell) else c for c in row] for row in self.rows]
+        return {"title": self.title, "columns": self.columns, "rows": rows, "note": self.note}
+
+
+@dataclass(frozen=True)
+class Picture:
+    name: str
+    caption: str
+    png: bytes
+
+
+@dataclass(frozen=True)
+class Heading:
+    name: str
+    title: str
+
+
+Part = Heading | Table | Picture | str
+
+
+def _plain(text: str) -> str:
+    """Names come from users' files, so Markdown must read nothing in them as markup."""
+    text = "".join(c if c.isprintable() else " " for c in text)
+    return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", text)
+
+
+def markdown_table(table: Table) -> str:
+    rows = [[_plain(str(cell)) for cell in row] for row in (table.columns, *table.rows)]
+    widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in rows)
+
+
+def to_markdown(title: str, parts: Sequence[Part]) -> str:
+    blocks = [f"# {_plain(title)}"]
+    for part in parts:
+        if isinstance(part, Heading):
+            blocks.append(f"## {_plain(part.title)}")
+        elif isinstance(part, Table):
+            blocks += [f"### {_plain(part.title)}", markdown_table(part), _plain(part.note)]
+        elif isinstance(part, Picture):
+            blocks += [f"![{part.name}]({FIGURES}/{part.name}.png)", _plain(part.caption)]
+        else:
+            blocks.append(_plain(part))
+    return "\n\n".join(filter(None, blocks)) + "\n"
+
+
+def to_html(title: str, parts: Sequence[Part]) -> str:
+    """One file that loads nothing else."""
+    page = TEMPLATES.get_template("studies/report/page.html")
+    return page.render(title=title, parts=parts, Heading=Heading, Picture=Picture, list=list)
