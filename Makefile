@@ -15,7 +15,7 @@ demo: .venv/built
 	$(BIN)/gzattn generate runs/demo --prompt "The statement " --max-bytes 300 --temperature 0.8
 
 test: setup
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -rfEs -n auto --maxprocesses 4 --dist loadfile
 
 lint: setup
 	$(BIN)/ruff check .

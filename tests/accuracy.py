@@ -12,6 +12,20 @@ from gzattn.attention import native
 
 NAMES = ("out", "grad_q", "grad_k", "grad_v")
 
+
+def needs(isa):
+    """Every machine runs the plain build, so a kernel that is not built fails and does not skip."""
+    lacking = isa != "plain" and isa not in native.instruction_sets()
+    return pytest.mark.skipif(lacking, reason=f"this machine cannot run the {isa} build")
+
+
+INSTRUCTION_SETS = [
+    pytest.param(isa, marks=needs(isa))
+    for isa in dict.fromkeys(
+        ["avx512bf16", "avx512", "avx2", "neon", "plain", *native.instruction_sets()]
+    )
+]
+
 COMPILES_FLEX = pytest.mark.skipif(
     torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"),
     reason="PyTorch compiles FlexAttention for a CPU only if it has AVX2",
@@ -68,6 +82,7 @@ def check_backend(backend, tensors, mask, **options):
         return
     apply = rule(tensors, mask, **options)
     assert native.instruction_sets(), "the kernel is not built"
+    # One reference serves all builds. The tests of the `isa` fixture show the others as skipped.
     for isa in native.instruction_sets():
         with mock.patch.dict(os.environ, GZATTN_ISA=isa):
             apply(run(tensors, mask, backend=backend, **options), isa)

@@ -1,12 +1,13 @@
 import pytest
 import torch
+from accuracy import INSTRUCTION_SETS
 
 from gzattn.attention import native
 
 
-@pytest.fixture(params=native.instruction_sets())
+@pytest.fixture(params=INSTRUCTION_SETS)
 def isa(request, monkeypatch):
-    """Forces each build that this processor can run."""
+    """Forces each build, and skips those that this processor cannot run."""
     monkeypatch.setenv("GZATTN_ISA", request.param)
     assert native.instruction_set() == request.param
 

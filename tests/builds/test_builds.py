@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from accuracy import check, make_case, run
+from accuracy import INSTRUCTION_SETS, check, make_case, needs, run
 
 from gzattn.attention import native
 
@@ -95,12 +95,12 @@ DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.
 
 
 @DTYPES
-@pytest.mark.parametrize("isa", native.instruction_sets())
+@pytest.mark.parametrize("isa", INSTRUCTION_SETS)
 def test_no_bad_access_or_undefined_behaviour(sanitized, isa, dtype, monkeypatch):
     check_driver([*sanitized, isa], dtype, monkeypatch)
 
 
-@pytest.mark.skipif("avx512" not in native.instruction_sets(), reason="needs AVX-512")
+@needs("avx512")
 def test_bf16_dot_build_with_emulated_instructions(sanitized, monkeypatch):
     check_driver([*sanitized, "emulated"], torch.bfloat16, monkeypatch)
 

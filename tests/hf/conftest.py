@@ -1,3 +1,5 @@
+import os
+
 import pytest
 import torch
 from samples import prose
@@ -51,9 +53,20 @@ class Subject:
         )
 
 
+def fetch(kind, **options):
+    """GPT-2's model or tokenizer, from the cache or the hub. Under CI, failing to get it fails."""
+    try:
+        return kind.from_pretrained(GPT2, **options)
+    except OSError as error:
+        if os.environ.get("CI"):
+            raise
+        cause = str(error).partition("\n")[0]
+        pytest.skip(f"needs {GPT2}, which is not cached and cannot be downloaded: {cause}")
+
+
 @pytest.fixture(scope="package")
 def gpt2_tokenizer():
-    return AutoTokenizer.from_pretrained(GPT2)
+    return fetch(AutoTokenizer)
 
 
 @pytest.fixture(scope="package")
@@ -63,9 +76,7 @@ def small_tokenizer(gpt2_tokenizer):
 
 @pytest.fixture(scope="package")
 def gpt2_model():
-    return AutoModelForCausalLM.from_pretrained(
-        GPT2, attn_pdrop=0.0, embd_pdrop=0.0, resid_pdrop=0.0
-    )
+    return fetch(AutoModelForCausalLM, attn_pdrop=0.0, embd_pdrop=0.0, resid_pdrop=0.0)
 
 
 @pytest.fixture

@@ -1,9 +1,12 @@
+import ast
 import itertools
+from pathlib import Path
 
 import pytest
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
+from gzattn.lab import studies
 from gzattn.lab.studies.plan import STUDIES, Run, Variant, budgets, plan
 from gzattn.lab.studies.report.cost import run_flops
 from gzattn.lab.studies.scales import resolve_scale
@@ -95,3 +98,12 @@ def test_a_mistake_gets_one_line(cli, tmp_path, monkeypatch, flags, message):
     assert err.splitlines()[-1].startswith("error: ")
     assert message in err.splitlines(keepends=True)[-1]
     assert not (tmp_path / "new").exists()
+
+
+def test_planning_and_running_import_nothing_from_the_report():
+    files = list(Path(studies.__file__).parent.glob("*.py"))
+    assert "runner.py" in [file.name for file in files]
+    for file in files:
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert "report" not in ast.unparse(node), file.name
