@@ -23,6 +23,7 @@ def benchmark(name):
     return runpy.run_path(str(ROOT / "benchmarks" / name))
 
 
+@pytest.mark.usefixtures("gpt2_tokenizer")
 def test_the_prefill_benchmark_runs(capsys):
     benchmark("hf_prefill.py")["main"](tokens=256, layers=1, rounds=1)
     assert re.search(r"^speed-up: \d+\.\d\dx", capsys.readouterr().out, re.MULTILINE)

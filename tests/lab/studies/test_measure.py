@@ -34,7 +34,8 @@ def test_a_budget_removes_early_keys_but_not_the_diagonal(method, budget):
 
 def test_a_budget_scores_as_if_the_text_began_there(tmp_path):
     corpus, text = one_window(tmp_path, 256)
-    model = ByteLM(ModelConfig(32, 2, 4, 32, 256, method="dense", block_size=32)).eval()
+    config = ModelConfig(method="dense", block_size=32, dim=32, layers=2, ffn=32, seq_len=256)
+    model = ByteLM(config).eval()
     scores, density = context_scores(model, corpus, SCALE, "fp32", join("cpu"))
     assert (list(scores), density) == (["32", "64", "128", "256"], 1)
     for budget in (64, 128, 256):  # rotary positions are relative, so cutting shifts nothing
