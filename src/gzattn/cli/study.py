@@ -1,22 +1,34 @@
 """gzattn study"""
 
 import sys
-from collections.abc import Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
+from gzattn.cli.console import note
 from gzattn.cli.flags import flags
 from gzattn.cli.paths import UserPath
+from gzattn.cli.progress import Status
 from gzattn.errors import GzattnError
+from gzattn.lab.studies.plan import chosen_studies, plan
+from gzattn.lab.studies.records import EDGES, comparable_records, read_records
+from gzattn.lab.studies.report.cost import listing
+from gzattn.lab.studies.runner import run_studies
+from gzattn.lab.studies.scales import resolve_scale
+from gzattn.lm import training
+from gzattn.lm.training.hardware import keep_freed_memory
 from gzattn.lm.training.settings import Sources
-
-if TYPE_CHECKING:
-    from gzattn.lab.studies.plan import Run
-    from gzattn.lab.studies.scales import Scale
+from gzattn.lm.training.settings_file import read_settings
+from gzattn.lm.training.world import launch_rank
+from gzattn.masks.limits import check_int
 
 _SEVERAL = Parameter(consume_multiple=True)
+_HINT = "repeat the command to continue"
+
+
+class _Display(Status, training.Observer):
+    def step(self, metrics: training.Metrics, steps: int) -> None:
+        self.show("training", metrics.step, steps, f"step {metrics.step:,}/{steps:,}")
 
 
 @flags(Sources, but=["data"], presets=True)
@@ -62,11 +74,6 @@ def study(
     device
         auto, cpu, cuda, cuda:N or mps.
     """
-    from gzattn.lab.studies.plan import chosen_studies, plan
-    from gzattn.lab.studies.scales import resolve_scale
-    from gzattn.lm.training.settings_file import read_settings
-    from gzattn.masks.limits import check_int
-
     studies = chosen_studies(name)
     if dry_run and report_only:
         raise GzattnError("--dry-run writes nothing and --report-only writes a report: choose one")
@@ -79,71 +86,32 @@ def study(
     validation = settings.pop("validation", ())
     changes = read_settings(config) if config else {}
     sizes = resolve_scale(scale, changes | settings)
-    runs = plan(studies, sizes, seeds or sizes.seeds)
+    runs, edges = plan(studies, sizes, seeds or sizes.seeds), EDGES in studies
     if dry_run:
-        _list_runs(runs, "edges" in studies, sizes, out)
+        done = {record.name for record in comparable_records(out, sizes, None)} if out else set()
+        if launch_rank() == 0:
+            print(listing(runs, edges, sizes, done))
         return
     if out is None:
         raise GzattnError("a study needs a folder for its results: name one with --out")
     if not report_only:
         if not data:
             raise GzattnError("a study needs text: name it with --data, or use --report-only")
-        sources: dict[str, Sequence[str]] = {"data": data, "validation": validation}
-        if not _train(runs, "edges" in studies, sizes, sources, out, device, max_minutes):
-            return
-    _report(name, out)
-
-
-def _train(
-    runs: "list[Run]",
-    edges: bool,
-    scale: "Scale",
-    sources: dict[str, Sequence[str]],
-    out: Path,
-    device: str,
-    max_minutes: float | None,
-) -> bool:
-    """Whether there is anything to report."""
-    from gzattn.cli.progress import Status
-    from gzattn.lab.studies.records import read_records
-    from gzattn.lab.studies.runner import run_studies
-    from gzattn.lm import training
-    from gzattn.lm.training.hardware import keep_freed_memory
-
-    keep_freed_memory()
-
-    class Display(Status, training.Observer):
-        def step(self, metrics: training.Metrics, steps: int) -> None:
-            self.show("training", metrics.step, steps, f"step {metrics.step:,}/{steps:,}")
-
-    hint = "repeat the command to continue"
-    with Display() as display:
-        try:
-            if run_studies(runs, edges, scale, sources, out, device, max_minutes, display):
-                return True
-        except training.Interrupted as stop:
-            display.note(f"{stop}: {hint}")
-            sys.exit(128 + stop.signum)
-        display.note(f"paused: {hint}")
-    return bool(read_records(out))
-
-
-def _report(name: str, out: Path) -> None:
-    from gzattn.cli.console import note
-    from gzattn.lab.studies.report.write import write_report
-    from gzattn.lm.training.world import launch_rank
-
+        sources = {"data": data, "validation": validation}
+        keep_freed_memory()
+        with _Display() as display:
+            try:
+                whole = run_studies(runs, edges, sizes, sources, out, device, max_minutes, display)
+            except training.Interrupted as stop:
+                display.note(f"{stop}: {_HINT}")
+                sys.exit(128 + stop.signum)
+            if not whole:
+                display.note(f"paused: {_HINT}")
+                if not read_records(out):
+                    return
     if launch_rank() == 0:
+        from gzattn.lab.studies.report.write import write_report  # loads matplotlib
+
         encoding = sys.stdout.encoding or "utf-8"
         print(write_report(name, out).encode(encoding, "replace").decode(encoding), end="")
         note(f"wrote {out / name}.html, .md and .json")
-
-
-def _list_runs(runs: "list[Run]", edges: bool, scale: "Scale", out: Path | None) -> None:
-    from gzattn.lab.studies.records import comparable_records
-    from gzattn.lab.studies.report.cost import listing
-    from gzattn.lm.training.world import launch_rank
-
-    done = {record.name for record in comparable_records(out, scale, None)} if out else set()
-    if launch_rank() == 0:
-        print(listing(runs, edges, scale, done))
