@@ -1,11 +1,17 @@
+import dataclasses
 import json
 import shutil
 from pathlib import Path
 
 import pytest
 
-from gzattn.lab.studies.records import Curve, read_records
+from gzattn.errors import GzattnError
+from gzattn.lab.studies import records, scales
+from gzattn.lab.studies.plan import Variant
+from gzattn.lab.studies.records import Curve, RunRecord, comparable_records, read_records
 from gzattn.lab.studies.report.stats import Estimate, bpb_after, steps_to, t_quantile
+from gzattn.lm.training import Settings
+from gzattn.schema import setting
 
 VERSION_1 = Path(__file__).parent / "version-1"
 
@@ -135,6 +141,40 @@ def test_version_1_stays_readable(tables, tmp_path):
     assert tables("learned")["learned"][1][2]["mean"] == stored["final"]["bpb"]
     stored = json.loads((VERSION_1 / "edges.json").read_text())
     assert tables("edges")["edges"][1][2] == max(stored["edges"]["gzip"])
+
+
+def test_a_field_newer_than_a_result_takes_its_default(tmp_path, monkeypatch):
+    @dataclasses.dataclass(frozen=True)
+    class NewVariant(Variant):
+        reach: int = 7
+
+    @dataclasses.dataclass(frozen=True)
+    class NewRecord(RunRecord):
+        variant: NewVariant
+        notes: str = "none"
+
+    monkeypatch.setattr(records, "RunRecord", NewRecord)
+    shutil.copytree(VERSION_1, tmp_path / "results")
+    _, run = read_records(tmp_path)
+    assert (run.variant, run.notes) == (NewVariant("gzip", 256, reach=7), "none")
+
+
+def test_a_setting_newer_than_a_result_counts_as_its_default(tmp_path, monkeypatch):
+    @dataclasses.dataclass(frozen=True)
+    class NewSettings(Settings):
+        reach: int = setting(7, "A setting that version 1 lacks.")
+
+    monkeypatch.setattr(scales, "Settings", NewSettings)
+    shutil.copytree(VERSION_1, tmp_path / "results")
+    assert len(comparable_records(tmp_path, scales.resolve_scale("smoke", {}), None)) == 2
+    with pytest.raises(GzattnError, match=r"made with reach 7 \(not 8\)"):
+        comparable_records(tmp_path, scales.resolve_scale("smoke", {"reach": 8}), None)
+    assert scales.difference({"reach": 8}, {}) == "reach 8 (not 7)"
+
+
+def test_a_file_name_that_is_not_unicode_reads_back(invent, tmp_path):
+    invent("gzip", [2.0], name="caf\udce9.txt")
+    assert read_records(tmp_path)[0].data.train.names == ["caf\udce9.txt"]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

@@ -6,6 +6,7 @@ from typing import Any
 
 from gzattn.errors import GzattnError
 from gzattn.lab.studies.scales import Scale
+from gzattn.masks import METHODS
 
 STUDIES = ("main", "ablation", "scaling", "learned", "context", "edges", "controls")
 
@@ -80,7 +81,7 @@ def plan(studies: Iterable[str], scale: Scale, seeds: Iterable[int]) -> list[Run
         Run(variant, seed)
         for seed in dict.fromkeys(seeds)
         for variant in ordered
-        if variant.method != "sbm" or scale.sbm_seeds is None or seed in scale.sbm_seeds
+        if not METHODS[variant.method].learned or scale.sbm_seeds is None or seed in scale.sbm_seeds
     ]
 
 

@@ -25,7 +25,7 @@ from gzattn.lab.studies.records import (
     replace_file,
     write_record,
 )
-from gzattn.lab.studies.scales import Scale, comparable, difference
+from gzattn.lab.studies.scales import Scale, difference
 from gzattn.lm import training
 from gzattn.lm.data import ReadOptions, Splits, open_splits
 from gzattn.lm.training import Observer, Settings, checkpoint
@@ -164,7 +164,7 @@ class _Study:
         reached, kinds, log = None, [], folder / _HARDWARE
         if (folder / checkpoint.CHECKPOINT).exists():
             header = checkpoint.read_header(folder)
-            cause = difference(comparable(header.settings.flat()), settings.flat())
+            cause = difference(header.settings.flat(), settings.flat())
             if not cause and (header.train_digest, header.validation_digest) != self.data.digests:
                 cause = "other data"
             if cause:

@@ -6,15 +6,14 @@ from typing import Any
 
 from gzattn.errors import GzattnError
 from gzattn.lm.training import Settings
-from gzattn.lm.training.settings import PATH_SETTINGS
+from gzattn.lm.training.settings import PATH_SETTINGS, Sources
 
 _MODIFIED = ", modified"
 _PER_RUN = ("method", "scorer", "positions", "seed", "mask_seed")
 # These change no score, or only through the data, which is compared by its digest.
 _INCIDENTAL = (
-    *PATH_SETTINGS,
-    *("preset", "encoding", "raw", "field"),
-    *("micro_batch", "checkpoint_activations", "save_minutes", "tensorboard"),
+    *Sources.specs(),
+    *("preset", "micro_batch", "checkpoint_activations", "save_minutes", "tensorboard"),
 )
 
 
@@ -102,7 +101,12 @@ def comparable(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
-    """The first few that differ, or "". A setting that only one release knows is passed over."""
+    """The first few that differ, or "". A setting that one side lacks has its default there.
+
+    One that has no default here, because only another release knows it, is passed over.
+    """
+    defaults = {name: spec.default for name, spec in Settings.specs().items()}
+    stored, wanted = comparable({**defaults, **stored}), {**defaults, **wanted}
     names = [name for name in stored if name in wanted and stored[name] != wanted[name]]
     return " and ".join(f"{name} {stored[name]} (not {wanted[name]})" for name in names[:3])
 

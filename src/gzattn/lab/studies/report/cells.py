@@ -47,6 +47,11 @@ def verdict(difference: Estimate, below: str, above: str) -> str:
     return below if difference.mean < 0 else above
 
 
+def judged(difference: Estimate, outcome: str) -> list[Cell | str]:
+    """The cells under COMPARED."""
+    return [estimate(difference, "+.4f"), seeds(difference), outcome]
+
+
 def winner(results: Results, difference: Estimate, first: Variant, second: Variant) -> str:
     """The verdict on first - second, and whether a look at the future could explain it."""
     labels = [first.label, second.label]
@@ -66,10 +71,8 @@ def gap(results: Results, first: Variant, second: Variant) -> Estimate:
 
 
 def compared(results: Results, first: Variant, second: Variant) -> list[Cell | str]:
-    """The cells under COMPARED."""
     difference = gap(results, first, second)
-    verdict = winner(results, difference, first, second)
-    return [estimate(difference, "+.4f"), seeds(difference), verdict]
+    return judged(difference, winner(results, difference, first, second))
 
 
 COMPARED = ("Difference", "Seeds", "Verdict")

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from gzattn.lab.studies.plan import BASELINES, COMPRESSORS, GUIDED, variants
 from gzattn.lab.studies.report import cells, figures
-from gzattn.lab.studies.report.cells import COMPARED, SCORES, Pair, comparisons, estimate
+from gzattn.lab.studies.report.cells import COMPARED, SCORES, Pair, comparisons
 from gzattn.lab.studies.report.document import Cell, Part, Table
 from gzattn.lab.studies.report.results import Results
 
@@ -69,7 +69,7 @@ def _positions(results: Results) -> Iterator[Table]:
             difference, _, outcome = cells.compared(results, *pair)
             row += [difference, outcome]
         outcome = cells.verdict(change, "rotary favours gzip", "learned favours gzip")
-        rows.append([*row, estimate(change, "+.4f"), cells.seeds(change), outcome])
+        rows.append([*row, *cells.judged(change, outcome)])
     columns = ["Bits per byte of", "With learned", "Verdict", "With rotary", "Verdict"]
     columns += ["Change", *COMPARED[1:]]
     yield Table("gap-by-positions", "Does the gap survive rotary positions?", columns, rows)

@@ -14,20 +14,10 @@ from gzattn.lab.studies.plan import Variant
 from gzattn.lab.studies.report.document import Picture
 from gzattn.lab.studies.report.results import Results
 from gzattn.lab.studies.report.stats import Estimate
+from gzattn.masks import METHODS
 
 BPB = "validation bits per byte"
-GREY = "#8a8a8a"
-COLOURS = {
-    "gzip": "#d55e00",
-    "gzip-causal": "#cc79a7",
-    "gzip-topk": "#7b3294",
-    "literal": "#e69f00",
-    "local": "#009e73",
-    "bigbird": "#0072b2",
-    "longformer": "#56b4e9",
-    "dense": "#222222",
-    "sbm": "#8c6d31",
-}
+GREY, BLUE, SKY, GREEN, RED = "#8a8a8a", "#0072b2", "#56b4e9", "#009e73", "#d55e00"
 _LINES = {"gzip": "-", "hash": "--", "zstd": ":", "brotli": "-."}
 _PAPER_BACKGROUND = "#f2f2f2"
 
@@ -71,8 +61,8 @@ def picture(name: str, caption: str, made: Sequence[Axes]) -> Picture:
 
 
 def line(axes: Axes, x: Sequence[float], y: Sequence[float], method: str, scorer: str) -> None:
-    label = Variant(method, 0, scorer=scorer).label
-    axes.plot(x, y, _LINES[scorer], color=COLOURS[method], label=label, marker="o", markersize=2.5)
+    label, colour = Variant(method, 0, scorer=scorer).label, METHODS[method].colour
+    axes.plot(x, y, _LINES[scorer], color=colour, label=label, marker="o", markersize=2.5)
 
 
 def curves(
@@ -85,7 +75,8 @@ def curves(
             x = np.mean([curve.seconds if machine else curve.steps for curve in found], axis=0)
             y = np.array([curve.validation_bpb for curve in found])  # [seeds, points]
             line(axes, x.tolist(), y.mean(0).tolist(), variant.method, variant.scorer)
-            colour, alpha = COLOURS[variant.method], min(0.2, 0.8 / len(variants))  # they pile up
+            colour = METHODS[variant.method].colour
+            alpha = min(0.2, 0.8 / len(variants))  # the bands pile up
             axes.fill_between(x, y.min(0), y.max(0), color=colour, alpha=alpha, linewidth=0)
     _label_curves(axes, "seconds of training" if machine else "step")
 
@@ -132,7 +123,7 @@ def forest(axes: Axes, values: Sequence[tuple[str, Estimate]]) -> None:
     """Differences with their intervals and seeds; grey unless the interval excludes zero."""
     for row, (_, value) in enumerate(values):
         if value:
-            colour = GREY if value.inside_noise or value.margin is None else COLOURS["bigbird"]
+            colour = GREY if value.inside_noise or value.margin is None else BLUE
             axes.errorbar(value.mean, row, xerr=value.margin, fmt="o", color=colour, capsize=3)
             axes.plot([*value.by_seed.values()], [row] * len(value), "|", color="black")
     _label_rows(axes, values, "+.4f", "difference in bits per byte (below 0: the first is better)")
@@ -157,7 +148,7 @@ def waterfall(axes: Axes, labels: Sequence[str], levels: Sequence[Estimate], dig
     means = [level.mean for level in levels]
     for x, level in enumerate(levels[1:], 1):
         step = level - levels[x - 1]
-        colour = GREY if step.inside_noise else COLOURS["local" if step.mean < 0 else "gzip"]
+        colour = GREY if step.inside_noise else GREEN if step.mean < 0 else RED
         axes.bar(x, step.mean, 0.6, means[x - 1], yerr=step.margin, color=colour)
         top = max(means[x - 1], means[x] + (step.margin or 0))
         _above(axes, x, top, f"{step.mean:+.{digits}f}")

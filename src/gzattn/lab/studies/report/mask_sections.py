@@ -9,6 +9,7 @@ from gzattn.lab.studies.report.cells import COMPARED, estimate, number, papers
 from gzattn.lab.studies.report.document import Cell, Part, Table
 from gzattn.lab.studies.report.results import Results
 from gzattn.lab.studies.report.stats import Estimate
+from gzattn.masks import METHODS
 
 _STATISTICS: dict[str, Callable[[Sequence[float]], float]] = {
     "minimum": min,
@@ -44,7 +45,7 @@ def context(results: Results) -> Iterator[Part]:
         gain, theirs = at(variant, tail) - at(variant, scale.seq_len), paper.CONTEXT[variant.method]
         outcome = cells.verdict(gain, "more context hurts", "more context helps")
         quoted = number(round(theirs[1] - theirs[-1], 2), "+.2f")
-        gains.append([variant.label, estimate(gain, "+.4f"), cells.seeds(gain), outcome, quoted])
+        gains.append([variant.label, *cells.judged(gain, outcome), quoted])
     columns = ["Method", "Gain", *COMPARED[1:], papers(results, "gain, 512 to 8192")]
     yield Table("context-gain", f"Gain from {tail} to {scale.seq_len} bytes", columns, gains)
 
@@ -86,7 +87,7 @@ def edges(results: Results) -> Iterator[Part]:
     yield Table("edges", title, columns, rows, note)
 
     made = figures.panels(["Ours: long-range edges of gzip", "Ours: literal share"], height=3.4)
-    counts, colour = record.edges["gzip"], figures.COLOURS["gzip"]
+    counts, colour = record.edges["gzip"], METHODS["gzip"].colour
     # Edges come in clumps, one per number of literal blocks, so finer bins show gaps.
     literal = range(min(record.literal_blocks), max(record.literal_blocks) + 2)
     made[0].hist(counts, min(len(literal), 12), color=colour, edgecolor="white")

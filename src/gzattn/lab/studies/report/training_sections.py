@@ -10,6 +10,7 @@ from gzattn.lab.studies.report.cells import COMPARED, SCORES, TARGETS, estimate,
 from gzattn.lab.studies.report.document import Cell, Part, Table
 from gzattn.lab.studies.report.results import Results
 from gzattn.lab.studies.report.stats import Estimate
+from gzattn.masks import METHODS
 
 _FINAL = paper.FINAL[paper.SEQ_LEN]
 _BANDS = "Lines are means over seeds, and bands span the lowest to the highest seed."
@@ -26,7 +27,7 @@ def main(results: Results) -> Iterator[Part]:
         "Means over different seeds are not comparable: use the paired differences below.",
     )
     made = figures.panels(["Ours", papers(results)], height=3.2)
-    ours = [(v.label, figures.COLOURS[v.method], results.bpb(v)) for v in methods]
+    ours = [(v.label, METHODS[v.method].colour, results.bpb(v)) for v in methods]
     figures.bars(made[0], ours, 3, figures.BPB)
     theirs = [(label, colour, figures.quoted(_FINAL[label])) for label, colour, _ in ours]
     figures.bars(made[1], theirs, 2, figures.BPB)
@@ -118,9 +119,7 @@ def ablation(results: Results) -> Iterator[Part]:
         return [
             label,
             estimate(levels[after]),
-            estimate(step, "+.4f"),
-            cells.seeds(step),
-            cells.winner(results, step, chain[after], chain[before]),
+            *cells.judged(step, cells.winner(results, step, chain[after], chain[before])),
             number(step.mean / total.mean if solid else None, ".0%"),
             number(round(theirs.mean, 2), "+.2f"),
             number(round(theirs.mean / quoted_total.mean, 2), ".0%"),
@@ -174,11 +173,8 @@ def scaling(results: Results) -> Iterator[Part]:
 
     theirs = {n: final["bigbird"] - final["gzip"] for n, final in paper.FINAL.items()}
     growth = gaps[lengths[-1]] - gaps[lengths[0]]
-    row: list[Cell | str] = [f"{lengths[0]} to {lengths[-1]}", estimate(growth, "+.4f")]
-    row += [
-        cells.seeds(growth),
-        cells.verdict(growth, "length favours bigbird", "length favours gzip"),
-    ]
+    outcome = cells.verdict(growth, "length favours bigbird", "length favours gzip")
+    row = [f"{lengths[0]} to {lengths[-1]}", *cells.judged(growth, outcome)]
     row.append(number(round(theirs[8192] - theirs[4096], 2), "+.2f"))
     columns = ["Context", *COMPARED, papers(results, "difference, 4096 to 8192")]
     yield Table("scaling-growth", "Does the gap grow with the context?", columns, [row])
@@ -189,9 +185,9 @@ def scaling(results: Results) -> Iterator[Part]:
     quoted = {(m, n): figures.quoted(paper.FINAL[n][m]) for n in theirs for m in SCALING}
     quoted_gaps = {n: figures.quoted(value) for n, value in theirs.items()}
     for at, digits, scores, differences in ((0, 4, ours, gaps), (2, 2, quoted, quoted_gaps)):
-        values = [(f"{m} at {n}", figures.COLOURS[m], value) for (m, n), value in scores.items()]
+        values = [(f"{m} at {n}", METHODS[m].colour, value) for (m, n), value in scores.items()]
         figures.bars(made[at], values, digits, figures.BPB)
-        values = [(str(n), figures.COLOURS["longformer"], v) for n, v in differences.items()]
+        values = [(str(n), figures.SKY, v) for n, v in differences.items()]
         figures.bars(made[at + 1], values, digits, "bigbird minus gzip, in bits per byte")
     yield figures.picture("scaling-gap", "Scores and gaps, with intervals over seeds.", made)
 
