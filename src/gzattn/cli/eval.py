@@ -5,10 +5,11 @@ from typing import Any
 
 from gzattn.cli.console import printable
 from gzattn.cli.flags import flags
-from gzattn.cli.paths import UserPath
+from gzattn.cli.paths import Source, UserPath
 from gzattn.cli.progress import Status
 from gzattn.lm import training
 from gzattn.lm.data import ReadOptions
+from gzattn.lm.data.stdin import warn_if_piped
 from gzattn.lm.training import Evaluation
 from gzattn.masks import MaskConfig
 
@@ -17,7 +18,7 @@ from gzattn.masks import MaskConfig
 def evaluate(
     run: UserPath,
     /,
-    *data: str,
+    *data: Source,
     json: bool = False,
     per_document: bool = False,
     chunks: int | None = None,
@@ -37,7 +38,7 @@ def evaluate(
     run
         The folder that `gzattn train` wrote.
     data
-        Files, folders or globs. Without any, the run's validation data.
+        Files, folders, globs or - for a pipe. Without any, the run's validation data.
     json
         Print one JSON object.
     per_document
@@ -55,6 +56,7 @@ def evaluate(
     device
         auto, cpu, cuda, cuda:N or mps.
     """
+    warn_if_piped(data)
     with Status() as status:
         result = training.evaluate(
             run,

@@ -2,6 +2,8 @@
 
 import dataclasses
 import json
+import os
+from pathlib import Path
 from typing import Annotated, Any
 
 from cyclopts import Parameter
@@ -9,7 +11,7 @@ from rich.progress import track
 
 from gzattn.cli.console import console, note, printable
 from gzattn.cli.flags import flags
-from gzattn.cli.paths import UserPath
+from gzattn.cli.paths import Source, UserPath
 from gzattn.lab.inspection import Inspection, summarise
 from gzattn.lab.inspection.display import facts
 from gzattn.lab.inspection.output import check_destination, write
@@ -22,7 +24,7 @@ JSON_VERSION = 1
 
 @flags(MaskConfig, ReadOptions)
 def inspect(
-    file: UserPath,
+    file: Source,
     /,
     *,
     out: UserPath | None = None,
@@ -37,7 +39,7 @@ def inspect(
     Parameters
     ----------
     file
-        The text: a plain, compressed, JSON Lines or Parquet file.
+        The text: a file in any format that train reads, or - for a pipe.
     out
         Also write a page (.html) of the whole text, or a figure (.png, .svg, .pdf) of one sequence.
     seq_len
@@ -50,10 +52,11 @@ def inspect(
         Print the numbers as JSON.
     """
     config = MaskConfig(**MaskConfig.among(settings))
+    path = Path(os.path.expanduser(file))
     if out is not None:
-        check_destination(out, file)
+        check_destination(out, path)
     text = read_text(file, ReadOptions(**ReadOptions.among(settings)))
-    inspection = Inspection(file.name, text, config, heads, seq_len)
+    inspection = Inspection(path.name, text, config, heads, seq_len)
     check_int("--sequence", sequence, 1, len(inspection))
     stderr = console(stderr=True)
     passages = track(
@@ -63,7 +66,7 @@ def inspect(
     if as_json:
         print(json.dumps({"version": JSON_VERSION} | dataclasses.asdict(summary)))
     else:
-        for label, value in [("file", printable(str(file))), *facts(inspection, summary)]:
+        for label, value in [("file", printable(str(path))), *facts(inspection, summary)]:
             print(f"{label:<18}{value}")
     if out is not None:
         note(f"wrote {out}")

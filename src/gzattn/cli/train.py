@@ -6,16 +6,17 @@ from typing import Any
 
 from gzattn.cli.console import printable
 from gzattn.cli.flags import flags
-from gzattn.cli.paths import UserPath
+from gzattn.cli.paths import Source, UserPath
 from gzattn.cli.progress import Status
 from gzattn.lm import training
+from gzattn.lm.data.stdin import warn_if_piped
 from gzattn.lm.training.hardware import keep_freed_memory
 from gzattn.lm.training.settings_file import read_settings
 
 
 @flags(training.Settings, but=["data"], presets=True)
 def train(
-    *data: str,
+    *data: Source,
     out: UserPath,
     config: UserPath | None = None,
     resume: bool = False,
@@ -34,7 +35,7 @@ def train(
     Parameters
     ----------
     data
-        Files, folders or globs. Without any, text from Python's standard library.
+        Files, folders, globs or - for a pipe. Without any, text from Python's standard library.
     out
         The run's folder.
     config
@@ -67,6 +68,7 @@ def train(
 
     keep_freed_memory()
     given = (read_settings(config) if config else {}) | settings | ({"data": data} if data else {})
+    warn_if_piped([*given.get("data", ()), *given.get("validation", ())], resume)
     hint = f"continue with `gzattn train --out {shlex.quote(str(out))} --resume`"
     with Display() as display:
         try:

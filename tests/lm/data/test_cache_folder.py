@@ -4,7 +4,7 @@ import platformdirs
 import pytest
 from platformdirs import macos, unix, windows
 
-from gzattn.lm.data.cache import cache_folder
+from gzattn.lm.data.cache_folder import cache_folder
 
 SYSTEMS = {"linux": unix.Unix, "darwin": macos.MacOS, "win32": windows.Windows}
 

@@ -31,7 +31,7 @@ def packs(cache):
 
 def test_a_folder_as_people_have_it(write):
     for name, data in {
-        "b.TXT": "bb",
+        "b.TXT": "b" * 40,
         "a/README": "a",
         "c.md": "ccc",
         "empty.txt": "",
@@ -47,8 +47,8 @@ def test_a_folder_as_people_have_it(write):
     Path("books/lost").symlink_to("nowhere")
     for _ in ["packed", "reused"]:
         corpus = open_corpus(["books"])
-        assert (len(corpus), corpus.size, content(corpus)) == (3, 6, b"abbccc")
-        assert corpus.offsets.tolist() == [0, 1, 3, 6] and corpus.offsets.dtype == "int64"
+        assert (len(corpus), corpus.size, content(corpus)) == (3, 44, b"a" + b"b" * 40 + b"ccc")
+        assert corpus.offsets.tolist() == [0, 1, 41, 44] and corpus.offsets.dtype == "int64"
         assert corpus.name(1) == "books/b.TXT"
         assert corpus.notes == [
             "skipped books/.DS_Store, books/.git (hidden)",
@@ -56,7 +56,8 @@ def test_a_folder_as_people_have_it(write):
             "skipped books/lost (a broken link, pipe or device)",
             "skipped books/cover.png (not text; --raw reads binary data)",
             "skipped books/empty.txt, books/mark.txt (empty)",
-            "skipped books/info.json (JSON, but not one object per line with a 'text' field)",
+            "skipped books/info.json (JSON with no field 'text' (it has 'rows'): choose one with "
+            "--field, or pass --format text to read all of it)",
             "skipped books/logo.svg (image)",
         ]
 
@@ -206,12 +207,12 @@ def test_a_pattern_inside_a_folder_with_brackets(write, pattern):
 
 
 def test_binary_files_that_begin_like_text_are_skipped(write):
-    write("books/a.txt", "P5 10 20 is a row of a table")
+    write("books/a.txt", text := b"P5 10 20 is a row of a table\n" * 500)
     write("books/b.ppm", b"P6\n# a comment\n40 40\n255\n" + b"\xe0\x99\xf0" * 1600)
     header = b'{"weight":{}}'.ljust(0x2020)
     write("books/c.safetensors", len(header).to_bytes(8, "little") + header + b"\xda\0" * 99)
     for options in (ReadOptions(), ReadOptions(encoding="latin-1")):
-        assert content(open_corpus(["books"], options)) == b"P5 10 20 is a row of a table"
+        assert content(open_corpus(["books"], options)) == text
 
 
 @pytest.mark.parametrize(

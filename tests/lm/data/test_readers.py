@@ -1,11 +1,9 @@
 import bz2
 import gzip
-import io
 import json
 import lzma
 import os
 import random
-import tarfile
 from unittest.mock import patch
 
 import pyarrow as pa
@@ -13,10 +11,11 @@ import pyarrow.parquet as pq
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from lm.data.support import documents
 from samples import prose
 
 from gzattn.errors import GzattnError
-from gzattn.lm.data import ReadOptions, open_corpus, read_text, readers
+from gzattn.lm.data import ReadOptions, open_corpus, read_text, streams
 from gzattn.lm.data.decoding import decode
 
 TEXT = "Le café était fermé.\nÀ côté, une crêperie « déjà » ouverte.\n\nFin\n"
@@ -24,11 +23,6 @@ MARKED = ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]
 PACKERS = [bytes, gzip.compress, bz2.compress, lambda data: lzma.compress(data, preset=0)]
 texts = st.text(st.characters(codec="utf-8", exclude_characters="\0\r\ufeff") | st.just("\n"))
 reuses_files = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
-
-
-def documents(path, **options):
-    corpus = open_corpus([path], ReadOptions(**options))
-    return [corpus.read(*corpus.offsets[i : i + 2]) for i in range(len(corpus))]
 
 
 @reuses_files
@@ -57,9 +51,13 @@ def test_raw_gives_the_bytes(write, data):
 
 @reuses_files
 @given(
-    st.sampled_from([b"", b"\xff\xfe", b"\x1f\x8b\x08", b'{"text": ', b"PAR1"]),
+    st.sampled_from(
+        [b"", b"\xff\xfe", b"\x1f\x8b\x08", b'{"text": ', b"PAR1", b"PK\3\4", b"text,"]
+    ),
     st.binary(),
-    st.sampled_from(["a.txt", "a.gz", "a.jsonl", "a.json", "a.parquet"]),
+    st.sampled_from(
+        ["a.txt", "a.gz", "a.jsonl", "a.json", "a.parquet", "a.csv", "a.arrow", "a.ipynb"]
+    ),
     st.sampled_from([None, "cp1252", "utf-16"]),
 )
 def test_any_bytes_give_utf8_or_one_line_that_names_the_file(write, start, data, name, encoding):
@@ -76,9 +74,9 @@ def test_any_bytes_give_utf8_or_one_line_that_names_the_file(write, start, data,
 def test_records_come_back_from_json_lines_and_parquet(write, records, escape):
     lines = "\r\n".join(json.dumps({"id": 1, "text": r}, ensure_ascii=escape) for r in records)
     pq.write_table(pa.table({"text": pa.array(records, pa.string())}), "a.parquet", 2)
-    with patch.object(readers, "CHUNK_BYTES", 16):
+    with patch.object(streams, "CHUNK_BYTES", 16):
         json_lines = read_text(write("a.jsonl", "\ufeff" + lines))
-    assert json_lines == read_text("a.parquet") == "".join(records).encode()
+    assert json_lines == read_text("a.parquet") == "\n".join(filter(None, records)).encode()
 
 
 @pytest.mark.parametrize(
@@ -135,10 +133,7 @@ def test_damaged_utf8_is_not_taken_for_a_code_page(write, start, end, encoding):
 
 
 def test_binary_files_are_not_text_in_any_code_page(write):
-    archive = io.BytesIO()
-    with tarfile.open(fileobj=archive, mode="w:gz") as tar:
-        tar.add(write("a.txt", prose(20_000)))
-    for data in [random.Random(0).randbytes(999), b"%PDF-1.4\n" + prose(99), archive.getvalue()]:
+    for data in [random.Random(0).randbytes(999), b"%PDF-1.4\n" + prose(99)]:
         with pytest.raises(GzattnError, match="not text; --raw"):
             read_text(write("a.txt", data), ReadOptions("latin-1"))
     assert read_text(write("a.txt", b"one stray \0 byte")) == b"one stray \0 byte"
@@ -197,7 +192,7 @@ def test_a_cut_off_archive_is_an_error(write, pack):
 
 
 def test_limits(write, monkeypatch):
-    monkeypatch.setattr(readers, "MAX_RECORD_BYTES", 1000)
+    monkeypatch.setattr(streams, "MAX_RECORD_BYTES", 1000)
     assert documents(write("long.gz", gzip.compress(prose(5000)))) == [prose(5000)]
     with pytest.raises(GzattnError, match="limit of 1,000 bytes"):
         read_text("long.gz")

@@ -54,7 +54,7 @@ def test_given_validation_data_wins(books, write):
     result = open_splits(["data/books"], validation=[write("mine.txt", "mine")])
     assert (len(result.train), content(result.validation)) == (2, b"mine")
     assert "left out data/books/Valid/c.txt (other validation data was given)" in result.notes
-    assert "left out data/books/README.md (outside the train folder)" in result.notes
+    assert "skipped data/books/README.md (describes the data set)" in result.notes
 
 
 def test_without_validation_text_the_training_text_is_split(books, write):
@@ -81,7 +81,8 @@ def test_whole_documents_are_held_out_where_they_fit(write):
     result = open_splits(["d"])
     assert (len(result.train), names(result.validation)) == (24, ["d/24.txt"])
     assert result.notes == [
-        "held out the end of the data for validation: 100 bytes in 1 document, d/24.txt"
+        "held out the end of the data for validation: 100 bytes in 1 document, d/24.txt",
+        "read 25 documents, 2,500 bytes, from 25 text files; left out 0 files",
     ]
 
 

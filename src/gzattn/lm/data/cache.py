@@ -1,34 +1,27 @@
 """Packing a list of files once, and finding the pack again."""
 
-import hashlib
-import json
 import os
-import sys
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import platformdirs
 from filelock import FileLock
 
 from gzattn.errors import GzattnError
+from gzattn.lm.data.archives import open_each
+from gzattn.lm.data.cache_folder import PACK_SUFFIX, cache_folder, fingerprint, writing_cache
 from gzattn.lm.data.corpus import Corpus
 from gzattn.lm.data.decoding import NotText
+from gzattn.lm.data.formats import Placeholder, Unclear
+from gzattn.lm.data.layout import is_shard
+from gzattn.lm.data.listing import find_files
 from gzattn.lm.data.options import ReadOptions
 from gzattn.lm.data.pack import Pack, PackWriter, UnusablePack
-from gzattn.lm.data.readers import FileReader
-from gzattn.lm.data.sources import (
-    PACK_SUFFIX,
-    Listing,
-    SourceFile,
-    absolute,
-    counted,
-    describe_skipped,
-    find_files,
-    some,
-)
+from gzattn.lm.data.readers import FileReader, ReaderByName
+from gzattn.lm.data.sources import Listing, SourceFile, absolute, counted, describe_skipped, some
 from gzattn.lm.files import replacing
 
 Progress = Callable[[int, int], None]  # (done, total) in bytes of the files on disk
@@ -37,21 +30,13 @@ _CLOCK_TICK = 0.02  # seconds; file times advance in steps no longer than this
 _PROGRESS_STEP = 2**18
 
 
-def cache_folder() -> Path:
-    if chosen := os.environ.get("GZATTN_CACHE"):
-        return absolute(chosen)
-    if sys.platform == "darwin" and (usual := Path.home() / "Library/Caches/gzattn").is_dir():
-        return usual  # platformdirs would leave it for XDG_CACHE_HOME
-    return platformdirs.user_cache_path("gzattn", appauthor=False, opinion=False)
-
-
 def open_corpus(
     sources: Sequence[str | Path],
     options: ReadOptions = ReadOptions(),  # noqa: B008
     progress: Progress | None = None,
 ) -> Corpus:
     """All the text in the files, folders and patterns `sources`, packed on first use."""
-    return open_listing(find_files(sources), options, progress)
+    return open_listing(find_files(sources, options), options, progress)
 
 
 def open_listing(
@@ -59,43 +44,52 @@ def open_listing(
     options: ReadOptions,
     progress: Progress | None,
     part: str = "",
-    reader: type[FileReader] = FileReader,
+    reader: type[FileReader] | None = None,
 ) -> Corpus:
     """`part` tells apart the packs of different selections from the same sources."""
     # The name leaves out the state of the files, so a new pack replaces the outdated one.
-    reading = [options.encoding or None, options.raw, options.field]
-    key = _hash([[str(absolute(source)) for source in listing.sources], part, reading])
-    path = cache_folder() / f"{key[:32]}{PACK_SUFFIX}"
-    state = _hash([(str(file.path), file.size, file.times) for file in listing.files])
+    earlier = options.reading_rules == 1  # its packs keep the names and states that they had
+    reading: list[object] = [options.encoding or None, options.raw, options.field]
+    states: list[object] = [file.state for file in listing.files]
+    if not earlier:
+        reading += [options.format, options.include, options.exclude, options.reading_rules]
+        states += [(file.named, file.in_tree) for file in listing.files]
+    key = fingerprint([[str(absolute(source)) for source in listing.sources], part, reading])
+    path, state = cache_folder() / f"{key[:32]}{PACK_SUFFIX}", fingerprint(states)
     pack = _current(path, state)
     if pack is None:
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with FileLock(f"{path}.lock"):
-                pack = _current(path, state)  # another process may have built it meanwhile
-                if pack is None:
-                    _build(path, state, listing.files, reader, options, progress)
-                    pack = Pack(path)
-        except OSError as error:
-            if error.filename in {str(file.path) for file in listing.files}:
-                raise GzattnError(f"cannot read {error.filename}: {error.strerror}") from error
-            raise GzattnError(
-                f"cannot write the packed corpus in {path.parent} ({error.strerror or error}): "
-                "make room there, or point GZATTN_CACHE at another folder"
-            ) from error
+        inputs = {str((file.archive or file).path) for file in listing.files}
+        with writing_cache(inputs), FileLock(f"{path}.lock"):
+            pack = _current(path, state)  # another process may have built it meanwhile
+            if pack is None:
+                reader = reader or (ReaderByName if earlier else FileReader)
+                _build(path, state, listing.files, reader, options, progress)
+                pack = Pack(path)
     names = [file.name for file in listing.files]
     notes = _notes(pack.summary, names, listing.skipped, options)
     if pack.summary["documents"] == 0:
         raise NoText("; ".join([f"found no text in {some(listing.sources)}", *notes]))
-    return Corpus(pack, names, notes)
+    if not earlier:
+        reasons = dict(pack.summary["skipped"])
+        read = sum(file.size for index, file in enumerate(listing.files) if index not in reasons)
+        lost = [(names[index], reasons[index], size) for index, size in pack.summary["lost"]]
+        check_share(read, lost + listing.lost)
+    return Corpus(pack, names, notes, left_out=len(listing.skipped) + len(pack.summary["skipped"]))
+
+
+def check_share(read: int, lost: list[tuple[str, str, int]]) -> None:
+    """Stops if the bytes that are `lost`, as (name, reason, bytes), outweigh those `read`."""
+    if (size := sum(size for _, _, size in lost)) > read:
+        largest = sorted(lost, key=lambda entry: -entry[2])
+        why = "; ".join(describe_skipped(entry[:2] for entry in largest)[:3])
+        raise GzattnError(
+            f"most of the data would be left out, {size:,} of {size + read:,} bytes: {why}; "
+            "to go on without it, pass --exclude or --include"
+        )
 
 
 class NoText(GzattnError):
     """Nothing is left once the files that are not text have been skipped."""
-
-
-def _hash(value: object) -> str:
-    return hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 
 def _current(path: Path, state: str) -> Pack | None:
@@ -124,7 +118,7 @@ def _build(
             tempfile.TemporaryFile(dir=path.parent) as origins,
         ):
             writer = PackWriter(file, offsets, origins)
-            readers = (reader(source.path, source.name, options) for source in files)
+            readers = (reader(*opened, options) for opened in open_each(files))
             meter = _Meter(sum(source.size for source in files), progress)
             sealed = writer.finish({"state": state, **_add_files(writer, readers, meter)})
         os.utime(partial, (sealed, sealed))
@@ -135,45 +129,67 @@ class _Meter:
 
     def __init__(self, total: int, progress: Progress | None) -> None:
         self._total, self._progress = total, progress
-        self._finished = self._shown = 0
+        self._finished = self._shown = self._unshown = 0
 
     def follow(self, reader: FileReader, pieces: Iterable[bytes]) -> Iterator[bytes]:
         for piece in pieces:
             yield piece
-            if self._finished + reader.position >= self._shown + _PROGRESS_STEP:
-                self._show(self._finished + reader.position)
+            self._unshown += len(piece)
+            if self._unshown >= _PROGRESS_STEP:  # asking for the position is a system call
+                self._show(max(self._shown, self._finished + reader.position))
 
     def finish(self, reader: FileReader) -> None:
-        self._finished += reader.size
+        self._finished += reader.file.size
         self._show(self._finished)
 
     def _show(self, done: int) -> None:
-        self._shown = done
+        self._shown, self._unshown = done, 0
         if self._progress:
             self._progress(min(done, self._total), self._total)
 
 
 def _add_files(writer: PackWriter, readers: Iterable[FileReader], meter: _Meter) -> dict[str, Any]:
     """Gives what there is to tell, by file index: the names may be written otherwise next time."""
-    skipped, empty_records, recoded = [], [], []
+    skipped, lost, empty_records, recoded = [], [], [], []
+    formats: Counter[str] = Counter()
     for index, reader in enumerate(readers):
         kept = empty = 0
         try:
-            for line, pieces in reader.documents():
-                if writer.add(index, line, meter.follow(reader, pieces)):
-                    kept += 1
-                else:
-                    empty += 1
+            with writer.all_or_nothing():
+                for line, pieces in reader.documents():
+                    if writer.add(index, line, meter.follow(reader, pieces)):
+                        kept += 1
+                    else:
+                        empty += 1
             if not kept:
                 raise NotText("empty")
-        except NotText as reason:
-            skipped.append((index, str(reason)))
-        if kept and empty:
-            empty_records.append((index, empty))
-        if reader.code_page:
-            recoded.append(index)
+        except (NotText, GzattnError) as reason:
+            # Source trees hold broken and odd files on purpose, as fixtures.
+            if isinstance(reason, GzattnError) and (reader.file.named or not reader.file.in_tree):
+                raise
+            why = str(reason).removeprefix(reader.name).lstrip(",: ")
+            if isinstance(reason, Unclear) and reader.file.in_tree:  # one note for all of them
+                why = "JSON or a table without the --field; --format text reads it as it is"
+            skipped.append((index, why))
+            if size := _bytes_lost(reader.file, reason):
+                lost.append((index, size))
+        else:
+            formats[reader.format] += 1
+            if empty:
+                empty_records.append((index, empty))
+            if reader.code_page:
+                recoded.append(index)
         meter.finish(reader)
-    return {"skipped": skipped, "empty_records": empty_records, "recoded": recoded}
+    told = {"skipped": skipped, "lost": lost, "formats": formats}
+    return told | {"empty_records": empty_records, "recoded": recoded}
+
+
+def _bytes_lost(file: SourceFile, reason: Exception) -> int:
+    """How much of what may be the data goes with a skipped file."""
+    if isinstance(reason, Placeholder):
+        return reason.size if is_shard(file.path) else 0
+    fixture = type(reason) is NotText or is_shard(file.path)  # a picture, or odd records
+    return 0 if file.in_tree and fixture else file.size
 
 
 def _notes(
@@ -183,6 +199,9 @@ def _notes(
     if empty := summary["empty_records"]:
         records = counted(sum(count for _, count in empty), "empty record")
         notes.append(f"skipped {records} in {some([names[index] for index, _ in empty])}")
+    formats = summary.get("formats")
+    if options.field != ReadOptions.field and formats and formats.keys() <= {"text", "notebook"}:
+        notes.append("--field has no effect, since no file was read as records: see --format")
     if recoded := summary["recoded"]:
         notes.append(f"read {some([names[index] for index in recoded])} as {options.encoding}")
     return notes

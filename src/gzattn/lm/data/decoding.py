@@ -82,10 +82,26 @@ def choose_encoding(chunks: Chunks, name: str, fallback: str | None) -> str:
     return fallback if only_ascii and fallback.startswith(("iso2022", "utf-7", "hz")) else "utf-8"
 
 
-def decode(chunks: Iterable[bytes], encoding: str, name: str) -> Iterator[str]:
+def preview(head: bytes, fallback: str | None) -> str:
+    """The start of a file as text, good enough to tell its format. Nothing if it is not text."""
+    try:
+        encoding = choose_encoding(lambda: iter([head]), "", fallback)
+    except NotText:
+        return ""
+    except GzattnError:  # decoding the file will say so
+        encoding = "utf-8"
+    try:
+        return normalise(head.decode(encoding, "replace"))
+    except UnicodeError:  # a few codecs cannot replace
+        return ""
+
+
+def decode(
+    chunks: Iterable[bytes], encoding: str, name: str, keep_line_ends: bool = False
+) -> Iterator[str]:
     """The text, piece by piece, without a byte-order mark and with LF line ends."""
     decoder = codecs.getincrementaldecoder(encoding)()
-    newlines = io.IncrementalNewlineDecoder(None, translate=True)
+    newlines = io.IncrementalNewlineDecoder(None, translate=not keep_line_ends)
     consumed = characters = 0
     line = 1
     started = marked = False

@@ -9,6 +9,7 @@
 Every format keeps the magic and the version where they are. Numbers are little-endian.
 """
 
+import contextlib
 import hashlib
 import json
 import mmap
@@ -16,7 +17,7 @@ import os
 import struct
 import time
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -59,6 +60,20 @@ class PackWriter:
         self._offsets.write(struct.pack("<q", self._size))
         self._origins.write(struct.pack("<qq8s", source, line, content.digest()))
         return True
+
+    @contextlib.contextmanager
+    def all_or_nothing(self) -> Iterator[None]:
+        """An error in the block takes back the documents that it added."""
+        files = [(file, file.tell()) for file in (self._file, self._offsets, self._origins)]
+        before = self._digest.copy(), self._crc, self._size, self._documents
+        try:
+            yield
+        except Exception:
+            self._digest, self._crc, self._size, self._documents = before
+            for file, position in files:
+                if file.tell() != position:
+                    file.truncate(file.seek(position))
+            raise
 
     def finish(self, extra: dict[str, Any]) -> int:
         """Write the tables and the summary. Gives the time that the closed file is to carry."""

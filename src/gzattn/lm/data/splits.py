@@ -3,38 +3,32 @@
 import contextlib
 import os
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 from gzattn.errors import GzattnError, warn
-from gzattn.lm.data.cache import NoText, Progress, open_corpus, open_listing
+from gzattn.lm.data.cache import NoText, Progress, check_share, open_corpus, open_listing
 from gzattn.lm.data.corpus import Corpus
-from gzattn.lm.data.options import ReadOptions
-from gzattn.lm.data.sources import SourceFile, counted, find_files, some
+from gzattn.lm.data.listing import find_files
+from gzattn.lm.data.options import FORMATS, ReadOptions
+from gzattn.lm.data.patterns import EXCLUDED
+from gzattn.lm.data.sources import SourceFile, counted, some
 from gzattn.lm.data.stdlib import open_stdlib
 
 HOLD_OUT_SHARE = 0.05
 HOLD_OUT_MAX_BYTES = 4 * 2**20
-
-_ROLES = {
-    **dict.fromkeys(["train", "training"], "train"),
-    **dict.fromkeys(["validation", "valid", "val"], "validation"),
-    **dict.fromkeys(["test", "testing"], "test"),
-}
-# train.jsonl, wiki.valid.raw, test-00000-of-00001.parquet
-_SPLIT_FILE = re.compile(rf"(?:^|[-_.])({'|'.join(_ROLES)})(?:[-_]?\d|\.|$)")
+_BESIDE = "outside the train folder"
 
 
 @dataclass(frozen=True)
 class Splits:
     train: Corpus
     validation: Corpus
-    notes: list[str]  # for the user; the notes of both corpora are among them
+    notes: list[str]  # for the user: those of both corpora, and last a line on all that was read
 
 
 def open_splits(
@@ -49,12 +43,18 @@ def open_splits(
             "there is validation data but no training data: name that first, "
             "since --validation takes every name after it"
         )
+    if (options.include or options.exclude) and not sources:
+        raise GzattnError(
+            "there are patterns but no data: name that first, "
+            "since --include and --exclude take every name after them"
+        )
     held = open_corpus(validation, options, progress) if validation else None
     if sources:
-        train, held, notes = _open_sources(sources, options, held, progress)
+        train, held, notes, unused = _open_sources(sources, options, held, progress)
     else:
-        train = open_stdlib(progress)
+        train, unused = open_stdlib(progress), 0
         notes = ["no data given: using Python's documentation topics and standard-library source"]
+    summary = _summary([train] if held is None else [train, held], unused)
     if held is None:
         train, held = train.split(_hold_out_position(train))
         notes.append(f"held out the end of the data for validation: {_describe(held)}")
@@ -66,17 +66,38 @@ def open_splits(
             f"the training data also holds {counted(len(shared), 'validation document')} "
             f"({example}), so validation scores will look too good: remove the copies from one side"
         )
-    return Splits(train, held, [*train.notes, *held.notes, *notes])
+    return Splits(train, held, [*train.notes, *held.notes, *notes, summary])
 
 
-def shares_training_files(sources: Sequence[str | Path], others: Sequence[str | Path]) -> bool:
-    """Whether `others` name a file that training on `sources` reads. No file is opened."""
-    found = []
-    for source in sources:
-        with contextlib.suppress(GzattnError, OSError):  # a run outlives its data
-            found += find_files([source]).files
+def _summary(corpora: list[Corpus], unused: int) -> str:
+    formats = sum((Counter(corpus.formats) for corpus in corpora), Counter())
+    kinds = ", ".join(counted(n, f"{FORMATS[kind]} file") for kind, n in formats.most_common())
+    documents = counted(sum(map(len, corpora)), "document")
+    size = counted(sum(corpus.size for corpus in corpora), "byte")
+    files = unused + sum(corpus.left_out for corpus in corpora)
+    empty = sum(corpus.empty_records for corpus in corpora)
+    return (
+        f"read {documents}, {size}{kinds and f', from {kinds}'}; left out {counted(files, 'file')}"
+        + (f" and {counted(empty, 'empty record')}" if empty else "")
+    )
+
+
+def shares_training_files(
+    sources: Sequence[str | Path],
+    others: Sequence[str | Path],
+    options: ReadOptions = ReadOptions(),  # noqa: B008
+    other_options: ReadOptions = ReadOptions(),  # noqa: B008
+) -> bool:
+    """Whether `others` name a file that training on `sources` reads. Nothing is packed."""
+    try:
+        found = find_files(sources, options).files
+    except (GzattnError, OSError):  # a run outlives its data, or a part of it
+        found = []
+        for source in sources:
+            with contextlib.suppress(GzattnError, OSError):
+                found += find_files([source], options).files
     trained = {os.path.realpath(file.path) for file in _by_role(found)["train"]}
-    return any(os.path.realpath(file.path) in trained for file in find_files(others).files)
+    return any(os.path.realpath(f.path) in trained for f in find_files(others, other_options).files)
 
 
 def _open_sources(
@@ -84,84 +105,52 @@ def _open_sources(
     options: ReadOptions,
     held: Corpus | None,
     progress: Progress | None,
-) -> tuple[Corpus, Corpus | None, list[str]]:
-    listing = find_files(sources)
+) -> tuple[Corpus, Corpus | None, list[str], int]:
+    """Also gives the notes, and how many files the rule for splits leaves unused."""
+    listing = find_files(sources, options)
     files = _by_role(listing.files)
     if not files["train"] and files["test"]:
         raise GzattnError(
             f"{some(listing.sources)} holds only a test split, which is never trained on: "
             "name the training text, or rename the folder"
         )
+    if options.reading_rules > 1:
+        beside = [(file.name, _BESIDE, file.size) for file in files["beside"]]
+        check_share(sum(file.size for file in listing.files if file.role != "beside"), beside)
     whole = len(files["train"]) == len(listing.files)  # then `open_corpus` shares the pack
     chosen = replace(listing, files=files["train"])
     train = open_listing(chosen, options, progress, "" if whole else "train")
-    notes = []
+    notes, unused = [], len(listing.files) - len(files["train"])
+    if options.reading_rules == 1:
+        notes.append("reading rules 1 tell formats by name alone: --reading-rules 2 knows more")
+    if options.exclude and all(reason != EXCLUDED for _, reason in listing.skipped):
+        notes.append("--exclude matches nothing: a pattern starts inside the folder that is named")
+    if any(file.in_tree and not file.loose for file in listing.files):
+        notes.append("this is a source tree, so names such as train and test mark no splits in it")
     if files["validation"] and held is None:
-        chosen = replace(listing, files=files.pop("validation"), skipped=[])
+        chosen = replace(listing, files=files.pop("validation"), skipped=[], lost=[])
         try:
             held = open_listing(chosen, options, progress, "validation")
+            unused -= len(chosen.files)
         except NoText:
             notes.append(f"skipped {some([file.name for file in chosen.files])} (no text)")
     for role, reason in [
         ("validation", "other validation data was given"),
         ("test", "test split"),
-        ("beside", "outside the train folder"),
+        ("beside", _BESIDE),
     ]:
         if files[role]:
             notes.append(f"left out {some([file.name for file in files[role]])} ({reason})")
-    return train, held, notes
+    return train, held, notes, unused
 
 
 def _by_role(files: list[SourceFile]) -> dict[str, list[SourceFile]]:
-    """Sorts files into train, validation, test, and beside (a train folder)."""
-
-    @cache
-    def has_train_folder(folder: Path) -> bool:
-        names = os.listdir(folder) if os.access(folder, os.R_OK) else []
-        return any(_ROLES.get(n.lower()) == "train" and (folder / n).is_dir() for n in names)
-
-    @cache
-    def folder_role(folder: Path, root: Path) -> str | None:
-        own = _ROLES.get(folder.name.lower())
-        if folder != root:
-            return own or folder_role(folder.parent, root)
-        if own and has_train_folder(folder.parent):  # without one, ~/test is just a folder
-            return own
-        # A shell pattern can name files deep inside a test split.
-        inside = (up.name.lower() == "test" and has_train_folder(up.parent) for up in root.parents)
-        return "test" if any(inside) else None
-
-    # One file called train.txt may be about trains; with a valid.txt or test.txt it is a split.
-    named = defaultdict(set)
-    for file in files:
-        named[file.path.parent].add(_file_role(file))
-    by_file = {
-        folder
-        for folder, roles in named.items()
-        if "train" in roles and roles & {"validation", "test"}
-    }
-    split_folders = {
-        (folder.parent, root)
-        for parent, root in {(file.path.parent, file.root) for file in files}
-        for folder in (parent, *parent.parents)
-        if root in folder.parents and _ROLES.get(folder.name.lower()) == "train"
-    }
     result = defaultdict(list)
     for file in files:
-        role = folder_role(file.path.parent, file.root)
-        if file.path.parent in by_file and role != "test":
-            role = _file_role(file) or role
-        if role is None and any((up, file.root) in split_folders for up in file.path.parents):
-            role = "beside"
-        result[role or "train"].append(file)
+        result[file.role].append(file)
     if not result["train"]:  # someone who names only validation text means to train on it
         result["train"] = result.pop("validation", [])
     return result
-
-
-def _file_role(file: SourceFile) -> str | None:
-    match = _SPLIT_FILE.search(file.path.name.lower())
-    return _ROLES[match[1]] if match else None
 
 
 def _hold_out_position(corpus: Corpus) -> int:

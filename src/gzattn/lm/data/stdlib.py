@@ -19,22 +19,20 @@ _TOPIC = "pydoc/"
 class _Reader(FileReader):
     def documents(self) -> Iterator[Document]:
         if self.name.startswith(_TOPIC):
-            text = topics.topics[self.name.removeprefix(_TOPIC)].encode()
-            self.size = len(text)
-            yield 0, [text]
+            yield 0, [topics.topics[self.name.removeprefix(_TOPIC)].encode()]
         else:
             yield from super().documents()
 
 
 def open_stdlib(progress: Progress | None) -> Corpus:
     folder = Path(sysconfig.get_path("stdlib"))
-    modules = sorted(folder.glob("[a-z]*.py"))  # not _sysconfigdata, which differs by machine
-    files = [SourceFile.at(path, path.name, folder) for path in modules if path.is_file()]
-    holder = SourceFile.at(Path(topics.__file__), _TOPIC, folder)
+    modules = sorted(filter(Path.is_file, folder.glob("[a-z]*.py")))  # _sysconfigdata varies
+    files = [SourceFile.at(path, path.name, folder, folder, False) for path in modules]
+    holder = SourceFile.at(Path(topics.__file__), _TOPIC, folder, folder, False)
     # Some topics are one text under two names.
     for text, name in {text: name for name, text in topics.topics.items()}.items():
         files.append(replace(holder, name=_TOPIC + name, size=len(text.encode())))
     # A fixed shuffle, so that the held-out end has both prose and code.
     files.sort(key=lambda file: zlib.crc32(file.name.encode()))
-    listing = Listing([str(folder)], files, [])
+    listing = Listing([str(folder)], files, [], [])
     return open_listing(listing, ReadOptions(), progress, "stdlib", _Reader)

@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from gzattn.lm.data import ReadOptions
+from gzattn.lm.data import ReadOptions, stdin
+from gzattn.lm.data.options import READING_RULES, RULES_HELP
 from gzattn.lm.model import ModelConfig
 from gzattn.schema import MAX_INT, Schema, Texts, setting
 
@@ -26,12 +27,14 @@ PRESETS: dict[str, dict[str, Any]] = {
     | {"positions": "learned", "dropout": 0.1, "method": "gzip", "final_lr_ratio": 0.0}
     | {"micro_batch": 1, "checkpoint_activations": True},
 }
+PRESETS = {name: values | {"reading_rules": READING_RULES} for name, values in PRESETS.items()}
 
 
 @dataclass(frozen=True)
 class Sources(ReadOptions):
     data: Texts = setting((), "Files, folders or globs to train on.")
     validation: Texts = setting((), "Files to validate on; else a folder in the data, or its end.")
+    reading_rules: int = setting(1, RULES_HELP, ge=1, le=READING_RULES)  # if none is stored
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,6 @@ def anchored(given: Mapping[str, Any], folder: str | os.PathLike[str]) -> dict[s
     """`given` with its paths made absolute, so that a run resumes from any working directory."""
     values = Settings.checked(given)
     for name in values.keys() & PATH_SETTINGS:
-        values[name] = tuple(
-            os.path.abspath(os.path.join(folder, os.path.expanduser(path))) for path in values[name]
-        )
+        paths = (os.path.expanduser(stdin.saved(path)) for path in values[name])
+        values[name] = tuple(os.path.abspath(os.path.join(folder, path)) for path in paths)
     return values

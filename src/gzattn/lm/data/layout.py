@@ -1,0 +1,157 @@
+"""What the names of files say about them: source tree or data set, and which split."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path, PurePath
+
+from gzattn.lm.data.options import FORMAT_BY_SUFFIX
+from gzattn.lm.data.sources import SourceFile
+from gzattn.lm.data.streams import COMPRESSORS, plain_suffix
+
+_ROLES = {
+    **dict.fromkeys(["train", "training"], "train"),
+    **dict.fromkeys(["validation", "valid", "val"], "validation"),
+    **dict.fromkeys(["test", "testing"], "test"),
+}
+# train.jsonl, wiki.valid.raw, test-00000-of-00001.parquet
+_SPLIT_FILE = re.compile(rf"(?:^|[-_.])({'|'.join(_ROLES)})(?:[-_]?\d|\.|$)")
+_CODE = re.compile(
+    r"\.(pyi?|pyx|ipynb|[ch](c|h|pp|xx)?|cuh?|rs|go|java|kts?|scala|swift|mm?|cs|fs|[cm]?[jt]sx?"
+    r"|vue|svelte|s?css|rb|php|p[lm]|lua|r|jl|hs|mli?|exs?|erl|clj|lisp|el|scm|dart|zig|nim|s?v"
+    r"|vhdl?|f(90)?|s|asm|sql|(ba|z)?sh|ps1|bat|cmake|proto|tf|sol|lean)"
+)
+_PROJECT = re.compile(
+    r"(pyproject|cargo)\.toml|package\.json|go\.mod|cmakelists\.txt|makefile|pom\.xml|gemfile"
+    r"|package-lock\.json"
+)
+_ABOUT = re.compile(
+    r"(readme|licen[cs]e|copying|citation|(md5|sha\d+|check)sums?)(\.(md|txt|rst|cff))?"
+    r"|(dataset_(infos?|dict)|state)\.json|cache-\w+\.arrow|.*\.(md5|sha256|dvc)"
+)
+_FIXTURES = {"tests", "fixtures", "testdata"}
+ARCHIVES = (".zip", ".tar", ".tgz")
+_PACKED = (*COMPRESSORS, *ARCHIVES, ".zstd", ".lz4", ".7z")
+LITTLE_DATA = 2**20  # bytes that are more likely a fixture or a log than a data set
+
+
+def is_code(path: PurePath) -> bool:
+    return bool(_CODE.fullmatch(path.suffix.lower()))
+
+
+def is_shard(path: PurePath) -> bool:
+    """Named as data sets ship: records, or something packed."""
+    kind = FORMAT_BY_SUFFIX.get(plain_suffix(path.name))
+    return kind not in (None, "notebook") or path.suffix.lower() in _PACKED
+
+
+def is_source_tree(files: list[SourceFile], in_git: bool) -> bool:
+    """Code that is not itself sorted into splits, and is more than a script beside some data."""
+    split = _folder_roles()
+    files = [file for file in files if not is_about(file)]
+    code = [file for file in files if is_code(file.path)]
+    if all(split(file.path.parent, file.root) for file in code):
+        return False
+    project = in_git or any(_PROJECT.fullmatch(file.path.name.lower()) for file in files)
+    data: list[tuple[int, str | None]] = []  # size and split
+    others = []
+    for file in files:
+        fixture = not _FIXTURES.isdisjoint(file.path.parts[len(file.root.parts) :])
+        if not (fixture or is_code(file.path) or _PROJECT.fullmatch(file.path.name.lower())):
+            role = _file_role(file) or split(file.path.parent, file.root)
+            if role or is_shard(file.path):
+                data.append((file.size, role))
+            else:
+                others.append(file.size)
+    data_size, code_size = sum(size for size, _ in data), sum(file.size for file in code)
+    few = data_size <= LITTLE_DATA and len(data) < len(code) + project
+    stray = few and all(role != "train" for _, role in data)
+    if data_size > code_size + sum(others) and not stray:
+        return False
+    return project or len(code) > len(others) or code_size > sum(others)
+
+
+def is_about(file: SourceFile) -> bool:
+    """Named like a data set's description, or like the script that loads it."""
+    loader = f"{file.path.parent.name}.py".replace("-", "_")
+    return bool(_ABOUT.fullmatch(file.path.name.lower())) or file.path.name == loader
+
+
+def descriptions(files: list[SourceFile]) -> list[SourceFile]:
+    """Files such as README.md that lie beside or above the shards of a data set."""
+    split = _folder_roles()
+    homes = {
+        file.path.parent
+        for file in files
+        if not file.in_tree and not is_about(file)
+        if is_shard(file.path)
+        or _file_role(file)
+        or file.path.stem[-1:].isdigit()
+        or split(file.path.parent, file.root)
+    }
+    homes |= {up for home in homes for up in home.parents}
+    return [f for f in files if not f.in_tree and f.path.parent in homes and is_about(f)]
+
+
+def _folder_roles() -> Callable[[Path, Path], str | None]:
+    @cache
+    def has_train_folder(folder: Path) -> bool:
+        names = os.listdir(folder) if os.access(folder, os.R_OK) and folder.is_dir() else []
+        return any(_ROLES.get(n.lower()) == "train" and (folder / n).is_dir() for n in names)
+
+    @cache
+    def folder_role(folder: Path, root: Path) -> str | None:
+        own = _ROLES.get(folder.name.lower())
+        if folder != root:
+            return own or folder_role(folder.parent, root)
+        if own and has_train_folder(folder.parent):  # without one, ~/test is just a folder
+            return own
+        # A shell pattern can name files deep inside a test split.
+        inside = (up.name.lower() == "test" and has_train_folder(up.parent) for up in root.parents)
+        return "test" if any(inside) else None
+
+    return folder_role
+
+
+def roles(files: list[SourceFile], code_too: bool = False) -> list[str]:
+    """For each: train, validation, test, or beside (a train folder).
+
+    `val.py` is a program and no split, unless `code_too`.
+    """
+
+    def file_role(file: SourceFile) -> str | None:
+        return _file_role(file) if code_too or not is_code(file.path) else None
+
+    folder_role = _folder_roles()
+    data = [file for file in files if not file.in_tree]
+    # One file called train.txt may be about trains; with a valid.txt or test.txt it is a split.
+    named = defaultdict(set)
+    for file in data:
+        named[file.path.parent].add(file_role(file))
+    by_file = {
+        folder
+        for folder, found in named.items()
+        if "train" in found and found & {"validation", "test"}
+    }
+    split_folders = {
+        (folder.parent, root)
+        for parent, root in {(file.path.parent, file.root) for file in data}
+        for folder in (parent, *parent.parents)
+        if root in folder.parents and _ROLES.get(folder.name.lower()) == "train"
+    }
+
+    def role(file: SourceFile) -> str:
+        found = folder_role(file.path.parent, file.root)
+        if file.path.parent in by_file and found != "test":
+            found = file_role(file) or found
+        beside = ((up, file.root) in split_folders for up in file.path.parents)
+        return found or ("beside" if any(beside) else "train")
+
+    return ["train" if file.in_tree else role(file) for file in files]
+
+
+def _file_role(file: SourceFile) -> str | None:
+    match = _SPLIT_FILE.search(file.path.name.lower())
+    return _ROLES[match[1]] if match else None

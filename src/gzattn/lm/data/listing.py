@@ -1,0 +1,144 @@
+"""From what a user names to the files that will be read, each with its part in training."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from gzattn.errors import GzattnError
+from gzattn.lm.data import layout, stdin
+from gzattn.lm.data.archives import Member, list_members
+from gzattn.lm.data.cache_folder import remembered
+from gzattn.lm.data.options import ReadOptions
+from gzattn.lm.data.patterns import EXCLUDED, IGNORED, Rules, compiled
+from gzattn.lm.data.sources import Listing, SourceFile, Walk, absolute, expand, is_hidden
+
+
+def find_files(sources: Sequence[str | Path], options: ReadOptions) -> Listing:
+    """The files in the order of `sources`, and by name inside each. A file counts once."""
+    if isinstance(sources, str | Path):
+        sources = [sources]
+    if not sources:
+        raise GzattnError("no data given: name at least one file or folder")
+    listing = Listing([stdin.saved(str(source)) for source in sources], [], [], [])
+    earlier = options.reading_rules == 1
+    seen: set[str] = set()
+    exclude = compiled(options.exclude, "--exclude")
+    for source in listing.sources:
+        start, matches = expand(source)
+        for match in matches:
+            walk = Walk(match, start, Rules(((start, exclude),) if exclude else ()), seen)
+            if earlier or not match.is_dir():
+                walk.run(None)
+                named = matches == [Path(os.path.expanduser(source))]
+                walk.files[:] = [replace(file, named=named) for file in walk.files]
+            else:
+                _walk_folder(walk, listing)
+            seen |= walk.seen
+            listing.files += walk.files
+            listing.skipped += walk.skipped
+    if not earlier:
+        loose = {file for file in listing.files if file.loose}
+        if layout.is_source_tree(list(loose), False):  # `src/*.py`
+            listing.files = [replace(f, in_tree=True) if f in loose else f for f in listing.files]
+    listing.files = _with_roles(listing.files, earlier)
+    if not earlier:
+        _open_archives(listing)
+        _select(listing, options)
+    return listing
+
+
+def _walk_folder(walk: Walk, listing: Listing) -> None:
+    """A program's .gitignore lists its litter. Elsewhere it may list the very data."""
+    folder = absolute(walk.top)
+    in_git = (folder / ".git").exists() or (folder / ".gitignore").exists()
+    walk.run(inherited := Rules.above(folder))
+    tree = layout.is_source_tree(walk.files, in_git or bool(inherited.lists))
+    if not tree or sum(layout.is_code(file.path) for file in walk.files) < 2:
+        if inherited.lists:
+            walk.run(Rules())
+        if all(map(layout.is_about, walk.files)):
+            walk.run(None)
+        tree = layout.is_source_tree(walk.files, in_git)
+        for path in (Path(name) for name, reason in walk.skipped if reason == IGNORED):
+            size = sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
+            if size > layout.LITTLE_DATA:
+                listing.lost.append((str(path), f"{IGNORED}; name it to read it", size))
+    walk.files[:] = [replace(file, in_tree=tree) for file in walk.files]
+
+
+def _with_roles(files: list[SourceFile], earlier: bool = False) -> list[SourceFile]:
+    found = layout.roles(files, code_too=earlier)
+    return [replace(file, role=role) for file, role in zip(files, found, strict=True)]
+
+
+def _open_archives(listing: Listing) -> None:
+    """Puts its members in the place of each archive. Those in a source tree are fixtures."""
+    files = [file for file in listing.files if not file.in_tree]
+    try:
+        members = remembered(
+            [str(absolute(source)) for source in listing.sources],
+            [file.state for file in files],
+            lambda: {str(f.path): found for f in files if (found := list_members(f)) is not None},
+        )
+    except OSError as error:
+        raise GzattnError(f"cannot read {error.filename}: {error.strerror}") from error
+    listing.files = [
+        inner
+        for file in listing.files
+        for inner in (
+            _inside(file, members[str(file.path)], listing) if str(file.path) in members else [file]
+        )
+    ]
+
+
+def _inside(archive: SourceFile, members: list[Member], listing: Listing) -> list[SourceFile]:
+    """The archive as if it were a folder. Of two members with one name the later counts."""
+    files, hidden = [], {}
+    by_parts = {
+        tuple(p for p in name.replace("\\", "/").split("/") if p.strip(".")): (size, position)
+        for name, size, position in members
+    }
+    for parts, (size, position) in sorted(by_parts.items()):
+        name = "/".join([archive.name, *parts])
+        if depth := next((i for i, part in enumerate(parts, 1) if is_hidden(part)), 0):
+            hidden["/".join([archive.name, *parts[:depth]])] = "hidden"
+        elif size < 0 or not parts:
+            listing.skipped.append((name, "a link or device in an archive"))
+        else:
+            path = archive.path.joinpath(*parts)
+            file = SourceFile(name, path, archive.path, archive.start, size, archive.times)
+            files.append(replace(file, archive=archive, position=position))
+    listing.skipped += hidden.items()
+    if layout.is_source_tree(files, any(name.endswith("/.gitignore") for name in hidden)):
+        files = [replace(file, in_tree=True) for file in files]
+    if archive.role != "train":
+        return [replace(file, role=archive.role) for file in files]
+    return _with_roles(files)
+
+
+def _select(listing: Listing, options: ReadOptions) -> None:
+    include = compiled(options.include, "--include")
+    exclude = compiled(options.exclude, "--exclude")
+
+    def reason(file: SourceFile) -> str | None:
+        starts = [file.start, *([file.archive.path] if file.archive else [])]
+        names = [file.path.relative_to(start).as_posix() for start in starts]
+        if file.archive and any(map(exclude.match_file, names)):
+            return EXCLUDED
+        return None if any(map(include.match_file, names)) or not include else "not in --include"
+
+    def leave_out(reasons: dict[SourceFile, str | None]) -> None:
+        listing.skipped += [(file.name, why) for file, why in reasons.items() if why]
+        listing.files = [file for file in listing.files if not reasons.get(file)]
+
+    if options.include or options.exclude:
+        leave_out({file: reason(file) for file in listing.files})
+    # A name is a wish to read the file, unless it comes from the shell's `data/*`.
+    named = {absolute(source) for source in listing.sources}
+    about = [
+        file
+        for file in layout.descriptions(listing.files)
+        if not file.named or all(p in named or is_hidden(p.name) for p in file.root.iterdir())
+    ]
+    leave_out(dict.fromkeys(about, "describes the data set"))

@@ -1,0 +1,77 @@
+"""The text in a record: a field, a nested field, or a conversation."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from gzattn.errors import GzattnError
+from gzattn.lm.data.options import ReadOptions
+
+MISSING = object()
+_CHATS = ("messages", "conversations", "conversation")
+_MESSAGE_TEXT = ("content", "value", "text")
+
+
+def candidates(field: str) -> tuple[str, ...]:
+    """The top-level names under which `look_up` may find `field`."""
+    return (field, field.partition(".")[0], *(_CHATS if field == ReadOptions.field else ()))
+
+
+def look_up(record: dict[str, Any], field: str) -> Any:
+    """The value of `field`, or MISSING. A conversation stands in for the default field."""
+    value = _follow(record, field)
+    if value is MISSING and field == ReadOptions.field:
+        return next((record[name] for name in _CHATS if name in record), MISSING)
+    return value
+
+
+def _follow(value: Any, path: str) -> Any:
+    if value is None or not path:
+        return value
+    step, _, rest = path.partition(".")
+    if isinstance(value, dict):
+        if path in value:  # a name may hold a dot
+            return value[path]
+        return _follow(value[step], rest) if step in value else MISSING
+    if not isinstance(value, list):
+        return MISSING
+    if step.isdecimal():
+        return _follow(value[int(step)], rest) if int(step) < len(value) else None
+    found = [item for item in (_follow(item, path) for item in value) if item is not MISSING]
+    return found if found or not value else MISSING
+
+
+def text_of(value: Any) -> str:
+    """A list of strings or messages gives its texts, a line end between them. Else TypeError."""
+    if value is None or isinstance(value, str):
+        return value or ""
+    if not isinstance(value, list):
+        raise TypeError
+    texts = (text_of(_message(item) if isinstance(item, dict) else item) for item in value)
+    return "\n".join(filter(None, texts))
+
+
+def _message(item: dict[str, Any]) -> Any:
+    if item.keys().isdisjoint((*_MESSAGE_TEXT, "role", "type")):
+        raise TypeError
+    # A picture or a call of a tool has no text. In a table its other keys are there, but null.
+    return next((item[key] for key in _MESSAGE_TEXT if item.get(key) is not None), None)
+
+
+def field_names(value: Any, prefix: str = "") -> Iterator[str]:
+    """As --field would name them, down to the third level."""
+    if isinstance(value, list) and value:
+        value = value[0]
+    if isinstance(value, dict) and value and prefix.count(".") < 3:
+        for name, inner in value.items():
+            yield from field_names(inner, f"{prefix}{name}.")
+    elif prefix:
+        yield prefix[:-1]
+
+
+def lacks(field: str, names: list[str]) -> str:
+    present = ", ".join(repr(name[:40]) for name in names[:10]) or "none"
+    return f"no field {field!r} (it has {present}): choose one with --field"
+
+
+def no_field(where: str, field: str, names: list[str]) -> GzattnError:
+    return GzattnError(f"{where}: {lacks(field, names)}, or leave the file out with --exclude")

@@ -1,0 +1,61 @@
+"""Standard input as a source. It is copied to the cache, so that it can be read again."""
+
+import functools
+import hashlib
+import os
+import select
+import stat
+import sys
+import uuid
+from collections.abc import Collection
+from typing import TextIO
+
+from gzattn.errors import GzattnError, warn
+from gzattn.lm.data.cache_folder import PACK_SUFFIX, cache_folder, writing_cache
+from gzattn.lm.files import put_in_place
+
+STDIN = "-"
+COPY_SUFFIX = f"{PACK_SUFFIX}-stdin"
+
+
+def saved(source: str) -> str:
+    """`source`, or for `-` the path of a copy, which is named after its content."""
+    return _copy(sys.stdin) if source == STDIN else source
+
+
+@functools.lru_cache(maxsize=1)  # a pipe can be read once
+def _copy(stream: TextIO | None) -> str:
+    if stream is None or stream.isatty():
+        raise GzattnError("- means standard input, but nothing is piped in: name a file instead")
+    if int(os.environ.get("WORLD_SIZE") or 1) > 1:
+        raise GzattnError("several processes cannot share standard input: save it to a file first")
+    draft, digest = cache_folder() / f"{uuid.uuid4().hex}{COPY_SUFFIX}.partial", hashlib.sha256()
+    with writing_cache():
+        try:
+            with draft.open("wb") as file:
+                while chunk := stream.buffer.read(2**20):
+                    digest.update(chunk)
+                    file.write(chunk)
+            path = draft.with_name(digest.hexdigest()[:32] + COPY_SUFFIX)
+            if not path.exists():  # its pack stays valid
+                put_in_place(draft, path)
+        finally:
+            draft.unlink(missing_ok=True)
+    return str(path)
+
+
+def warn_if_piped(sources: Collection[str], has_data: bool = False) -> None:
+    """Schedulers leave idle pipes, so a silent one counts only if there is no other data."""
+    try:
+        status = os.fstat(descriptor := sys.stdin.fileno())
+    except (AttributeError, OSError, ValueError):
+        return
+    waiting = stat.S_ISFIFO(status.st_mode)
+    if stat.S_ISREG(status.st_mode):
+        waiting = os.lseek(descriptor, 0, os.SEEK_CUR) < status.st_size
+    elif waiting and hasattr(select, "poll"):
+        (poll := select.poll()).register(descriptor, select.POLLIN)
+        events = sum(event for _, event in poll.poll(0))
+        waiting = bool(events & select.POLLIN) if events else not (sources or has_data)
+    if waiting and STDIN not in sources:
+        warn("standard input is ignored: to read what is piped in, name - as the data")

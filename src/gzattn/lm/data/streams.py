@@ -1,0 +1,144 @@
+"""A file's bytes, unpacked if they are compressed, and the limits on them."""
+
+import bz2
+import contextlib
+import functools
+import gzip
+import lzma
+import re
+import sys
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Callable, Collection, Iterator
+from pathlib import PurePath
+from typing import IO, Any
+
+from gzattn.errors import GzattnError
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
+MAX_RECORD_BYTES = 256 * 2**20  # whatever has to be in memory in one piece
+MAX_EXPANSION = 200  # of a compressed file, once past MAX_RECORD_BYTES; text expands 3 to 10 times
+CHUNK_BYTES = 2**20
+
+_LONG = {zstd.DecompressionParameter.window_log_max: 31}  # what `zstd --long=31` writes
+COMPRESSORS: dict[str, tuple[bytes, Callable[..., Any]]] = {
+    ".gz": (rb"\x1f\x8b\x08", gzip.open),
+    ".bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
+    ".xz": (rb"\xfd7zXZ\x00", lzma.open),
+    ".zst": (rb"\x28\xb5\x2f\xfd|[P-_]\x2a\x4d\x18", functools.partial(zstd.open, options=_LONG)),
+}
+_DAMAGE = (
+    *(EOFError, OSError, zlib.error, lzma.LZMAError, zstd.ZstdError),
+    *(tarfile.TarError, zipfile.BadZipFile),
+)
+
+
+class Damaged(GzattnError):
+    pass
+
+
+@contextlib.contextmanager
+def reporting_damage(name: str, *also: type[Exception]) -> Iterator[None]:
+    damage: tuple[type[Exception], ...] = (*_DAMAGE, *also)
+    try:
+        yield
+    except GzattnError:
+        raise
+    except damage as error:
+        cause = " ".join(str(error).split())
+        raise Damaged(f"{name} is damaged or cut off ({cause}): get a new copy") from error
+
+
+def check_record(size: int, where: str) -> None:
+    if size > MAX_RECORD_BYTES:
+        raise GzattnError(
+            f"{where}: larger than the limit of {MAX_RECORD_BYTES:,} bytes in one piece: split it"
+        )
+
+
+def plain_suffix(name: str) -> str:
+    """`.jsonl` for `a.JSONL.gz`."""
+    path = PurePath(name.lower())
+    return PurePath(path.stem).suffix if path.suffix in (*COMPRESSORS, ".zstd") else path.suffix
+
+
+class Allowance:
+    """How far one file on the disk may expand. The members of an archive share one."""
+
+    def __init__(self, name: str, size: int) -> None:
+        self._name, self._size = name, size
+        self.spent = 0  # by earlier members
+
+    def check(self, total: int) -> None:
+        limit = max(MAX_RECORD_BYTES, MAX_EXPANSION * self._size)
+        if self.spent + total > limit:
+            raise GzattnError(
+                f"{self._name} expands from {self._size:,} bytes to more than the limit of "
+                f"{limit:,}: if that is intended, store it uncompressed"
+            )
+
+
+class Stream:
+    """Reads the seekable `file`, through one of `compressors` if its first bytes say so.
+
+    Browsers unpack a download and keep its name, so the name does not decide.
+    """
+
+    def __init__(
+        self,
+        file: IO[bytes],
+        name: str,
+        allowance: Allowance,
+        compressors: Collection[str] = tuple(COMPRESSORS),
+        ahead: int | None = None,  # how long `head` is, if not one chunk
+    ) -> None:
+        self.name, self.allowance, self.stored = name, allowance, file
+        self.file, self.compressor = file, ""
+        self.seek(0)
+        self.head = self.last = self.read(ahead or CHUNK_BYTES)
+        for suffix in compressors:
+            signature, opener = COMPRESSORS[suffix]
+            if re.match(signature, self.head):
+                self.seek(0)
+                self.file, self.compressor = opener(file), suffix
+                self.head = self.read(ahead or CHUNK_BYTES)
+                break
+
+    def read(self, size: int) -> bytes:
+        check_record(size if size > CHUNK_BYTES else 0, self.name)
+        with reporting_damage(self.name):
+            self.last = self.file.read(size)
+        self.allowance.check(self.tell())
+        return self.last
+
+    def seek(self, position: int) -> None:
+        """Going back in compressed bytes means unpacking them from the start."""
+        self.allowance.check(position)
+        with reporting_damage(self.name):
+            self.file.seek(position)
+
+    def tell(self) -> int:
+        return self.file.tell()
+
+    def seekable(self) -> bool:
+        return True
+
+    def chunks(self) -> Iterator[bytes]:
+        """From the start, each time."""
+        self.seek(len(chunk := self.head))
+        while chunk:
+            yield chunk
+            chunk = self.read(CHUNK_BYTES)
+
+    def whole(self) -> IO[bytes]:
+        """For a library that jumps about, and so would pass the limit by."""
+        if self.compressor:
+            for _ in self.chunks():
+                pass
+        self.seek(0)
+        return self.file

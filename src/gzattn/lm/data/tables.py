@@ -1,0 +1,189 @@
+"""The rows of tables: CSV as spreadsheets save it, Parquet and Arrow."""
+
+import contextlib
+import csv
+import itertools
+import json
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from gzattn.errors import GzattnError, import_extra
+from gzattn.lm.data import streams
+from gzattn.lm.data.json_files import whole_lines
+from gzattn.lm.data.records import candidates, no_field
+from gzattn.lm.data.streams import Stream, check_record, reporting_damage
+
+_DELIMITERS = ",\t;|"
+_ONE_COLUMN = "\x1f"  # in no text, so a line is one cell
+_TITLE_ROWS = 20  # how far down the header may stand
+_ROW = re.compile(r"[^\r\n]*+[\r\n]++")  # with the blank lines after it, which then cost nothing
+_JSON = "extension<arrow.json>"
+_NAME = re.compile(r"[^\W\d][\w.-]{0,39}|")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a CSV file is written, as far as its start shows."""
+
+    dialect: dict[str, Any]
+    above: int  # rows before the header
+    names: list[str]
+    columns: list[int]  # those that have the wanted name
+    rows: int  # below the header, if all are as wide as it; else 0
+
+    @property
+    def evident(self) -> bool:
+        """Whether it looks like a table even without a name that says so."""
+        if len(self.names) < 2:
+            return False
+        header = not self.above and not self.dialect["skipinitialspace"]
+        header = header and all(map(_NAME.fullmatch, self.names)) and all(self.names[1:])
+        return (header or self.rows > 0) if self.columns else (header and self.rows > 1)
+
+
+def _sample(head: str, complete: bool, **dialect: Any) -> list[list[str]]:
+    rows = csv.reader((row[0] for row in _ROW.finditer(head + "\n")), **dialect)
+    filled = list(itertools.islice((row for row in rows if "".join(row).strip()), 100))
+    return filled if complete or len(filled) < 2 else filled[:-1]
+
+
+def find_layout(head: str, complete: bool, field: str) -> Layout:
+    """The delimiter and header under which `field` is a column; else those that fit best."""
+    csv.field_size_limit(2**31 - 1)  # the default is less than a book
+    declared = re.match(r'"?sep=([^"\n])"?\n', head)  # Excel's own hint
+    found = []
+    for delimiter in declared[1] if declared else _DELIMITERS:
+        rows = _sample(head, complete, delimiter=delimiter)
+        for above, row in enumerate(rows[:_TITLE_ROWS]):
+            names = [cell.strip().strip('"') for cell in row]
+            columns = [i for i, name in enumerate(names) if name == field] or [
+                i for i, name in enumerate(names) if name.casefold() == field.casefold()
+            ]
+            # A title is narrower than the table. Below a row as wide, the name is just a value.
+            if any(_filled(title) >= max(_filled(row), 2) for title in rows[:above]):
+                continue
+            even = all(len(other) == len(row) for other in rows[above:])
+            dialect = {
+                "delimiter": delimiter if len(row) > 1 else _ONE_COLUMN,
+                "skipinitialspace": len(row) > 1 and all(cell[:1] == " " for cell in row[1:]),
+            }
+            if above and len(row) == 1 and not declared and not even:
+                continue
+            found.append(Layout(dialect, above, names, columns, even * len(rows[above + 1 :])))
+    if not found:
+        return Layout({"skipinitialspace": False}, 0, [], [], 0)
+    best = max(found, key=lambda x: (bool(x.columns), len(x.names), x.rows > 0, -x.above))
+    if best.dialect["delimiter"] == "\t":  # often written with no quoting at all
+        try:
+            _sample(head, complete, delimiter="\t", strict=True)
+        except csv.Error as error:
+            if complete or "end of data" not in str(error):
+                best.dialect["quoting"] = csv.QUOTE_NONE
+    return best
+
+
+def _filled(row: list[str]) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def csv_rows(texts: Iterable[str], name: str, layout: Layout) -> Iterator[tuple[int, str]]:
+    """(line, the cell of the wanted column)."""
+    start = line = 1
+    size = 0
+
+    def lines() -> Iterator[str]:
+        nonlocal line, size
+        for text in whole_lines(texts, name, "\r\n"):
+            for row in _ROW.findall(text):
+                line, size = line + row.count("\n"), size + len(row)
+                check_record(size, f"{name}, line {start}")
+                yield row
+
+    if len(layout.columns) > 1:
+        column = layout.names[layout.columns[0]]
+        raise GzattnError(
+            f"{name} has {len(layout.columns)} columns {column!r}: rename all but one"
+        )
+    header, above, column_at = None, layout.above, layout.columns[0]
+    try:
+        for row in csv.reader(lines(), strict=True, **layout.dialect):
+            if not "".join(row).strip():
+                pass
+            elif above:
+                above -= 1
+            elif header is None:
+                header = row
+            elif _filled(row[len(header) :]) or len(row) < len(header) - _unnamed(header):
+                raise csv.Error(f"{len(row)} cells under a header of {len(header)}")
+            elif len(row) == 1 or [row[0].lstrip("\ufeff"), *row[1:]] != header:  # `cat` repeats it
+                yield start, row[column_at]
+            start, size = line, 0
+    except csv.Error as error:
+        raise GzattnError(
+            f"{name}, line {start}: broken CSV ({error}); a cell that holds the delimiter, a line "
+            "end or a quote must be in quotes, so mend or remove the row, or pass --format text"
+        ) from error
+
+
+def _unnamed(header: list[str]) -> int:
+    """Empty cells at the end."""
+    return len(list(itertools.takewhile(lambda cell: not cell.strip(), reversed(header))))
+
+
+def arrow_rows(
+    stream: Stream, field: str, parquet: bool, parse_json: bool
+) -> Iterator[tuple[int, dict[str, Any]]]:
+    """(row, its value in the one column that can hold `field`)."""
+    arrow = import_extra("pyarrow", f"reading {stream.name}")
+
+    def column(schema: Any) -> str:
+        for name in candidates(field):
+            if name in schema.names:
+                return name
+        raise no_field(stream.name, field, schema.empty_table().flatten().column_names)
+
+    def parquet_batches(file: Any) -> Iterator[Any]:
+        module = import_extra("pyarrow.parquet", f"reading {stream.name}")
+        with module.ParquetFile(file, buffer_size=streams.CHUNK_BYTES, pre_buffer=False) as table:
+            name = column(table.schema_arrow)
+            for index in range(table.num_row_groups):
+                group = table.metadata.row_group(index)
+                stream.allowance.check(group.total_byte_size)
+                # A row may be a sentence or a book, so a batch is sized in bytes.
+                rows = streams.CHUNK_BYTES * group.num_rows // max(1, group.total_byte_size)
+                size = min(max(rows, 1), 256)
+                yield from table.iter_batches(size, [index], [name], use_threads=False)
+
+    def ipc_batches(file: Any) -> Iterator[Any]:
+        if stream.head.startswith(b"ARROW1"):
+            table = arrow.ipc.open_file(file)
+            batches = map(table.get_batch, range(table.num_record_batches))
+        else:
+            batches = table = arrow.ipc.open_stream(file)
+        name = column(table.schema)
+        for batch in (batch.select([name]) for batch in batches):
+            batch.validate(full=True)  # the reader trusts the file's offsets
+            for start in range(0, len(batch), 64):
+                yield batch.slice(start, 64)
+
+    def rows(batch: Any) -> list[Any]:
+        found, kind = batch.to_pylist(), arrow.struct(list(batch.schema))
+        return [_parsed(row, kind) for row in found] if parse_json and _JSON in str(kind) else found
+
+    with reporting_damage(stream.name, arrow.ArrowException, UnicodeDecodeError):
+        batches = (parquet_batches if parquet else ipc_batches)(stream.whole())
+        yield from enumerate((row for batch in batches for row in rows(batch)), 1)
+
+
+def _parsed(value: Any, kind: Any) -> Any:
+    """`datasets` keeps values of mixed types, such as a chat's messages, as JSON in strings."""
+    if isinstance(value, str) and _JSON in str(kind):
+        with contextlib.suppress(ValueError, RecursionError):  # or as they are, if they are text
+            return json.loads(value)
+    if isinstance(value, list) and hasattr(kind, "value_type"):
+        return [_parsed(item, kind.value_type) for item in value]
+    if isinstance(value, dict) and kind.num_fields:
+        return {name: _parsed(item, kind.field(name).type) for name, item in value.items()}
+    return value

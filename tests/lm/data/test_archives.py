@@ -1,0 +1,86 @@
+import gzip
+import os
+import random
+from pathlib import Path
+
+import pytest
+from lm.data.support import contents, documents, jsonl, names, tarred, zipped
+from samples import prose
+
+from gzattn.errors import GzattnError, GzattnWarning
+from gzattn.lm.data import cache_folder, listing, open_corpus, open_splits, streams
+
+each_kind = pytest.mark.parametrize("pack", [zipped, tarred, lambda members: tarred(members, "")])
+
+
+@each_kind
+def test_an_archive_is_read_as_its_folder_and_never_unpacked(write, cache, pack):
+    members = {
+        "set/valid/c.txt": b"c",
+        "set/train/b.txt": b"b" * 99,
+        "set/train/a.txt": b"a\r\n",
+        "set/train/cover.png": b"\x89PNG",
+        "set/test/d.txt": b"d",
+        "set/README.md": b"About",
+        "__MACOSX/set/._a.txt": b"litter",
+    }
+    splits = open_splits([write("a.pack", pack(members))])
+    assert names(splits.train) == ["a.pack/set/train/a.txt", "a.pack/set/train/b.txt"]
+    assert os.listdir() == ["a.pack"]
+    assert {path.suffix for path in cache.iterdir()} <= {".gzattn-pack", ".lock"}
+    for name, content in members.items():
+        write(f"folder/{name}", content)
+    unpacked = open_splits(["folder"])
+    assert (splits.train.digest, contents(splits.validation)) == (unpacked.train.digest, [b"c"])
+    assert documents("a.pack", include="*.txt", exclude=["train", "d.*"]) == [b"c"]
+
+
+@each_kind
+def test_a_cut_off_archive_stops(write, pack):
+    whole = pack({"a.txt": prose(5000), "b.txt": prose(5000, 5000)})
+    for size in (len(whole) // 3, len(whole) // 2):
+        with pytest.raises(GzattnError, match="a is damaged or cut off"):
+            documents(write("a", whole[:size]))
+
+
+@pytest.mark.parametrize("pack", [zipped, tarred])
+def test_members_share_the_limit(write, monkeypatch, pack):
+    monkeypatch.setattr(streams, "MAX_RECORD_BYTES", 200_000)
+    monkeypatch.setattr(streams, "MAX_EXPANSION", 10)
+    for member in (b"a" * 90_000, gzip.compress(b"a" * 90_000)):
+        assert len(documents(write("a", pack(dict.fromkeys("12", member))))) == 2
+        with pytest.raises(GzattnError, match="a expands from"):
+            documents(write("a", pack(dict.fromkeys("123", member))))
+
+
+def test_documents_and_inner_archives_are_not_opened(write):
+    for saved in [{"[Content_Types].xml": "<Types/>"}, {"inner.zip": zipped({"a": "text"})}]:
+        with pytest.raises(GzattnError, match="office document, or an archive inside"):
+            documents(write("a.zip", zipped(saved)))
+
+
+def test_a_tar_in_any_order_is_read_in_order_of_name(write, monkeypatch):
+    monkeypatch.setattr(streams, "MAX_RECORD_BYTES", 3000)
+    members = [(f"{n:02}.txt", prose(5000 if n == 7 else 1000, 99 * n)) for n in range(20)]
+    path = write("a.tgz", tarred(dict(random.Random(0).sample(members, 20))))
+    with pytest.warns(GzattnWarning, match="not in order of name"):
+        assert documents(path) == [content for _, content in members]
+
+
+def test_compressed_members_do_not_restart_the_archive(write, monkeypatch):
+    members = {f"{n:02}.gz": gzip.compress(jsonl(["a" * 20_000]), 0) for n in range(30)}
+    path, restarts, rewind = write("a.tgz", tarred(members)), [], gzip._GzipReader._rewind
+    monkeypatch.setattr(gzip._GzipReader, "_rewind", lambda self: restarts.append(rewind(self)))
+    assert len(documents(path)) == 30
+    assert len(restarts) < 5
+
+
+def test_a_slow_listing_is_kept_until_the_archive_changes(write, cache, monkeypatch):
+    monkeypatch.setattr(cache_folder, "SLOW_SECONDS", 0)
+    for text in (b"old", b"newer"):
+        assert documents(write("a.tgz", tarred({"a.txt": text}))) == [text]
+    [index] = cache.glob("*-index")
+    index.write_bytes(index.read_bytes().replace(b"a.txt", b"b.txt"))
+    assert names(open_corpus([Path("a.tgz")])) == ["a.tgz/a.txt"]
+    monkeypatch.setattr(listing, "list_members", None)
+    assert documents("a.tgz") == [b"newer"]

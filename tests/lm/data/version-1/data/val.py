@@ -1,0 +1,3 @@
+print('the validation text')
+print('the validation text')
+print('the validation text')
