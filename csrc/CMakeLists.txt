@@ -11,7 +11,8 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 # The backward pass relies on recomputing the forward pass's bits, so only our own fma may fuse.
 add_compile_options(-Wall -Wextra -ffp-contract=off)
 
-add_library(gzattn_core STATIC host/dispatch.cpp host/schedule.cpp host/threads.cpp)
+add_library(gzattn_core STATIC
+  host/check.cpp host/dispatch.cpp host/passes.cpp host/schedule.cpp host/threads.cpp)
 target_link_libraries(gzattn_core PUBLIC Threads::Threads ${CMAKE_DL_LIBS})
 target_include_directories(gzattn_core PUBLIC .)
 target_compile_features(gzattn_core PUBLIC cxx_std_17)

@@ -1,18 +1,23 @@
-// The Python module. It takes raw addresses, so it needs no PyTorch headers and fits any version;
-// gzattn/attention/native.py is its only caller, and vouches for them.
+// The Python module. Attention takes raw addresses, so it needs no PyTorch headers and fits any
+// version; gzattn/attention/native.py is its only caller, and vouches for their sizes.
 #include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
 #include <nanobind/stl/array.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
 #include <numeric>
+#include <stdexcept>
 
 #include "host/host.h"
+#include "links/finder.h"
 
 namespace nb = nanobind;
 using namespace gzattn;
 
 namespace {
+
+using Unlocked = nb::call_guard<nb::gil_scoped_release>;
 
 void attend_with(const std::string& isa, int threads, int dtype, const Sizes& sizes, float scale,
                  const Lists& lists, const std::vector<Strided>& tensors) {
@@ -26,12 +31,40 @@ double burn(const std::string& isa, int threads, int dtype, int64_t rounds) {
   return std::accumulate(done.begin(), done.end(), 0.0);
 }
 
+template <class T, int Dims>
+using Array = nb::ndarray<T, nb::ndim<Dims>, nb::c_contig, nb::device::cpu>;
+
+// The links fill the last columns of `keys` and `matches`.
+template <class Item>
+void extend(LinkFinder<Item>& finder, Array<const Item, 1> items, Array<int32_t, 2> keys,
+            Array<uint8_t, 2> matches) {
+  const int64_t count = items.size(), width = keys.shape(1), skipped = width - finder.links();
+  if (skipped < 0 || keys.shape(0) != items.size() || matches.size() != keys.size())
+    throw std::invalid_argument("the tables of links do not fit the items");
+  if (finder.size() + count >= INT32_MAX) throw std::length_error("the text is too long for links");
+  const nb::gil_scoped_release unlocked;
+  finder.extend(items.data(), count, keys.data() + skipped, matches.data() + skipped, width);
+}
+
+template <class Item>
+void add_finder(nb::module_& m, const char* name) {
+  using Finder = LinkFinder<Item>;
+  nb::class_<Finder>(m, name)
+      .def(nb::init<const std::vector<int>&, int, int64_t, uint64_t>())
+      .def("extend", extend<Item>, nb::arg().noconvert(), nb::arg().noconvert(),
+           nb::arg().noconvert())
+      .def("__deepcopy__", [](const Finder& finder, nb::handle) { return finder; });
+}
+
 }  // namespace
 
 NB_MODULE(_kernel, m) {
   m.attr("BAND") = kBand;
+  m.attr("FEW_QUERIES") = kFewQueries;
   m.def("instruction_sets", instruction_sets);
   m.def("shares_threads", shares_threads);
-  m.def("attend", attend_with, nb::call_guard<nb::gil_scoped_release>());
-  m.def("burn", burn, nb::call_guard<nb::gil_scoped_release>());
+  m.def("attend", attend_with, Unlocked());
+  m.def("burn", burn, Unlocked());
+  add_finder<uint8_t>(m, "ByteLinkFinder");
+  add_finder<int64_t>(m, "TokenLinkFinder");
 }

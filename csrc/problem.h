@@ -10,6 +10,8 @@ constexpr int kBand = 16;          // queries are aligned to this many within th
 constexpr int kTile = 64;          // kernel/tiles.h gives the reasons for this size
 constexpr int kSlotMatrices = 3;   // the most that a kept tile of keys and values takes
 constexpr int kTaskQueries = 128;  // the most that one task takes
+constexpr int kFewQueries = 4;     // up to here, going query by query is faster than tiles
+constexpr int kPieceKeys = 512;    // a thread takes this many of one query's keys at a time
 
 enum class DType { f32, bf16, f16 };
 
@@ -19,17 +21,26 @@ struct Tensor {
   int64_t batch, head, row;
 };
 
+// What one link adds to the gradients of its key and value, as factors of q and of grad_out.
+struct LinkGrad {
+  int32_t key;  // -1 after a query's last link
+  float of_key, of_value;
+};
+
 struct Problem {
   DType dtype;
   int64_t batch, heads, kv_heads, queries, length, dim;  // the queries are the last positions
   float scale;                                           // positive
 
-  // The lists of gzattn.Mask, which documents them.
-  int64_t block_size, groups;
+  // The lists of gzattn.masks.layout.Layout, which documents them. `listed` counts the indices.
+  int64_t block_size, blocks, groups, listed, link_heads, link_rows, link_width;
   const int64_t* offsets;
   const int32_t* indices;
   const int32_t* head_group;
   const int64_t* lengths;
+  const int64_t* starts;
+  const int32_t* links;
+  const float* priors;
 
   Tensor q, k, v, out;
   // float [batch, heads, queries, 2]: each row's largest unscaled logit, and the reciprocal of its
@@ -38,6 +49,8 @@ struct Problem {
 
   // Backward only. grad_k and grad_v are contiguous floats, with dim rounded up to kBand.
   Tensor grad_out, grad_q, grad_k, grad_v;
+  Tensor grad_lse;       // float [batch, heads, queries, 1], or null
+  LinkGrad* link_grads;  // [batch, link_heads, queries, link_width]
 };
 
 // Some queries of one block of one head. Positions count from the start of the sequence.
@@ -48,6 +61,9 @@ struct Task {
   int64_t stop;         // from `last` to here is padding, which gets zeros
   const int32_t* keys;  // key blocks, ascending
   int64_t count;
+  const int64_t* starts;  // of this sequence's blocks
+  int64_t block_keys;     // how many keys of those blocks the last query sees
+  bool linked;
   // Backward only: the task adds to key block keys[n] once turns[keys[n]] equals tickets[n].
   const int32_t* tickets;
   int32_t* turns;
@@ -66,7 +82,11 @@ struct Kernels {
   // `next` is the likely next task of this thread, whose inputs are prefetched, or null.
   using Run = void (*)(const Problem&, const Task&, const Task* next, Workspace&);
   Run forward, backward;
-  int64_t (*scratch_floats)(int64_t dim);
+  void (*scatter)(const Problem&, int64_t batch, int64_t head, int part, int parts, float* scratch);
+  void (*decode_piece)(const Problem&, const Task&, int64_t piece, float* result, float* scratch);
+  void (*decode_finish)(const Problem&, const Task&, float* results, int64_t pieces,
+                        int64_t stride);
+  int64_t (*scratch_floats)(const Problem&);
   // Runs nothing but multiply-adds, and returns how many floating-point operations that was.
   double (*burn)(DType, int64_t rounds);
 };

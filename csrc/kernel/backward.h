@@ -7,6 +7,7 @@
 #include <initializer_list>
 
 #include "keys.h"
+#include "links.h"
 
 namespace gzattn {
 namespace {
@@ -16,7 +17,7 @@ struct Panel {
   Matrix q, grad;                        // [query][dim]
   alignas(64) float top[kTile];
   alignas(64) float inverse[kTile];
-  alignas(64) float delta[kTile];  // grad_out . out
+  alignas(64) float delta[kTile];  // grad_out . out, less the gradient of the log-sum-exp
 };
 
 template <class T>
@@ -44,12 +45,19 @@ void load_panel(const Problem& p, const Task& t, int n, Arena& arena, Panel& pan
     store(panel.delta + lane, total);
   }
   panel.grad_q = arena.zeros_by_dim();
+  if (t.linked) {
+    const Links links(p, t, n, arena);
+    links.backward<T>(panel.delta);
+    load_transposed<1>(links.sums, panel.grad_q);
+  }
 
   const Rows<float> stats = panel_rows<float>(p, t, p.stats, n, 2);
   for (int lane = 0; lane < kTile; ++lane) {
     const bool real = lane >= stats.first && lane < stats.last;
     panel.top[lane] = real ? *stats.at(lane, 0) : 0;
     panel.inverse[lane] = real ? *stats.at(lane, 1) : 0;
+    if (real && p.grad_lse.data)
+      panel.delta[lane] -= *panel_rows<float>(p, t, p.grad_lse, n, 1).at(lane, 0);
   }
 }
 
@@ -99,7 +107,7 @@ inline void take_turn(const Keys& walk) {
   const int32_t ticket = walk.t.tickets[walk.listed];
   await_turn(walk.t.turns + walk.t.keys[walk.listed], ticket);
   if (ticket != 0) return;
-  const int count = int(smaller(p.block_size, p.length - walk.start()));
+  const int count = int(walk.t.starts[walk.t.keys[walk.listed] + 1] - walk.start());
   for (const Tensor* sums : {&p.grad_k, &p.grad_v})
     walk.rows<float>(*sums, walk.start(), count, round_up(int(p.dim), kBand)).clear();
 }
@@ -116,6 +124,15 @@ void backward(const Problem& p, const Task& t, const Task* next, Workspace& spac
   clear_padding<T>(p, t, p.grad_q, p.dim);
 
   Arena arena(space.scratch, dim);
+  if (!t.count) {
+    for (int n = 0; n < count; ++n) {
+      const Links links(p, t, n, arena);
+      links.backward<T>(nullptr);
+      for (int lane = links.first; lane < links.last; ++lane)
+        put_scaled(links.sums, lane, p.scale, panel_rows<T>(p, t, p.grad_q, n));
+    }
+    return;
+  }
   Panel panels[kPanels];
   for (int n = 0; n < count; ++n) load_panel<T>(p, t, n, arena, panels[n]);
   KeyStore<T, true> fetcher(p, space, arena);

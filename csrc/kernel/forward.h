@@ -2,6 +2,7 @@
 #pragma once
 
 #include "keys.h"
+#include "links.h"
 
 namespace gzattn {
 namespace {
@@ -50,6 +51,21 @@ inline void fold_logits(const Stairs& stairs, Matrix tile, float rate, Softmax& 
   }
 }
 
+// The whole output of a panel that sees links alone.
+template <class T>
+void forward_links(const Problem& p, const Task& t, int panel, Arena arena) {
+  const Links links(p, t, panel, arena);
+  Softmax softmax;
+  links.forward<T>(softmax.top, softmax.total);
+  const Rows<float> stats = panel_rows<float>(p, t, p.stats, panel, 2);
+  const Rows<T> out = panel_rows<T>(p, t, p.out, panel);
+  for (int lane = links.first; lane < links.last; ++lane) {
+    const float inverse = softmax.total[lane] == 0 ? 0 : 1 / softmax.total[lane];
+    *stats.at(lane, 0) = softmax.top[lane], *stats.at(lane, 1) = inverse;
+    put_scaled(links.sums, lane, inverse, out);
+  }
+}
+
 template <class T>
 void forward(const Problem& p, const Task& t, const Task* next, Workspace& space) {
   constexpr int P = kPerWord<T>;
@@ -58,6 +74,10 @@ void forward(const Problem& p, const Task& t, const Task* next, Workspace& space
   clear_padding<float>(p, t, p.stats, 2);
 
   Arena arena(space.scratch, dim);
+  if (!t.count) {
+    for (int n = 0; n < panels; ++n) forward_links<T>(p, t, n, arena);
+    return;
+  }
   Matrix queries[kPanels], sums[kPanels];  // [dim][query]
   Softmax softmax[kPanels];
   for (int n = 0; n < panels; ++n) {
@@ -65,6 +85,10 @@ void forward(const Problem& p, const Task& t, const Task* next, Workspace& space
     load_transposed<P>(panel_rows<T>(p, t, p.q, n), queries[n]);
     for (int lane = 0; lane < kTile; ++lane)
       softmax[n].top[lane] = kMinusInf, softmax[n].total[lane] = 0;
+    if (!t.linked) continue;
+    const Links links(p, t, n, arena);
+    links.forward<T>(softmax[n].top, softmax[n].total);
+    load_transposed<1>(links.sums, sums[n]);
   }
   KeyStore<T, false> fetcher(p, space, arena);
   const Matrix tile = arena.tile(), spare = arena.tile();

@@ -1,15 +1,18 @@
 // Compiled once per instruction set. GZ_NAME names the table that this build exports.
 #include "backward.h"
+#include "decode.h"
 #include "forward.h"
 
 namespace gzattn {
 namespace {
 
-template <Kernels::Run... ByDType>
-void dispatch(const Problem& p, const Task& t, const Task* next, Workspace& space) {
-  static constexpr Kernels::Run runs[] = {ByDType...};
-  runs[int(p.dtype)](p, t, next, space);
+template <auto F32, auto Bf16, auto Half, class... Arguments>
+void dispatch(const Problem& p, Arguments... arguments) {
+  (p.dtype == DType::f32 ? F32 : p.dtype == DType::bf16 ? Bf16 : Half)(p, arguments...);
 }
+#define GZ_BY_DTYPE(function) dispatch<function<float>, function<BF16>, function<F16>>
+
+int64_t scratch_floats(const Problem& p) { return Arena::floats(p.dim) + Links::floats(p); }
 
 // The register tile of gemm with nothing to load.
 template <int PerWord>
@@ -36,9 +39,12 @@ double burn(DType dtype, int64_t rounds) {
 }  // namespace
 
 extern const Kernels GZ_NAME = {
-    dispatch<forward<float>, forward<BF16>, forward<F16>>,
-    dispatch<backward<float>, backward<BF16>, backward<F16>>,
-    Arena::floats,
+    GZ_BY_DTYPE(forward),
+    GZ_BY_DTYPE(backward),
+    GZ_BY_DTYPE(scatter),
+    GZ_BY_DTYPE(decode_piece),
+    GZ_BY_DTYPE(decode_finish),
+    scratch_floats,
     burn,
 };
 

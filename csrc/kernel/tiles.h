@@ -23,7 +23,7 @@ class Arena {
  public:
   // Of a matrix [dim][kTile], or its transpose.
   static int64_t matrix_floats(int64_t dim) { return int64_t(kTile) * round_up(int(dim), kTile); }
-  // The most that either pass takes.
+  // The most that the tiles of either pass take.
   static int64_t floats(int64_t dim) {
     return (5 * kPanels + kSlotMatrices) * matrix_floats(dim) + 3 * kTile * kTile;
   }
@@ -35,17 +35,19 @@ class Arena {
     return by_dim();
   }
   Matrix tile() { return take(kTile * kTile); }
-
- private:
   Matrix take(int64_t floats) {
     next_ += floats;
     return {next_ - floats};
   }
+
+ private:
   float* next_;
   int dim_;
 };
 
-inline int panel_count(const Task& t) { return t.count ? words<kTile>(int(t.last - t.origin)) : 0; }
+inline int panel_count(const Task& t) {
+  return t.last > t.first ? words<kTile>(int(t.last - t.origin)) : 0;
+}
 
 // Rows of a tensor shaped like q, from positions `first` to `last`, with `origin` as row 0.
 template <class T>
@@ -77,7 +79,7 @@ struct Keys {
   int64_t listed = 0, offset = 0;  // the block's place in the list, and the tile's in the block
 
   bool done() const { return listed >= t.count; }
-  int64_t block_start() const { return t.keys[listed] * p.block_size; }
+  int64_t block_start() const { return t.starts[t.keys[listed]]; }
   int64_t start() const { return block_start() + offset; }
   int64_t stop() const { return smaller(block_start() + p.block_size, t.last); }
   int count() const { return int(smaller<int64_t>(stop() - start(), kTile)); }

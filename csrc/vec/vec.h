@@ -93,6 +93,18 @@ GZ_INLINE void transpose(Vec (&rows)[kLanes]) {
   }
 }
 
+// Lane i is the sum of the lanes of rows[i], added in the same order for every i.
+GZ_INLINE Vec sum_each(Vec (&rows)[kLanes]) {
+  GZ_UNROLL
+  for (int round = 1; round <= __builtin_ctz(kLanes); ++round) GZ_UNROLL
+  for (int i = 0; i < kLanes >> round; ++i) {
+    Vec low, high;
+    zip(rows[i], rows[i + (kLanes >> round)], low, high);
+    rows[i] = low + high;
+  }
+  return rows[0];
+}
+
 #ifndef GZ_OWN_EXPONENT
 // 2^f for f in [-0.5, 0.5], highest power first: minimax, with a relative error of 1e-7.
 constexpr float kExp2[] = {0.00132647273f, 0.00967151299f, 0.0555073358f,

@@ -10,13 +10,12 @@ from samples import prose
 from torch.utils.checkpoint import checkpoint
 
 import gzattn
-from gzattn import GzattnError, GzattnWarning
-from gzattn.attention import native
+from gzattn import GzattnError, GzattnWarning, _native
 
 
 @pytest.mark.parametrize(
     ("cause", "data", "heads"),
-    [("length", [prose(99)] * 2, 4), ("batch", prose(100), 4), ("heads", [prose(100)] * 2, 2)],
+    [("length", [prose(99)] * 2, 4), ("batch", [prose(100)] * 3, 4), ("heads", [prose(100)] * 2, 2)],
 )
 def test_a_mask_for_other_inputs_is_refused(cause, data, heads):
     (q, k, v, _), _ = make_case(100)
@@ -29,7 +28,7 @@ def test_a_mask_for_other_inputs_is_refused(cause, data, heads):
     [
         ("q must be a non-empty tensor", lambda a: {"q": a["q"][0]}),
         ("more than the 100 keys", lambda a: {"q": a["q"].repeat(1, 1, 2, 1)}),
-        ("do not fit", lambda a: {"v": a["v"][..., :8]}),
+        ("do not fit", lambda a: {"v": a["v"][:, :, :8]}),
         ("do not fit", lambda a: {"k": a["k"][:, :3], "v": a["v"][:, :3]}),
         ("one floating dtype", lambda a: {"k": a["k"].half()}),
         ("one floating dtype", lambda a: {name: a[name].long() for name in "qkv"}),
@@ -63,7 +62,7 @@ def test_stepping_down_is_never_silent(monkeypatch):
     tensors, mask = make_case(100, block_size=16)
     with pytest.warns(GzattnWarning, match="float64.*sdpa"):
         run([x.double() for x in tensors], mask)
-    monkeypatch.setattr(native, "_MISSING", "no kernel")
+    monkeypatch.setattr(_native, "MISSING", "no kernel")
     with pytest.warns(GzattnWarning, match="no kernel.*sdpa"):
         assert_same_bits(run(tensors, mask), run(tensors, mask, backend="sdpa"))
 
@@ -100,8 +99,8 @@ def test_compiles_whole_for_many_masks_and_lengths():
 
 def test_the_operator_passes_pytorchs_own_checks():
     (q, k, v, _), mask = make_case(70, 24, torch.bfloat16, kv_heads=2, block_size=16)
-    lists = (mask.layout.offsets, mask.layout.indices, mask.layout.head_group, mask.layout.lengths)
-    arguments = (*(x.requires_grad_() for x in (q, k, v)), *lists, 16, 0.2)
+    inputs = (x.requires_grad_() for x in (q, k, v))
+    arguments = (*inputs, *mask.layout.tensors, 70, 16, 0, 0.2, "native", True)
     report = torch.library.opcheck(torch.ops.gzattn.attention.default, arguments)
     assert set(report.values()) == {"SUCCESS"}
 

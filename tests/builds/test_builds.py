@@ -22,6 +22,16 @@ CASES = [
     {"length": 150, "dim": 33, "block_size": 24, "kv_heads": 2, "lengths": [150, 41]},
     {"length": 135, "dim": 24, "block_size": 16, "queries": 21},
     {"length": 300, "dim": 96, "block_size": 256, "heads": 1},
+    {"length": 150, "dim": 33, "method": "lz", "kv_heads": 2, "lengths": [150, 41]},
+    {"length": 90, "dim": 16, "method": "lz", "block_size": 16, "split_heads": False},
+    {"length": 600, "dim": 20, "method": "lz", "window": 4, "queries": 3, "split_heads": False},
+    {
+        "length": 70,
+        "dim": 8,
+        "method": "lz",
+        "block_size": 16,
+        "documents": [[0] * 21 + [1] * 49] * 2,
+    },
 ]
 
 
@@ -74,7 +84,7 @@ def check_driver(command, dtype, monkeypatch):
     """Checks every case, with the driver in place of the extension module."""
 
     def call(dtype, sizes, scale, lists, tensors):
-        message = struct.pack("9qf", dtype, *sizes, scale) + b"".join(map(sized, lists))
+        message = struct.pack("15qf", dtype, *sizes, scale) + b"".join(map(sized, lists))
         message += struct.pack("q", len(tensors))
         for x in tensors:
             message += struct.pack("4q", x.storage_offset() * x.itemsize, *x.stride()[:3])

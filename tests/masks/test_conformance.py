@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from samples import CAUSAL_METHODS, MASK_METHODS, prose
 
-from gzattn.masks import METHODS, MaskConfig, mask_from_data, mask_from_scores
-from gzattn.masks.build import streamed_mask
+from gzattn.masks import METHODS, MaskConfig, mask_from_data
+from gzattn.masks.build import Document, mask_from_documents
 
 SCORES = st.lists(st.integers(0, 5), min_size=1, max_size=30)
 
@@ -22,19 +22,37 @@ def configs(method):
 
 
 def streamed(scores, config, heads=4):
-    return streamed_mask(scores, len(scores) * config.block_size, config, heads).to_blocks()
+    method = config.start()
+    table = torch.zeros(1, heads, len(scores), len(scores), dtype=torch.bool)
+    for row, score in enumerate(scores):
+        for head, role in enumerate(method.roles(heads)):
+            table[0, head, row, method.attended(role)] = True
+        method.advance(score)
+    return table
 
 
 def pattern(text, config):
-    return mask_from_data(text, config, 4).to_blocks()
+    return mask_from_data(text, config, 4).to_bias()
 
 
 @pytest.mark.parametrize("method", CAUSAL_METHODS)
 @given(data=st.data(), scores=SCORES, heads=st.integers(1, 6))
 def test_the_whole_sequence_equals_step_by_step(method, data, scores, heads):
     config = data.draw(configs(method))
-    built = mask_from_scores([np.array(scores)], [len(scores) * config.block_size], config, heads)
+    length = len(scores) * config.block_size
+    document = Document(length, np.array(scores), np.zeros(length, np.uint8))
+    built = mask_from_documents([[document]], config, heads, length)
     assert torch.equal(streamed(scores, config, heads), built.to_blocks())
+
+
+@pytest.mark.parametrize("method", [name for name in METHODS if METHODS[name].linked])
+@given(data=st.data(), cuts=st.lists(st.integers(0, 200), max_size=5))
+def test_links_found_in_pieces_equal_those_of_the_whole(method, data, cuts):
+    config, text = data.draw(configs(method)), np.frombuffer(prose(200), np.uint8)
+    whole, rule = mask_from_data(text[None], config, 4).layout, config.start()
+    parts = [rule.follow(piece, rule.roles(4)[-1]) for piece in np.split(text, sorted(cuts))]
+    for table, own in zip((whole.links, whole.priors), zip(*parts, strict=True), strict=True):
+        assert np.array_equal(table[0], np.concatenate(own))
 
 
 @given(SCORES)
@@ -50,8 +68,7 @@ def test_a_method_is_causal_exactly_if_it_says_so(method):
     survives = []
     for cut in (97, 200, 303):
         before, after = (pattern(x, config) for x in (text, text[:cut] + b"a" * (400 - cut)))
-        rows = -(-cut // 16)
-        survives.append(torch.equal(before[:, :, :rows], after[:, :, :rows]))
+        survives.append(torch.equal(before[:, :, :cut], after[:, :, :cut]))
     assert all(survives) == METHODS[method].causal
 
 
@@ -73,6 +90,7 @@ def test_no_block_is_dropped_before_its_last_use(method, data, scores):
 @pytest.mark.parametrize("method", MASK_METHODS)
 def test_a_method_reads_the_settings_that_it_lists_and_no_others(method):
     others = {"window": 3, "scorer": "hash", "top_k": 1, "split_heads": False, "mask_seed": 1}
+    others |= {"links": 1, "min_match": 2, "reach": 50}
     config, text = MaskConfig(method, block_size=16), prose(400)
     read = {
         name

@@ -8,7 +8,7 @@ import torch
 from samples import MASK_METHODS, prose
 
 from gzattn import GzattnError, Mask, build_mask
-from gzattn.masks import limits
+from gzattn.masks import METHODS, limits
 
 TEXT = prose(300)
 LOWER = torch.ones(1, 2, 3, 3).bool().tril()
@@ -124,7 +124,8 @@ def test_too_long_an_input_is_refused_before_it_is_scored():
 @pytest.mark.parametrize(
     ("method", "settings"),
     [
-        *((method, {}) for method in MASK_METHODS if method not in ("local", "gzip-topk")),
+        *((m, {}) for m in MASK_METHODS if not METHODS[m].streams and m != "gzip-topk"),
+        ("lz", {"window": 10**6}),
         ("local", {"window": 10**6}),
         ("local", {"sinks": 10**6}),
         ("gzip-topk", {"top_k": 10**6}),

@@ -63,8 +63,9 @@ def test_attributes():
 def test_density_counts_token_pairs(method):
     lengths = [301, 0, 170]
     mask = build_mask([prose(n) for n in lengths], method, 4, block_size=16)
-    block = torch.arange(301) // 16
-    tokens = mask.to_blocks()[:, :, block][..., block].tril()
+    block, tokens = torch.arange(301) // 16, mask.to_bias().isfinite()
+    if not mask.to_links().numel():
+        assert torch.equal(tokens[0], mask.to_blocks()[0][:, block][..., block].tril())
     pairs = sum(int(table[:, :n, :n].sum()) for table, n in zip(tokens, lengths, strict=True))
     assert mask.density == pairs / (4 * sum(n * (n + 1) // 2 for n in lengths))
 

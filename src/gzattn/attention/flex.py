@@ -27,6 +27,10 @@ def obstacle(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> str:
         return "FlexAttention has no backward pass on the CPU"
     if q.dtype == torch.float64:
         return "FlexAttention does not take float64"
+    if mask.link_heads:
+        return "FlexAttention cannot express links"
+    if not mask.is_regular:
+        return "the flex back end does not take packed documents"
     if q.shape[2] != mask.length:
         return "the flex back end needs as many queries as keys"
     if device == "cuda" and q.shape[3] not in _DIMS:

@@ -1,147 +1,166 @@
-"""Gather the listed blocks and hand them to PyTorch's SDPA. Runs on any device.
+"""Gather the listed keys and hand them to PyTorch's SDPA. Runs on any device.
 
-A unit is one query block of one head. Units with equally long lists go through SDPA together, in
-chunks of bounded size, and the backward pass gathers again, so memory stays linear in the length.
+A unit is the queries of one block of one head. Units with equally long lists go together, in chunks
+of bounded size, and the backward pass gathers again, so memory stays linear in the length. SDPA
+takes no keys of a single query and gives no log-sum-exp, so for those the softmax is written out.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
+from torch import Tensor
 
-from gzattn.errors import GzattnError
 from gzattn.masks.layout import Layout
 
-_CHUNK_KEYS = {"cpu": 2**15}  # gathered keys per SDPA call: near the cache's size on a CPU,
+_CHUNK_KEYS = {"cpu": 2**15}  # gathered keys per call: near the cache's size on a CPU,
 _DEVICE_CHUNK_KEYS = 2**19  # and enough to hide the launches elsewhere
 
 
+class _Units(NamedTuple):
+    """int64 [units, 1] each."""
+
+    batch: Tensor
+    head: Tensor
+    first: Tensor  # query position
+    last: Tensor  # the last real one
+    blocks: Tensor  # [units, listed]: where the key blocks start
+
+
 class _Chunk(NamedTuple):
-    queries: torch.Tensor  # [units] rows of q as [batch * heads * query blocks, block, dim]
-    keys: torch.Tensor  # [units, listed] rows of k as [batch * kv_heads * blocks, block, dim]
+    rows: Tensor  # [units, queries] of q; a short unit repeats its last one,
+    real: Tensor  # which is marked here
+    keys: Tensor  # [units, keys] of k: those of the blocks, and then each query's links
+    allowed: Tensor  # bool [units, queries, keys of the blocks]
+    priors: Tensor | None  # [units, queries, slots]
 
 
-def _lists(mask: Layout, first: int) -> tuple[torch.Tensor, torch.Tensor]:
-    """Where each list starts and its length, [batch, heads, blocks - first] each."""
-    starts, ends = (mask.by_head(x)[:, :, first:] for x in (mask.offsets[:-1], mask.offsets[1:]))
-    return starts, ends - starts
+def obstacle(q: Tensor) -> str:
+    return ""
 
 
-def _plan(mask: Layout, first: int, kv_heads: int, device: torch.device) -> list[_Chunk]:
-    key = ("sdpa", first, kv_heads, device)
-    if key not in mask.derived:
-        starts, counts = (x.flatten() for x in _lists(mask, first))
-        budget = _CHUNK_KEYS.get(device.type, _DEVICE_CHUNK_KEYS) // mask.block_size
-        units_per_kv_head = (mask.blocks - first) * (mask.heads // kv_heads)
-        chunks = []
-        with torch.inference_mode(False):  # the plan may be reused in a later backward pass
-            for count in counts.unique().tolist():
-                for units in (counts == count).nonzero()[:, 0].split(max(budget // count, 1)):
-                    keys = mask.indices[starts[units, None] + torch.arange(count, device="cpu")]
-                    keys = keys + (units // units_per_kv_head * mask.blocks)[:, None]
-                    chunks.append(_Chunk(units.to(device), keys.to(device)))
-        mask.derived[key] = chunks
-    return mask.derived[key]
+def _plan(mask: Layout, queries: int, device: torch.device) -> list[tuple[_Units, bool]]:
+    """The chunks' units, and whether they have links."""
+    key = ("sdpa", queries, device)
+    if key in mask.derived:
+        return mask.derived[key]
+    firsts = mask.starts[:, :-1].clamp(min=mask.length - queries)
+    stops = mask.starts[:, 1:].minimum(mask.lengths[:, None])
+    offsets, counts = mask.by_head(mask.offsets[:-1]), mask.by_head(mask.offsets.diff())
+    linked = torch.arange(mask.heads, device="cpu")[:, None] >= mask.heads - mask.link_heads
+    kinds = (2 * counts + linked) * (firsts < stops)[:, None]
+    plan = []
+    for kind in kinds[kinds > 0].unique().tolist():
+        count, links = divmod(kind, 2)
+        size = count * mask.block_size + links * min(queries, mask.block_size) * mask.links.shape[2]
+        budget = _CHUNK_KEYS.get(device.type, _DEVICE_CHUNK_KEYS)
+        for found in (kinds == kind).nonzero().split(max(budget // size, 1)):
+            batch, head, block = found.T[..., None]
+            listed = mask.indices[offsets[batch, head, block] + torch.arange(count, device="cpu")]
+            span = (firsts[batch, block], stops[batch, block] - 1)
+            fields = (batch, head, *span, mask.starts[batch, listed])
+            plan.append((_Units(*(x.to(device) for x in fields)), bool(links)))
+    mask.derived[key] = plan
+    return plan
 
 
-def _gather(
-    q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, chunks: list[_Chunk]
-) -> Iterator[tuple[_Chunk, list[torch.Tensor], torch.Tensor]]:
-    block, dim = k.shape[1:]
-    for chunk in chunks:
-        units, listed = chunk.keys.shape
-        keys = chunk.keys.flatten()
-        parts = [q.index_select(0, chunk.queries), k.index_select(0, keys), v.index_select(0, keys)]
-        # The diagonal block is last in every list, so one mask serves the whole chunk.
-        allowed = torch.ones(block, listed * block, dtype=torch.bool, device=q.device)
-        yield chunk, [x.view(units, 1, -1, dim) for x in parts], allowed.tril((listed - 1) * block)
+def _chunks(q: Tensor, k: Tensor, mask: Layout) -> Iterator[_Chunk]:
+    """Rows are numbered as in a contiguous tensor."""
+    heads, queries = q.shape[1:3]
+    within = torch.arange(mask.block_size, device=q.device)
+    links, priors = mask.links.to(q.device), mask.priors.to(q.device)
+    for (batch, head, first, last, blocks), linked in _plan(mask, queries, q.device):
+        wanted = first + within[:queries]
+        positions = wanted.minimum(last)
+        keys = (blocks[..., None] + within).flatten(1)
+        allowed = keys[:, None] <= positions[..., None]
+        keys, own_priors = keys.minimum(last), None  # padding may hold anything
+        if linked:
+            row = (batch, positions - mask.length)
+            own_priors = priors[row]
+            targets = torch.where(own_priors.isfinite(), links[row], positions[..., None])
+            keys = torch.cat([keys, targets.flatten(1)], 1)
+        rows = (batch * heads + head + 1) * queries + positions - mask.length
+        keys = (batch * heads + head) // (heads // k.shape[1]) * mask.length + keys
+        yield _Chunk(rows, wanted <= last, keys, allowed, own_priors)
 
 
-class _GatheredAttention(torch.autograd.Function):
-    """On q, k and v of shape [rows, block, dim]."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, chunks: Any, scale: float
-    ) -> torch.Tensor:
-        ctx.save_for_backward(q, k, v)
-        ctx.chunks, ctx.scale = chunks, scale
-        out = torch.empty_like(q)
-        for chunk, (qs, ks, vs), allowed in _gather(q, k, v, chunks):
-            part = F.scaled_dot_product_attention(qs, ks, vs, allowed, scale=scale)
-            out.index_copy_(0, chunk.queries, part[:, 0])
-        return out
-
-    @staticmethod
-    def backward(ctx: Any, grad: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        grads = _GatheredGradients.apply(ctx.chunks, ctx.scale, grad, *ctx.saved_tensors)
-        return *grads, None, None
+def _gather(x: Tensor, rows: Tensor) -> Tensor:
+    """Only the rows that are asked for are read, so a cache is never copied."""
+    if x.is_contiguous():
+        return x.flatten(0, 2).index_select(0, rows.flatten()).unflatten(0, rows.shape)
+    return x[_unravelled(x, rows)]
 
 
-class _GatheredGradients(torch.autograd.Function):
-    """Refuses a second derivative. `once_differentiable` lets one through q, k and v count as 0."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, chunks: Any, scale: float, grad: torch.Tensor, *inputs: torch.Tensor
-    ) -> tuple[torch.Tensor, ...]:
-        q, k, v = inputs
-        wide = torch.promote_types(q.dtype, torch.float32)  # a key block sums over many units
-        totals = [torch.zeros_like(x, dtype=wide) for x in (q, k, v)]
-        for chunk, parts, allowed in _gather(q, k, v, chunks):
-            with torch.enable_grad(), torch.autocast(q.device.type, enabled=False):
-                qs, ks, vs = (x.detach().requires_grad_() for x in parts)
-                out = F.scaled_dot_product_attention(qs, ks, vs, allowed, scale=scale)
-            grads = torch.autograd.grad(out, (qs, ks, vs), grad[chunk.queries, None])
-            rows = (chunk.queries, chunk.keys.flatten(), chunk.keys.flatten())
-            for total, index, part in zip(totals, rows, grads, strict=True):
-                total.index_add_(0, index, part.reshape(-1, *k.shape[1:]).to(wide))
-        return tuple(total.to(q.dtype) for total in totals)
-
-    @staticmethod
-    def backward(ctx: Any, *grads: torch.Tensor) -> None:
-        raise GzattnError('sdpa has no second derivative: pass backend="reference" for one')
+def _unravelled(x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    _, heads, length = x.shape[:3]
+    return rows // (heads * length), rows // length % heads, rows % length
 
 
-def _decode(
-    q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Layout, scale: float
-) -> torch.Tensor:
-    """Queries within the last block: read the listed keys in place, and no others."""
-    key = ("sdpa-decode", q.device)
-    if key not in mask.derived:
-        starts, counts = _lists(mask, mask.blocks - 1)  # [batch, heads, 1]
-        slots = torch.arange(int(counts.max()), device="cpu")
-        blocks = mask.indices[starts + slots.minimum(counts - 1)].long()
-        within = torch.arange(mask.block_size, device="cpu")
-        positions = blocks[..., None] * mask.block_size + within
-        positions[slots >= counts] = mask.length  # later than any query, and so masked
-        mask.derived[key] = positions.flatten(2).to(q.device)
-    positions = mask.derived[key]  # [batch, heads, keys]
-    batch = torch.arange(mask.batch, device=q.device)[:, None, None]
-    head = torch.arange(mask.heads, device=q.device)[:, None] // (mask.heads // k.shape[1])
-    index = (batch, head, positions.clamp(max=mask.length - 1))
-    queries = torch.arange(mask.length - q.shape[2], mask.length, device=q.device)
-    allowed = positions[:, :, None] <= queries[:, None]
-    return F.scaled_dot_product_attention(q, k[index], v[index], allowed, scale=scale)
+def _parts(inputs: list[Tensor], chunk: _Chunk) -> list[Tensor]:
+    rows = (chunk.rows, chunk.keys, chunk.keys)
+    return [_gather(x, own) for x, own in zip(inputs, rows, strict=True)]
 
 
-def attend(
-    q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, mask: Layout, scale: float
-) -> torch.Tensor:
-    batch, heads, queries, dim = q.shape
-    block, blocks = mask.block_size, mask.blocks
-    first, before = divmod(mask.length - queries, block)
-    if queries == mask.length and mask.is_dense:
-        return F.scaled_dot_product_attention(
-            q, k, v, is_causal=True, scale=scale, enable_gqa=k.shape[1] != heads
-        )
-    if first == blocks - 1:
-        return _decode(q, k, v, mask, scale)
-    after = blocks * block - mask.length
-    rows = [
-        (F.pad(x, (0, 0, front, after)) if front or after else x).reshape(-1, block, dim)
-        for x, front in ((q, before), (k, 0), (v, 0))
-    ]
-    out = _GatheredAttention.apply(*rows, _plan(mask, first, k.shape[1], q.device), scale)
-    return out.reshape(batch, heads, -1, dim)[:, :, before : before + queries]
+def _attend(parts: list[Tensor], chunk: _Chunk, scale: float, lse: bool) -> list[Tensor]:
+    """The output [units, queries, dim], and if asked for the log-sum-exp [units, queries]."""
+    if chunk.priors is None and not lse:
+        q, k, v, allowed = (x[:, None] for x in (*parts, chunk.allowed))
+        return [F.scaled_dot_product_attention(q, k, v, allowed, scale=scale)[:, 0]]
+    q, k, v = (x.to(torch.promote_types(x.dtype, torch.float32)) for x in parts)
+    shared = chunk.allowed.shape[2]
+    logits = (q @ k[:, :shared].mT * scale).masked_fill(~chunk.allowed, -torch.inf)
+    if chunk.priors is not None:
+        keys, values = (x[:, shared:].unflatten(1, chunk.priors.shape[1:]) for x in (k, v))
+        logits = torch.cat([logits, (q[:, :, None] * keys).sum(3) * scale + chunk.priors], 2)
+    weights = logits.softmax(2)
+    out = weights[..., :shared] @ v[:, :shared]
+    if chunk.priors is not None:
+        out = out + (weights[..., shared:, None] * values).sum(2)
+    return [out.to(parts[0].dtype), *([logits.logsumexp(2)] if lse else [])]
+
+
+def forward(
+    inputs: list[Tensor], out: Tensor, stats: Tensor, lse: Tensor | None, mask: Layout, scale: float
+) -> None:
+    stats.zero_()
+    targets = [out.zero_(), *([] if lse is None else [lse.fill_(-torch.inf)])]
+    with torch.autocast(out.device.type, enabled=False):
+        for chunk in _chunks(inputs[0], inputs[1], mask):
+            results = _attend(_parts(inputs, chunk), chunk, scale, lse is not None)
+            for target, result in zip(targets, results, strict=True):
+                target[_unravelled(out, chunk.rows)] = result
+
+
+def backward(
+    inputs: list[Tensor],
+    out: Tensor,
+    stats: Tensor,
+    grad: Tensor,
+    grad_lse: Tensor | None,
+    grad_q: Tensor,
+    mask: Layout,
+    scale: float,
+) -> tuple[Tensor, Tensor]:
+    wide = torch.promote_types(out.dtype, torch.float32)  # a key sums over many units
+    totals = [x.new_zeros(x.shape, dtype=wide) for x in inputs]
+    given = [grad, *([] if grad_lse is None else [grad_lse[..., None]])]
+    autograd = torch._C.DispatchKey.AutogradFunctionality  # which is off inside an operator
+    with (
+        torch._C._SetExcludeDispatchKeyGuard(autograd, False),
+        torch.autocast(out.device.type, enabled=False),
+    ):
+        for chunk in _chunks(inputs[0], inputs[1], mask):
+            with torch.no_grad():
+                parts = [x.requires_grad_() for x in _parts(inputs, chunk)]
+                seeds = [_gather(x, chunk.rows).where(chunk.real[..., None], 0) for x in given]
+            with torch.enable_grad():
+                results = _attend(parts, chunk, scale, grad_lse is not None)
+            seeds = [seed.view_as(result) for seed, result in zip(seeds, results, strict=True)]
+            grads = torch.autograd.grad(results, parts, seeds)
+            rows = (chunk.rows, chunk.keys, chunk.keys)
+            for total, own, part in zip(totals, rows, grads, strict=True):
+                total.flatten(0, 2).index_add_(0, own.flatten(), part.flatten(0, 1).to(wide))
+    grad_q.copy_(totals[0])
+    return totals[1], totals[2]

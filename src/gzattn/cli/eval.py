@@ -21,6 +21,7 @@ def evaluate(
     *data: Source,
     json: bool = False,
     per_document: bool = False,
+    whole: bool = False,
     chunks: int | None = None,
     stride: int | None = None,
     seq_len: int | None = None,
@@ -43,6 +44,8 @@ def evaluate(
         Print one JSON object.
     per_document
         Also give each document's score.
+    whole
+        Read each document in one pass, so that links reach all that came before.
     chunks
         Score only this many windows, in a fixed random choice. The paper uses 30.
     stride
@@ -67,6 +70,7 @@ def evaluate(
             note=status.note,
             packing=status.packing,
             progress=lambda done, total: status.show("scoring", done, total),
+            whole=whole,
             chunks=chunks,
             stride=stride,
             seq_len=seq_len,
@@ -95,10 +99,12 @@ def _print_summary(result: Evaluation) -> None:
     if result.stderr is not None:
         line += f", standard error {result.stderr:.4f} over {result.stderr_over}"
     print(line)
+    windows = f"windows {result.windows:,} (length {result.seq_len:,}, stride {result.stride:,})"
+    reach = f" with a reach of {result.reach:,}" if result.reach else ""
     print(
-        f"bytes {result.bytes:,}, documents {len(result.documents):,}, windows {result.windows:,} "
-        f"(length {result.seq_len:,}, stride {result.stride:,}), "
-        f"{result.method}, {result.precision}"
+        f"bytes {result.bytes:,}, documents {len(result.documents):,}, "
+        f"{'each read whole' if result.whole else windows}, "
+        f"{result.method}{reach}, {result.precision}"
     )
     if result.word_perplexity is not None:
         print(f"word-level perplexity {result.word_perplexity:.5g} over {result.words:,} words")

@@ -17,6 +17,7 @@ def generate(
     /,
     *,
     prompt: Annotated[str, Parameter(allow_leading_hyphen=True, show_default=False)] = "",
+    prompt_file: UserPath | None = None,
     max_bytes: int = Sampling.max_bytes,
     temperature: float = Sampling.temperature,
     top_k: int | None = None,
@@ -31,6 +32,8 @@ def generate(
         A folder that gzattn train wrote.
     prompt
         The text to continue. It is printed first.
+    prompt_file
+        A file to continue, read as in training. It is not printed, and --prompt follows it.
     max_bytes
         How many bytes to add. This may exceed the trained context.
     temperature
@@ -42,11 +45,16 @@ def generate(
     seed
         Makes the sample repeatable.
     """
-    from gzattn.lm.training import load
+    from gzattn.lm.data import read_text
+    from gzattn.lm.training import hardware, load
 
     sampling = Sampling(max_bytes, temperature, top_k, top_p, seed)
     data = prompt_bytes(prompt)
-    sample = stream_text(load(run), data, sampling)
+    model = load(run)
+    context = (read_text(prompt_file) if prompt_file else b"") + data
+    if model.config.rule.linked:
+        hardware.check_stream_fits(model.config, len(context), "fp32", model.embedding.device)
+    sample = stream_text(model, context, sampling)
     terminal = sys.stdout.isatty()
     for text in itertools.chain(["".join(whole_characters(b"", data))], sample, ["\n"]):
         if terminal:  # a model can write escape codes as well as any other bytes

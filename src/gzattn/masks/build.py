@@ -1,25 +1,29 @@
-"""Building a Mask from bytes, or from scores that the caller already has."""
+"""Building a Mask from text, or from scores that the caller already has."""
 
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from gzattn._compile import eager
 from gzattn.errors import GzattnError
 from gzattn.masks.config import MaskConfig
 from gzattn.masks.edges import NO_EDGES, key_lists
-from gzattn.masks.layout import Layout, Lists
-from gzattn.masks.limits import MAX_HEADS, MAX_LENGTH, check_int
+from gzattn.masks.inputs import Data, Documents, Lengths, read
+from gzattn.masks.layout import Layout, Links, Lists, grid
+from gzattn.masks.limits import MAX_HEADS, check_int
 from gzattn.masks.mask import Mask
 from gzattn.masks.methods.base import Role
 from gzattn.masks.scorers import Scorer, score_text
 
-Data = bytes | bytearray | memoryview | Sequence[bytes] | torch.Tensor | np.ndarray
-Lengths = Sequence[int] | torch.Tensor | None
-
 _MOST_REMEMBERED_BLOCKS = 512  # a dense pattern of this size takes half a megabyte
+
+
+class Document(NamedTuple):
+    length: int
+    scores: np.ndarray | None = None  # one per whole block, if the method reads them
+    items: np.ndarray | None = None  # uint8 or int64, if the method has links
 
 
 def build_mask(
@@ -34,37 +38,42 @@ def build_mask(
     sinks: int = MaskConfig.sinks,
     split_heads: bool = MaskConfig.split_heads,
     seed: int = MaskConfig.mask_seed,
+    links: int = MaskConfig.links,
+    min_match: int = MaskConfig.min_match,
+    reach: int = MaskConfig.reach,
     lengths: Lengths = None,
+    documents: Documents = None,
 ) -> Mask:
     """One pattern per sequence of `data`: bytes, a list of bytes, or integers [batch, length].
 
     Sequences of unequal length count as padded on the right; for a tensor, give their `lengths`.
+    `documents` has an id for each position, and each document then gets the pattern that it would
+    get alone. `lz` also takes token ids.
     """
     config = MaskConfig(**MaskConfig.among(locals()), mask_seed=seed)
-    return mask_from_data(data, config, heads, lengths)
+    return mask_from_data(data, config, heads, lengths, documents)
 
 
 @eager
-def mask_from_data(data: Data, config: MaskConfig, heads: int, lengths: Lengths = None) -> Mask:
-    texts = _texts(data)
-    length = max(map(len, texts), default=0)
-    if length == 0:
-        raise GzattnError("data is empty: a mask needs at least one byte")
-    check_int("the length of data", length, 1, MAX_LENGTH)
-    if lengths is not None:
-        given = lengths.tolist() if isinstance(lengths, torch.Tensor) else lengths
-        if np.array(given, dtype=object).shape != (len(texts),):
-            raise GzattnError(f"lengths must have one entry for each of the {len(texts)} sequences")
-        for text, n in zip(texts, given, strict=True):
-            check_int("each of lengths", n, 0, len(text))
-        texts = [text[:n] for text, n in zip(texts, given, strict=True)]
-        if not any(texts):
-            raise GzattnError("lengths are all 0: a mask needs at least one byte")
-    scores = [
-        score_text(text, config.block_size, config.scorer) if _reads(config, len(text)) else None
-        for text in texts
-    ]
-    return mask_from_scores(scores, [len(text) for text in texts], config, heads, length)
+def mask_from_data(
+    data: Data, config: MaskConfig, heads: int, lengths: Lengths = None, documents: Documents = None
+) -> Mask:
+    rows, length = read(data, lengths, documents)
+    if config.scored and rows[0][0].dtype != np.uint8:
+        items = np.concatenate([document for row in rows for document in row])
+        if not 0 <= items.min() <= items.max() <= 255:  # the padding may hold anything
+            raise GzattnError(
+                f"data must hold bytes, 0 to 255, but ranges from {items.min()} to {items.max()}: "
+                'for a tokenizer\'s ids use method="lz" or gzattn.hf.enable'
+            )
+
+    def scored(items: np.ndarray) -> Document:
+        if not _reads(config, len(items)):
+            return Document(len(items), None, items)
+        text = items.astype(np.uint8).tobytes()
+        return Document(len(items), score_text(text, config.block_size, config.scorer))
+
+    return mask_from_documents([list(map(scored, row)) for row in rows], config, heads, length)
 
 
 def mask_from_scores(
@@ -75,22 +84,69 @@ def mask_from_scores(
     length: int | None = None,
 ) -> Mask:
     """`scores[b]` has one entry per whole block of sequence b; unscored methods ignore it."""
+    rows = [[Document(n, own)] for n, own in zip(lengths, scores, strict=True)]
+    return mask_from_documents(rows, config, heads, max(lengths) if length is None else length)
+
+
+def mask_from_documents(
+    rows: Sequence[Sequence[Document]], config: MaskConfig, heads: int, length: int
+) -> Mask:
+    """Each row's documents lie end to end, and padding follows them up to `length`."""
     check_int("heads", heads, 1, MAX_HEADS)
-    length = max(lengths) if length is None else length
-    blocks = -(-length // config.block_size)
     roles = config.start().roles(heads)
     groups = tuple(dict.fromkeys(roles))
-    lists = []
-    for sequence_scores, n in zip(scores, lengths, strict=True):
-        used = -(-n // config.block_size)
-        if _reads(config, n):
-            lists += _lists(config, groups, used, blocks, sequence_scores)
-        elif blocks <= _MOST_REMEMBERED_BLOCKS and not callable(config.scorer):
-            lists += _remembered_lists(config, groups, used, blocks)
-        else:
-            lists += _lists(config, groups, used, blocks)
-    head_group = [groups.index(role) for role in roles]
-    return Mask(Layout.of(lists, head_group, lengths, length, config.block_size))
+    cuts = [_block_starts(row, length, config.block_size) for row in rows]
+    blocks = max(map(len, cuts))
+    starts = np.full((len(rows), blocks + 1), length)
+    lists: list[Lists] = []
+    for row, own, cut in zip(rows, starts, cuts, strict=True):
+        own[: len(cut)] = cut
+        patterns = [_pattern(config, groups, document) for document in row]
+        for parts in zip(*patterns, strict=True):
+            first = 0
+            for counts, keys in parts:
+                lists.append((counts, keys + first))
+                first += len(counts)
+            if first < blocks:  # padding lists itself
+                lists.append((np.ones(blocks - first, np.int64), np.arange(first, blocks)))
+    link_heads = sum(role.links for role in roles)
+    layout = Layout.of(
+        lists,
+        [groups.index(role) for role in roles],
+        [sum(document.length for document in row) for row in rows],
+        starts,
+        config.block_size,
+        _links(rows, config, roles[-1], length) if link_heads else None,
+        link_heads,
+    )
+    return Mask(layout)
+
+
+def _block_starts(row: Sequence[Document], length: int, block_size: int) -> np.ndarray:
+    """Each document begins a block. The last one's blocks run on through the padding."""
+    parts, first = [], 0
+    for document in row[:-1]:
+        parts.append(first + grid(document.length, block_size)[:-1])
+        first += document.length
+    return np.concatenate([*parts, np.arange(first, length, block_size)])
+
+
+def _links(
+    rows: Sequence[Sequence[Document]], config: MaskConfig, role: Role, length: int
+) -> Links:
+    keys = np.full((len(rows), length, 1 + config.links), -1, np.int32)
+    priors = np.full(keys.shape, -np.inf, np.float32)
+    for number, row in enumerate(rows):
+        first = 0
+        for document in row:
+            if document.items is None:
+                raise GzattnError(f"{config.method} needs the text itself, not only its scores")
+            own = (number, slice(first, first + document.length))
+            keys[own], priors[own] = config.start().follow(document.items, role)
+            if first:
+                keys[own] += (keys[own] >= 0) * np.int32(first)
+            first += document.length
+    return keys, priors
 
 
 def _reads(config: MaskConfig, length: int) -> bool:
@@ -98,69 +154,24 @@ def _reads(config: MaskConfig, length: int) -> bool:
     return config.scored and length > (config.start().window + 1) * config.block_size
 
 
+def _pattern(config: MaskConfig, groups: tuple[Role, ...], document: Document) -> list[Lists]:
+    blocks = -(-document.length // config.block_size)
+    if _reads(config, document.length):
+        return _lists(config, groups, blocks, document.scores)
+    remembers = blocks <= _MOST_REMEMBERED_BLOCKS and not callable(config.scorer)
+    return (_remembered_lists if remembers else _lists)(config, groups, blocks)
+
+
 def _lists(
-    config: MaskConfig,
-    groups: tuple[Role, ...],
-    used: int,
-    blocks: int,
-    scores: np.ndarray | None = None,
+    config: MaskConfig, groups: tuple[Role, ...], blocks: int, scores: np.ndarray | None = None
 ) -> list[Lists]:
-    """For each group of heads. Blocks past the first `used` are padding and list themselves."""
+    """For each group of heads."""
     method = config.start()
     if not config.scored:
-        scores = np.zeros(used)
-    far = NO_EDGES if scores is None else method.edges(scores, used)
-    padding = np.arange(used, blocks, dtype=np.int32)
-    return [
-        (np.concatenate([counts, np.ones_like(padding)]), np.concatenate([keys, padding]))
-        for counts, keys in (key_lists(method.all_edges(role, far, used), used) for role in groups)
-    ]
+        scores = np.zeros(blocks)
+    far = NO_EDGES if scores is None else method.edges(scores, blocks)
+    return [key_lists(method.all_edges(role, far, blocks), blocks) for role in groups]
 
 
 # For a short input, building the lists would take as long as attention.
 _remembered_lists = functools.lru_cache(maxsize=32)(_lists)
-
-
-def streamed_mask(scores: Sequence[float], length: int, config: MaskConfig, heads: int) -> Mask:
-    """One sequence's mask, row by row, as decoding sees it. It has one score per whole block."""
-    method = config.start()
-    roles = method.roles(heads)
-    rows = {role: [method.attended(role)] for role in roles}
-    for score in scores[: (length - 1) // config.block_size]:
-        method.advance(score)
-        for role, own in rows.items():
-            own.append(method.attended(role))
-    lists = [(np.array(list(map(len, own))), np.concatenate(own)) for own in rows.values()]
-    head_group = [list(rows).index(role) for role in roles]
-    return Mask(Layout.of(lists, head_group, [length], length, config.block_size))
-
-
-def _texts(data: Data) -> list[bytes]:
-    if isinstance(data, torch.Tensor | np.ndarray):
-        return _tensor_rows(data)
-    items = data if isinstance(data, list | tuple) else [data]
-    texts = []
-    for item in items:
-        if not isinstance(item, bytes | bytearray | memoryview):
-            remedy = ": call .encode() on text" if isinstance(item, str) else ""
-            raise GzattnError(
-                "data must be bytes, a list of bytes or an integer tensor [batch, length], "
-                f"but holds {type(item).__name__}{remedy}"
-            )
-        texts.append(bytes(item))
-    return texts
-
-
-def _tensor_rows(data: torch.Tensor | np.ndarray) -> list[bytes]:
-    if isinstance(data, torch.Tensor) and not data.is_floating_point():
-        data = data.cpu().numpy()
-    if not isinstance(data, np.ndarray) or data.dtype.kind not in "iu" or data.ndim != 2:
-        raise GzattnError(
-            f"a data tensor must be integer [batch, length], not {data.dtype} {list(data.shape)}"
-        )
-    if data.size and (data.min() < 0 or data.max() > 255):
-        raise GzattnError(
-            f"data must hold bytes, 0 to 255, but ranges from {data.min()} to {data.max()}: "
-            "for a tokenizer's ids use gzattn.hf.enable"
-        )
-    return [row.tobytes() for row in data.astype(np.uint8)]

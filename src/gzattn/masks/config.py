@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from gzattn.errors import GzattnError
-from gzattn.masks.limits import MAX_BLOCK_SIZE, MAX_LENGTH
+from gzattn.masks.finder import LONGEST_MATCH
+from gzattn.masks.limits import MAX_BLOCK_SIZE, MAX_LENGTH, MAX_LINKS
 from gzattn.masks.methods import METHODS, Method
 from gzattn.masks.scorers import SCORERS, Scorer
 from gzattn.schema import MAX_INT, Schema, setting
@@ -23,6 +24,9 @@ class MaskConfig(Schema):
     sinks: int = setting(0, "First blocks that every query sees.", **_COUNT)
     split_heads: bool = setting(True, "Give local and long-range attention to different heads.")
     mask_seed: int = setting(42, "Seed of the random part of a pattern.", ge=0, le=MAX_INT)
+    links: int = setting(8, "Links per position, under lz.", ge=1, le=MAX_LINKS)
+    min_match: int = setting(3, "Shortest match that gives a link.", ge=1, le=LONGEST_MATCH)
+    reach: int = setting(0, "How far back a link may point; 0 for no limit.", **_COUNT)
 
     @property
     def rule(self) -> type[Method]:

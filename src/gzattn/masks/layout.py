@@ -9,23 +9,43 @@ import torch
 from torch import Tensor
 
 Lists = tuple[np.ndarray, np.ndarray]  # each row's number of key blocks, and those end to end
+Links = tuple[np.ndarray, np.ndarray]  # Layout.links and Layout.priors
+
+TENSORS = ("offsets", "indices", "head_group", "lengths", "starts", "links", "priors")
+DTYPES = (torch.int64, torch.int32, torch.int32, torch.int64, torch.int64, torch.int32, torch.float)
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Alike heads form a group and share their lists of key blocks.
+    """A query sees the key blocks that its own block lists, and perhaps some single keys.
 
-    With row = (sequence * groups + head_group[head]) * blocks + query block, the key blocks are
-    indices[offsets[row] : offsets[row + 1]], ascending, so the diagonal is last. The tensors stay
-    on the CPU whatever PyTorch's default device is, so those made to go with them must name theirs.
+    Block n of a sequence runs from starts[sequence, n] to the next start. A document's last block
+    may be short, and empty blocks fill up a row. Alike heads form a group and share their lists:
+    with row = (sequence * groups + head_group[head]) * blocks + query block, the key blocks are
+    indices[offsets[row] : offsets[row + 1]]. A list is empty, or ascends over whole blocks and ends
+    with the diagonal one.
+
+    The last `link_heads` heads also see the keys in `links`, with `priors` added to their scaled
+    scores. Column 0 is the query's own position. A prior of -inf marks a slot that is not used,
+    and no key is seen twice.
+
+    A layout for decoding describes only the last positions: earlier rows are empty, blocks that
+    nobody lists may have any size, and `links` has fewer rows.
+
+    The tensors stay on the CPU whatever PyTorch's default device is, so those made to go with them
+    must name theirs.
     """
 
     offsets: Tensor  # int64 [batch * groups * blocks + 1]
     indices: Tensor  # int32
     head_group: Tensor  # int32 [heads]
     lengths: Tensor  # int64 [batch]; from there to `length` a sequence is padding
+    starts: Tensor  # int64 [batch, blocks + 1]
+    links: Tensor  # int32 [batch, last positions, slots]; without link heads [batch, 0, 0]
+    priors: Tensor  # float32, of the same shape
     length: int
     block_size: int
+    link_heads: int
     derived: dict[Any, Any] = field(default_factory=dict, init=False)  # the back ends' own tables
 
     @classmethod
@@ -34,39 +54,55 @@ class Layout:
         lists: Sequence[Lists],
         head_group: Sequence[int],
         lengths: Sequence[int],
-        length: int,
+        starts: np.ndarray,
         block_size: int,
+        links: Links | None = None,
+        link_heads: int = 0,
     ) -> "Layout":
-        """`lists` has one entry for each sequence and group."""
+        """`lists` hold the rows in order, in any number of parts."""
+        none = (len(lengths), 0, 0)
         arrays = (
             np.concatenate([[0], *(counts for counts, _ in lists)]).cumsum(dtype=np.int64),
             np.concatenate([keys for _, keys in lists], dtype=np.int32),
             np.array(head_group, dtype=np.int32),
             np.array(lengths, dtype=np.int64),
+            np.ascontiguousarray(starts, dtype=np.int64),
+            *(links or (np.empty(none, np.int32), np.empty(none, np.float32))),
         )
         with torch.inference_mode(False):  # a later backward pass may save them
-            offsets, indices, groups, ends = map(torch.from_numpy, arrays)
-        return cls(offsets, indices, groups, ends, int(length), int(block_size))
+            fields: list[Any] = list(map(torch.from_numpy, arrays))
+        return cls(*fields, *map(int, (starts[0, -1], block_size, link_heads)))
+
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        return tuple(getattr(self, name) for name in TENSORS)
 
     @property
     def batch(self) -> int:
-        return len(self.lengths)
+        return self.lengths.shape[0]
 
     @property
     def heads(self) -> int:
-        return len(self.head_group)
+        return self.head_group.shape[0]
 
     @property
     def blocks(self) -> int:
-        return -(-self.length // self.block_size)
+        return self.starts.shape[1] - 1
 
     @property
     def groups(self) -> int:
-        return (len(self.offsets) - 1) // (self.batch * self.blocks)
+        return (self.offsets.shape[0] - 1) // (self.batch * self.blocks)
 
     @property
     def is_dense(self) -> bool:
-        return 2 * len(self.indices) == (len(self.offsets) - 1) * (self.blocks + 1)
+        full = 2 * len(self.indices) == (len(self.offsets) - 1) * (self.blocks + 1)
+        return full and not self.link_heads
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether position p lies in block p // block_size."""
+        regular = torch.from_numpy(grid(self.length, self.block_size))
+        return len(regular) == self.blocks + 1 and bool((self.starts == regular).all())
 
     def by_head(self, rows: Tensor) -> Tensor:
         """A value per row [batch * groups * blocks, ...] as [batch, heads, blocks, ...]."""
@@ -74,17 +110,59 @@ class Layout:
         return rows.unflatten(0, (self.batch, -1, self.blocks))[:, groups]
 
     def table(self) -> Tensor:
-        """The pattern as bool [batch, heads, blocks, blocks]."""
+        """The listed blocks as bool [batch, heads, blocks, blocks]."""
         table = torch.zeros(len(self.offsets) - 1, self.blocks, dtype=torch.bool, device="cpu")
         table[torch.repeat_interleave(self.offsets.diff()), self.indices.long()] = True
         return self.by_head(table)
 
+    def bias(self, queries: int) -> Tensor:
+        """float32 [batch, heads, queries, length], to add to the last positions' scaled scores."""
+        keys = torch.arange(self.length, device="cpu")
+        first = self.length - queries
+        bias = self.priors.new_full((self.batch, self.heads, queries, self.length), -torch.inf)
+        for own, starts, table in zip(bias, self.starts, self.table(), strict=True):
+            block = torch.searchsorted(starts, keys, right=True) - 1
+            own.masked_fill_(table[:, block[first:]][..., block] & (keys <= keys[first:, None]), 0)
+        if self.link_heads:
+            shape = (-1, self.link_heads, -1, -1)
+            links, priors = (x[:, None, -queries:].expand(shape) for x in (self.links, self.priors))
+            bias[:, -self.link_heads :].scatter_reduce_(3, links.long().clamp(0), priors, "amax")
+        padding = (keys[first:] >= self.lengths[:, None])[:, None, :, None]
+        alone = torch.where(keys == keys[first:, None], 0, -torch.inf)
+        return torch.where(padding, alone, bias).float() if padding.any() else bias
+
     def pairs(self) -> int:
         """The query-key pairs left unmasked, over all sequences and heads."""
-        starts = torch.arange(self.blocks, device="cpu") * self.block_size
-        queries = (self.lengths[:, None, None] - starts).clamp(0, self.block_size)
-        whole = (self.by_head(self.offsets.diff()) - 1) * self.block_size * queries
-        return int((whole + queries * (queries + 1) // 2).sum())
+        queries = self.starts.minimum(self.lengths[:, None]).diff()[:, None]
+        counts = self.by_head(self.offsets.diff())
+        listed = (counts - 1) * self.block_size * queries + queries * (queries + 1) // 2
+        real = torch.arange(self.length, device="cpu") < self.lengths[:, None]
+        links = self.priors.isfinite().sum(2) * real[:, self.length - self.links.shape[1] :]
+        return int(listed[counts > 0].sum() + self.link_heads * links.sum())
+
+    def widened(self, batch: int, heads: int) -> "Layout":
+        """For inputs of these sizes, where this layout has 1 or the same."""
+        if (batch, heads) == (self.batch, self.heads):
+            return self
+        key = ("widened", batch, heads)
+        if key not in self.derived:
+            copies = batch // self.batch
+            counts = self.offsets.diff().repeat(copies)
+            rows: dict[str, Any] = {n: torch.cat([getattr(self, n)] * copies) for n in TENSORS[3:]}
+            self.derived[key] = replace(
+                self,
+                offsets=torch.cat([self.offsets[:1], counts.cumsum(0)]),
+                indices=self.indices.repeat(copies),
+                head_group=self.head_group.repeat(heads // self.heads),
+                link_heads=self.link_heads * (heads // self.heads),
+                **rows,
+            )
+        return self.derived[key]
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(replace(self))  # without what was derived
+
+
+def grid(length: int, block_size: int) -> np.ndarray:
+    """The starts of one document's blocks, and then its end."""
+    return np.minimum(np.arange(0, length + block_size, block_size), length)

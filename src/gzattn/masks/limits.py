@@ -7,6 +7,7 @@ from gzattn.errors import GzattnError
 MAX_LENGTH = 2**26
 MAX_BLOCK_SIZE = 4096
 MAX_HEADS = 4096
+MAX_LINKS = 256
 MAX_EDGES = 2**27  # block pairs in one part of one sequence's pattern
 
 

@@ -1,16 +1,16 @@
-"""The Mask: for each sequence, head and query block, the list of key blocks to visit."""
+"""The Mask: for each sequence and head, the key blocks and the single keys to visit."""
 
 import numpy as np
 import torch
 
 from gzattn.errors import GzattnError
 from gzattn.masks.config import MaskConfig
-from gzattn.masks.layout import Layout
+from gzattn.masks.layout import Layout, grid
 from gzattn.masks.limits import MAX_BLOCK_SIZE, MAX_LENGTH, check_int
 
 
 class Mask:
-    """A causal block-sparse attention pattern. Make one with `build_mask` or `Mask.from_blocks`.
+    """A causal sparse attention pattern. Make one with `build_mask` or `Mask.from_blocks`.
 
     `batch`, `heads`, `length`, `lengths` and `block_size` describe the inputs that it fits.
     """
@@ -56,7 +56,8 @@ class Mask:
             raise GzattnError("every block must attend to itself: set the diagonal of blocks")
         batch = len(blocks)
         rows = [(p[b].sum(1), p[b].nonzero()[1]) for b in range(batch) for p in patterns]
-        return cls(Layout.of(rows, head_group, [length] * batch, length, block_size))
+        starts = np.tile(grid(int(length), int(block_size)), (batch, 1))
+        return cls(Layout.of(rows, head_group, [length] * batch, starts, block_size))
 
     @property
     def lengths(self) -> tuple[int, ...]:
@@ -64,8 +65,22 @@ class Mask:
         return tuple(self.layout.lengths.tolist())
 
     def to_blocks(self) -> torch.Tensor:
-        """The pattern as bool [batch, heads, blocks, blocks]. Its size is quadratic."""
+        """The visited blocks, without links, as bool [batch, heads, blocks, blocks]."""
+        if not self.layout.is_regular:
+            raise GzattnError("packed documents have blocks of their own: use to_bias()")
         return self.layout.table()
+
+    def to_links(self) -> torch.Tensor:
+        """int64 [batch, length, links]: each position's linked keys, best first, and then -1."""
+        links = self.layout.links[..., 1:].long()
+        return links.reshape(self.batch, self.length, links.shape[2])
+
+    def to_bias(self) -> torch.Tensor:
+        """float32 [batch, heads, length, length], as SDPA's `attn_mask`. Its size is quadratic.
+
+        A position in the padding sees only itself.
+        """
+        return self.layout.bias(self.length)
 
     @property
     def density(self) -> float:

@@ -214,7 +214,7 @@ def test_a_raw_run_says_when_the_data_is_decoded(cli, train, run, folder):
 @pytest.mark.parametrize(
     ("args", "message"),
     [
-        (["--method=sbm"], "sbm has weights of its own"),
+        (["--method=sbm"], "cannot use sbm, because a learned pattern has weights of its own"),
         (["--method=zip"], "unknown method"),
         (["--stride=97"], "stride must be between 1 and 96"),
         (["--chunks=0"], "chunks must be between"),

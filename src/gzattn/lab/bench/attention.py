@@ -10,7 +10,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gzattn.attention import attention, flex, native
-from gzattn.attention.reference import token_mask
 from gzattn.errors import warn
 from gzattn.lab.bench.setup import Setup
 from gzattn.lab.bench.timing import BASELINE, Call, Row, peak_memory, race, speedup
@@ -75,9 +74,7 @@ def _attend(name: str, make_mask: Callable[[], Mask]) -> Callable[..., Tensor]:
     if name == BASELINE:
         return dense
     if name == "materialised":
-        return lambda q, k, v: F.scaled_dot_product_attention(
-            q, k, v, token_mask(make_mask().layout, q.shape[2], q.device)
-        )
+        return lambda q, k, v: F.scaled_dot_product_attention(q, k, v, make_mask().to_bias().to(q))
     if name == "flex":
         return lambda q, k, v: compiled_flex(q, k, v, make_mask())
     backend = "sdpa" if name == "sdpa" else "auto"
@@ -123,7 +120,7 @@ def _obstacle(name: str, inputs: list[Tensor], mask: Mask, per_pair: int) -> str
         if q.device.type == "cpu" and torch.backends.cpu.get_cpu_capability()[:3] != "AVX":
             return "PyTorch compiles it for a CPU only if that has AVX2"
         return flex.obstacle(q, k, v, mask.layout)
-    if name == "materialised" and square * (2 + q.itemsize) > memory_limit(q.device) / 2:
+    if name == "materialised" and square * (5 + q.itemsize) > memory_limit(q.device) / 2:
         return "its mask would not fit in half of the memory"
     on_cpu = q.device.type == "cpu"
     if name == BASELINE and on_cpu and square / 2 * per_pair * q.shape[3] > _MOST_DENSE_FLOPS:

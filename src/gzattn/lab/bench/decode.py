@@ -25,7 +25,8 @@ def measure(setup: Setup, length: int, layers: int) -> Iterator[Row]:
     cache.extend(text)
     full = [(setup.random(length), setup.random(length)) for _ in range(layers)]
     for layer, (keys, values) in enumerate(full):
-        cache.store_prompt(layer, keys, values)
+        for group in cache.groups:
+            group.store(layer, keys, values)
     q, k, v = (setup.random(1) for _ in range(3))
     upcoming = itertools.cycle(text)
 
@@ -40,8 +41,9 @@ def measure(setup: Setup, length: int, layers: int) -> Iterator[Row]:
             keys[:, :, -1:], values[:, :, -1:] = k, v
             F.scaled_dot_product_attention(q, keys, values)
 
-    memory = {OURS: cache.nbytes, BASELINE: sum(x.nbytes for pair in full for x in pair)}
     with torch.no_grad():
+        ours()  # drops what only the prompt needed
+        memory = {OURS: cache.nbytes, BASELINE: sum(x.nbytes for pair in full for x in pair)}
         seconds = race({OURS: ours, BASELINE: dense}, setup.rounds, setup.device)
     for name, time in seconds.items():
         per_byte = time / config.block_size

@@ -1,106 +1,147 @@
-"""Key-value caches for decoding one sequence.
+"""The keys and values of one sequence, as far as its later positions can still attend to them."""
 
-A cache takes its first bytes all at once and later ones singly. Either way the caller passes them
-to `extend`, and then each layer's q, k and v [1, heads, bytes, head_dim] to `attend`.
-"""
-
-from collections import Counter
+import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
 
+import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from gzattn.attention import attention
 from gzattn.errors import GzattnError
-from gzattn.lm.model.sbm import ROWS, SBMAttention, chunk_noise, edge_weights, sample_edges, widen
 from gzattn.masks import Mask, MaskConfig
-from gzattn.masks.build import streamed_mask
+from gzattn.masks.layout import Layout, Links
+from gzattn.masks.methods.base import Role
 from gzattn.masks.scorers import score_text
 
 
-def _check_extension(length: int, data: bytes) -> None:
-    if not data or (length and len(data) > 1):
-        raise GzattnError(
-            f"a cache takes a non-empty prompt and then single bytes, not {len(data)} "
-            f"after {length}"
-        )
+class Group:
+    """Adjacent heads of one role. They hold their blocks in order, in slots without gaps."""
 
+    def __init__(self, role: Role, heads: range, config: MaskConfig, total: int) -> None:
+        self.role, self.heads, self._config = role, heads, config
+        self._most = -(-total // config.block_size)
+        self._slots: dict[int, int] = {}  # by block
+        self._capacity = 0
+        self.stores: dict[int, Tensor] = {}  # by layer: [2, 1, heads, slots * block_size, dim]
 
-class _Group(NamedTuple):
-    """Adjacent heads that share a pattern, and each own one slot per block."""
+    def plan(self, rows: range, lists: list[list[int]], kept: Sequence[int]) -> None:
+        """The next queries lie in the blocks `rows`, which attend to `lists`."""
+        size = self._config.block_size
+        new = [row for row in rows if row not in self._slots]
+        if len(self._slots) + len(new) > self._capacity:
+            reach = self._config.reach or rows.start * size
+            oldest = max(rows.start + -reach // size, 0) if self.role.links else rows.start
+            linked = range(oldest, rows.start)
+            self._rearrange(sorted({*rows, *linked, *kept, *itertools.chain(*lists)}))
+        else:
+            self._slots.update(zip(new, itertools.count(len(self._slots))))
+        self._shift = (rows.start - self._slots[rows.start]) * size
 
-    heads: int
-    blocks: list[int]  # the attended ones, ending with the current one; then those needed later
-    past: int  # how many come before the current one
+        # What lies between the blocks that count is one long block, so a step takes constant time.
+        own = np.array([self._slots[row] for row in rows]) * size
+        listed = np.array([self._slots[block] for row in lists for block in row], np.int64) * size
+        starts = np.unique(np.concatenate([[0], own, own + size, listed, listed + size]))
+        counts = np.zeros(len(starts) - 1, np.int64)
+        counts[starts.searchsorted(own)] = list(map(len, lists))
+        parts = [(counts, starts.searchsorted(listed))]
+        self._layout = Layout.of(parts, [0] * len(self.heads), [0], starts[None], size)
+
+    def _rearrange(self, blocks: list[int]) -> None:
+        sources = [self._slots[block] for block in blocks if block in self._slots]
+        self._slots = {block: slot for slot, block in enumerate(blocks)}
+        self._capacity = len(blocks)
+        if self.role.links:  # these are many, so they must seldom be moved
+            room = self._most - blocks[-1] - 1
+            self._capacity += min(len(blocks), room) if room >= 0 else len(blocks)
+        size, index = self._config.block_size, torch.tensor(sources, dtype=torch.int64)
+        for layer, old in self.stores.items():
+            moved = self._new_store(old).unflatten(3, (-1, size))
+            for to, part in zip(moved, old.unflatten(3, (-1, size)), strict=True):
+                to[:, :, : len(sources)] = part.index_select(2, index.to(old.device))
+            self.stores[layer] = moved.flatten(3, 4)
+
+    def _new_store(self, like: Tensor) -> Tensor:
+        positions = self._capacity * self._config.block_size
+        return like.new_empty((2, 1, len(self.heads), positions, like.shape[-1]))
+
+    def aim(self, length: int, links: Links | None) -> None:
+        """The queries end at `length`. Links point into the newest blocks, which have no gaps."""
+        plan, end = self._layout, length - self._shift
+        starts = plan.starts.numpy().copy()
+        starts[0, -1] = end
+        keys, priors, linked = plan.links, plan.priors, 0
+        if links is not None:
+            keys, priors = (torch.from_numpy(x[None]) for x in (links[0] - self._shift, links[1]))
+            linked = len(self.heads)
+        lists = (plan.offsets, plan.indices, plan.head_group)
+        bounds = (torch.from_numpy(starts[:, -1].copy()), torch.from_numpy(starts))
+        self.mask = Mask(Layout(*lists, *bounds, keys, priors, end, plan.block_size, linked))
+
+    def store(self, layer: int, k: Tensor, v: Tensor) -> list[Tensor]:
+        """Takes all heads' new keys and values, and gives all of its own."""
+        if layer not in self.stores:
+            self.stores[layer] = self._new_store(k)
+        held = self.stores[layer].narrow(3, 0, self.mask.length).unbind()
+        for own, new in zip(held, (k, v), strict=True):
+            own[:, :, -k.shape[2] :] = self.part(new)
+        return list(held)
+
+    def part(self, x: Tensor) -> Tensor:
+        return x.narrow(1, self.heads.start, len(self.heads))
 
 
 class KVCache:
-    """For the methods with a Mask: each head keeps only what it can still attend. Any length.
+    """For the methods with a Mask, at any length.
 
-    A layer's keys and values lie in one pool of block-sized slots. The keys that a head attends
-    are a prefix of its slots, so a byte costs one write, and one unmasked SDPA per group of heads,
-    with nothing gathered. Slots are rearranged, and dead ones freed, only when a block begins.
+    Pass the next bytes to `extend`, and then each layer's q, k and v [1, heads, bytes, head_dim]
+    to `attend`. Blocks that nothing can attend any more are dropped when a new one begins.
     """
 
-    def __init__(self, config: MaskConfig, heads: int, scores: Sequence[float] = ()) -> None:
-        """`scores` are those of the first blocks to come, where they are known already."""
+    def __init__(
+        self, config: MaskConfig, heads: int, scores: Sequence[float] = (), total: int = 0
+    ) -> None:
+        """If known, `scores` are those of the first blocks, and `total` is the final length."""
         self.length = 0
         self.scores = list(scores)
-        self._config, self._heads = config, heads
+        self._config, self._method = config, config.start()
         self._unscored = bytearray()
-        self._stream = config.start()
-        self._roles = Counter(self._stream.roles(heads))
-        self._sizes = list(self._roles.values())
-        self._groups: list[_Group] = []
-        self._slots: dict[tuple[int, int], int] = {}  # (head, block) to slot, in slot order
-        self._pools: dict[int, Tensor] = {}  # by layer: [2, slots * block_size, 1, head_dim]
-        self._views: dict[int, list[tuple[Tensor, ...]]] = {}  # by layer and group: keys, values
-        self._prompt_mask: Mask | None = None
+        self._rows = range(0)
+        roles = self._method.roles(heads)
+        self.groups = []
+        for role in dict.fromkeys(roles):
+            own = range(roles.index(role), roles.index(role) + roles.count(role))
+            self.groups.append(Group(role, own, config, total))
 
     @property
     def nbytes(self) -> int:
-        """The memory held for keys and values, the current block's empty part included."""
-        return sum(pool.nbytes for pool in self._pools.values())
+        """The memory held for keys and values, empty slots included."""
+        return sum(store.nbytes for group in self.groups for store in group.stores.values())
 
     def extend(self, data: bytes) -> None:
-        _check_extension(self.length, data)
-        size, is_prompt = self._config.block_size, self.length == 0
-        self._unscored += data[max(len(self.scores) * size - self.length, 0) :]
+        if not data:
+            raise GzattnError("a cache must be extended by at least one byte")
+        size, first = self._config.block_size, self.length
+        self._unscored += data[max(len(self.scores) * size - first, 0) :]
         self.length += len(data)
         if whole := len(self._unscored) // size:
             self.scores += self._score(whole)
             del self._unscored[: whole * size]
-        row, self._offset = divmod(self.length - 1, size)
-        if is_prompt or self._offset == 0:
-            self._begin_block(row)
-        if is_prompt:
-            self._prompt_mask = streamed_mask(self.scores, self.length, self._config, self._heads)
-        else:
-            self._prompt_mask, self._write_at = None, self._block_starts + self._offset
+        rows = range(first // size, (self.length - 1) // size + 1)
+        if rows != self._rows:
+            self._plan(rows)
+        for group in self.groups:
+            links = None
+            if group.role.links:
+                links = self._method.follow(np.frombuffer(data, np.uint8), group.role)
+            group.aim(self.length, links)
 
     def attend(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
-        if self._prompt_mask is not None:
-            self.store_prompt(layer, k, v)
-            return attention(q, k, v, self._prompt_mask)
-        self._pools[layer].index_copy_(1, self._write_at, torch.cat((k, v)))
         parts = []
-        for group, queries, (keys, values) in zip(
-            self._groups, q.split_with_sizes(self._sizes, 1), self._views[layer], strict=True
-        ):
-            seen = group.past * self._config.block_size + self._offset + 1
-            keys, values = keys.narrow(2, 0, seen), values.narrow(2, 0, seen)
-            parts.append(F.scaled_dot_product_attention(queries, keys, values))
-        return torch.cat(parts, 1)
-
-    def store_prompt(self, layer: int, k: Tensor, v: Tensor) -> None:
-        """What `attend` does with a prompt, less the attention itself."""
-        size = self._config.block_size
-        heads, blocks = torch.tensor(list(self._slots), device=k.device).T[..., None]
-        # The current block's empty part repeats the last byte, and is overwritten before use.
-        positions = (blocks * size + torch.arange(size, device=k.device)).clamp(max=self.length - 1)
-        self._set_pool(layer, torch.cat((k[:, heads, positions], v[:, heads, positions])))
+        for group in self.groups:
+            keys, values = group.store(layer, k, v)
+            parts.append(attention(group.part(q), keys, values, group.mask).transpose(1, 2))
+        return (parts[0] if len(parts) == 1 else torch.cat(parts, 2)).transpose(1, 2)
 
     def _score(self, blocks: int) -> list[float]:
         config = self._config
@@ -108,69 +149,13 @@ class KVCache:
             return [0] * blocks
         return score_text(bytes(self._unscored), config.block_size, config.scorer).tolist()
 
-    def _begin_block(self, row: int) -> None:
-        stream = self._stream
-        for score in self.scores[stream.row : row]:
-            stream.advance(score)
-        self._groups = []
-        for role, heads in self._roles.items():
-            attended = stream.attended(role)
-            later = sorted(set(stream.kept() if role.far else ()).difference(attended))
-            self._groups.append(_Group(heads, attended + later, len(attended) - 1))
-        by_head = [group.blocks for group in self._groups for _ in range(group.heads)]
-        held = [(head, block) for head, blocks in enumerate(by_head) for block in blocks]
-        before, self._slots = self._slots, {pair: slot for slot, pair in enumerate(held)}
-        if not self._pools:
-            return
-        # The new block has nothing to carry over, so any slot will do as its source.
-        sources = torch.tensor([before[head, block] if block < row else 0 for head, block in held])
-        for layer, pool in self._pools.items():
-            slots = pool.view(2, -1, self._config.block_size, pool.shape[-1])
-            self._set_pool(layer, slots.index_select(1, sources.to(pool.device)))
-
-    def _set_pool(self, layer: int, slots: Tensor) -> None:
-        """`slots` is [2, slots, block_size, head_dim]."""
-        size, dim = slots.shape[2:]
-        self._pools[layer] = slots.view(2, -1, 1, dim)
-        parts = slots.split([group.heads * len(group.blocks) for group in self._groups], 1)
-        self._views[layer] = [
-            part.view(2, 1, heads, -1, dim).unbind()
-            for part, heads in zip(parts, self._sizes, strict=True)
-        ]
-        starts = [self._slots[head, self._stream.row] * size for head in range(self._heads)]
-        self._block_starts = torch.tensor(starts, device=slots.device)
-
-
-class SBMCache:
-    """Any key may be sampled, so all are kept, with their cluster memberships."""
-
-    def __init__(self, modules: Sequence[SBMAttention]) -> None:
-        self.length = 0
-        self._modules = modules
-        self._stores: dict[int, list[Tensor]] = {}  # by layer: keys, values, receivers
-        self._noise: dict[int, Tensor] = {}  # by layer, for the current chunk of queries
-
-    def extend(self, data: bytes) -> None:
-        _check_extension(self.length, data)
-        self.length += len(data)
-
-    def attend(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
-        module, length = self._modules[layer], self.length
-        row = (length - 1) % ROWS
-        with torch.autocast(q.device.type, enabled=False):
-            senders, receivers = module.factors(q, k)
-            new = [widen(k), widen(v), receivers]
-            is_prompt = layer not in self._stores
-            if is_prompt or row == 0:
-                room = length + ROWS - 1 - row
-                stores = self._stores.get(layer, new)
-                self._stores[layer] = [F.pad(x, (0, 0, 0, room - x.shape[2])) for x in stores]
-                self._noise[layer] = chunk_noise(module.eval_key, room - ROWS, q)
-            if is_prompt:
-                return module(q, k, v, seeded=True)
-            keys, values, receivers = seen = [x[:, :, :length] for x in self._stores[layer]]
-            for store, x in zip(seen, new, strict=True):
-                store[:, :, -1:] = x
-            noise = self._noise[layer][:, :, row : row + 1, :length]
-            weights = edge_weights(widen(q), keys, sample_edges(senders, receivers, noise))
-            return (weights @ values).to(v.dtype)
+    def _plan(self, rows: range) -> None:
+        method, self._rows = self._method, rows
+        lists: list[list[list[int]]] = [[] for _ in self.groups]
+        for row in rows:
+            if method.row < row:
+                method.advance(self.scores[method.row])
+            for group, own in zip(self.groups, lists, strict=True):
+                own.append(method.attended(group.role))
+        for group, own in zip(self.groups, lists, strict=True):
+            group.plan(rows, own, method.kept() if group.role.far else ())

@@ -1,5 +1,6 @@
 """The settings that define a model."""
 
+import functools
 from dataclasses import dataclass
 
 from gzattn.errors import GzattnError
@@ -37,6 +38,12 @@ class ModelConfig(MaskConfig):
     @property
     def head_dim(self) -> int:
         return self.dim // self.heads
+
+    @functools.cached_property
+    def link_heads(self) -> int:
+        """The last heads that see links alone. Distance means nothing to them."""
+        roles = [] if self.rule.learned else self.start().roles(self.heads)
+        return sum(not role.blocks for role in roles)
 
     @property
     def mask(self) -> MaskConfig | None:

@@ -1,21 +1,16 @@
 """Decoding byte by byte, and turning the bytes into text."""
 
 import codecs
-import functools
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from gzattn.errors import GzattnError, warn
-from gzattn.lm.model.cache import KVCache, SBMCache
+from gzattn.lm.model.cache import KVCache
 from gzattn.lm.model.config import START, ModelConfig
 from gzattn.lm.model.network import Network
+from gzattn.lm.model.reading import PIECE, Reader
 from gzattn.lm.model.sampling import Sampling
-from gzattn.lm.model.sbm import SBMAttention
-
-_TABLE_ROWS = 512  # rotary turns are computed for this many positions at a time
 
 
 def forgotten(length: int, config: ModelConfig) -> int:
@@ -24,7 +19,10 @@ def forgotten(length: int, config: ModelConfig) -> int:
     It has met no position, distance or number of keys beyond its trained context. So a text that
     outgrows the context loses half a context, in whole blocks where they fit, and the rest is read
     afresh from position 0. That costs one parallel pass per half context of single steps.
+    Links know no distance, so with them and rotary positions it forgets nothing.
     """
+    if config.rule.linked and config.positions == "rotary":
+        return 0
     half = max(config.seq_len // 2, 1)
     stride = half - half % config.block_size or half
     return max(-((config.seq_len - length) // stride), 0) * stride
@@ -33,51 +31,27 @@ def forgotten(length: int, config: ModelConfig) -> int:
 class Decoder:
     """`logits` [256] predict the byte after `text`, as `model(text)` does in eval mode."""
 
-    cache: KVCache | SBMCache
-
     def __init__(self, model: Network, prompt: bytes) -> None:
         self._model = model
         self.text = bytearray(prompt[forgotten(len(prompt), model.config) :])
         self._read_text()
 
     def append(self, byte: int) -> None:
-        config = self._model.config
+        config, cache = self._model.config, self.reader.cache
         self.text.append(byte)
-        if len(self.text) <= config.seq_len:
-            self._run(bytes([byte]))
-            return
         dropped = forgotten(len(self.text), config)
+        if not dropped:
+            self.logits = self.reader.read(bytes([byte]), last=True)
+            return
         del self.text[:dropped]
         blocks, rest = divmod(dropped, config.block_size)
-        scores = self.cache.scores[blocks:] if isinstance(self.cache, KVCache) and not rest else []
-        self._read_text(scores)
+        self._read_text(cache.scores[blocks:] if isinstance(cache, KVCache) and not rest else [])
 
     def _read_text(self, scores: Sequence[float] = ()) -> None:
-        config = self._model.config
-        if (mask := config.mask) is None:
-            self.cache = SBMCache([m for m in self._model.modules() if isinstance(m, SBMAttention)])
-        else:
-            self.cache = KVCache(mask, config.heads, scores)
-        self._layers = [
-            (block, functools.partial(self.cache.attend, layer))
-            for layer, block in enumerate(self._model.blocks)
-        ]
-        self._run(bytes(self.text))
-
-    @torch.inference_mode()
-    def _run(self, data: bytes) -> None:
-        model, start = self._model, self.cache.length
-        self.cache.extend(data)
-        table = self._turns(start, self.cache.length)
-        x = model.embed(torch.tensor([list(data)], device=model.embedding.device), start)
-        for block, attend in self._layers:
-            x = block(x, attend, table, 0.0)
-        self.logits = model.unembed(x[0, -1])
-
-    def _turns(self, start: int, stop: int) -> Tensor | None:
-        first = start - start % _TABLE_ROWS
-        table = self._model.rotary_table(first, stop + -stop % _TABLE_ROWS)
-        return None if table is None else table[start - first : stop - first]
+        self.reader = Reader(self._model, scores)
+        piece = max(PIECE, self._model.config.seq_len)
+        for start in range(0, len(self.text), piece):
+            self.logits = self.reader.read(bytes(self.text[start : start + piece]), last=True)
 
 
 def prompt_bytes(prompt: str | bytes) -> bytes:

@@ -16,7 +16,7 @@ from gzattn.lm.model.noise import dropout
 from gzattn.lm.model.rotary import rotate, turns
 from gzattn.lm.model.sbm import SBMAttention
 from gzattn.masks import Mask, mask_from_data
-from gzattn.masks.build import Lengths
+from gzattn.masks.inputs import Documents, Lengths
 
 Attend = Callable[[Tensor, Tensor, Tensor], Tensor]  # all [batch, heads, length, head_dim]
 
@@ -73,10 +73,15 @@ class Network(nn.Module):
                 for layer, block in enumerate(blocks):
                     block.sbm = SBMAttention(config, layer)
 
-    def build_mask(self, ids: Tensor, lengths: Lengths = None) -> Mask | None:
+    def build_mask(
+        self, ids: Tensor, lengths: Lengths = None, documents: Documents = None
+    ) -> Mask | None:
         """The mask of this model's method for `ids`; None for sbm."""
-        config = self.config.mask
-        return None if config is None else mask_from_data(ids, config, self.config.heads, lengths)
+        if self.config.rule.learned:
+            if documents is not None:
+                raise GzattnError(f"{self.config.method} cannot keep documents apart")
+            return None
+        return mask_from_data(ids, self.config, self.config.heads, lengths, documents)
 
     def forward(self, ids: Tensor, mask: Mask | None = None) -> Tensor:
         """`ids` are bytes [batch, length]. Without a `mask`, the model builds its own."""
@@ -105,7 +110,8 @@ class Network(nn.Module):
     def rotary_table(self, start: int, stop: int) -> Tensor | None:
         if self.positions is not None:
             return None
-        return turns(start, stop, self.config.head_dim, self.embedding.dtype, self.embedding.device)
+        config, kind = self.config, (self.embedding.dtype, self.embedding.device)
+        return turns(start, stop, config.head_dim, *kind, config.heads, config.link_heads)
 
     @eager
     def _prepare(self, ids: Tensor, mask: Mask | None) -> tuple[Mask | None, Tensor | None]:

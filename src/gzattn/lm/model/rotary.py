@@ -9,9 +9,18 @@ BASE = 10_000.0
 
 @functools.lru_cache(maxsize=4)
 def turns(
-    start: int, stop: int, head_dim: int, dtype: torch.dtype, device: torch.device
+    start: int,
+    stop: int,
+    head_dim: int,
+    dtype: torch.dtype,
+    device: torch.device,
+    heads: int = 1,
+    still: int = 0,
 ) -> torch.Tensor:
-    """Cosines and sines [stop - start, 1, head_dim / 2, 2], in fp32 or wider."""
+    """Cosines and sines [stop - start, 1 or heads, head_dim / 2, 2], in fp32 or wider.
+
+    The last `still` of `heads` heads get no turn.
+    """
     with torch.inference_mode(False):  # a table made for evaluation is reused in training
         # In fp32 an angle near a million is off by up to 0.03 radians.
         steps = torch.arange(0, head_dim, 2, dtype=torch.float64, device="cpu") / head_dim
@@ -19,6 +28,9 @@ def turns(
         angles = positions[:, None, None] * BASE**-steps
         table = torch.empty(*angles.shape, 2, dtype=torch.promote_types(dtype, torch.float32))
         table[..., 0], table[..., 1] = angles.cos(), angles.sin()
+        if still:
+            table = table.repeat(1, heads, 1, 1)
+            table[:, -still:, :, 0], table[:, -still:, :, 1] = 1, 0
         return table.to(device)
 
 

@@ -14,6 +14,7 @@ import torch
 from gzattn.lm.data import Corpus
 from gzattn.lm.model import START, ByteLM
 from gzattn.masks import Mask
+from gzattn.masks.inputs import Documents
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -55,20 +56,28 @@ class TrainingWindows:
 
     def __getitem__(self, number: int) -> bytes:
         """The run's `number`th window: `length` inputs, and one more byte for the last target."""
+        return b"".join(self._parts(number))
+
+    def documents(self, number: int) -> np.ndarray:
+        """For each input of that window, which of its documents it belongs to."""
+        sizes = list(map(len, self._parts(number)))
+        return np.arange(len(sizes)).repeat(sizes)[:-1]
+
+    def _parts(self, number: int) -> list[bytes]:
         epoch, index = divmod(number, self.per_epoch)
         window = shuffled(index, self.per_epoch, mix("order", self._seed, epoch))
         shift = mix("shift", self._seed, epoch) % (self._spare + 1)  # so no end is always left out
         return self._read(shift + window * self.length, self.length + 1)
 
-    def _read(self, start: int, count: int) -> bytes:
+    def _read(self, start: int, count: int) -> list[bytes]:
         offsets = self._corpus.offsets  # document d's START is at offsets[d] + d
         d = bisect.bisect_right(range(len(self._corpus)), start, key=lambda d: offsets[d] + d) - 1
         start -= int(offsets[d]) + d
-        text = bytearray()
-        while len(text) < count:
-            text += read_document(self._corpus, d, start, start + count - len(text))
-            d, start = d + 1, 0
-        return bytes(text)
+        parts = []
+        while count:
+            parts.append(read_document(self._corpus, d, start, start + count))
+            d, start, count = d + 1, 0, count - len(parts[-1])
+        return parts
 
 
 def read_document(corpus: Corpus, document: int, start: int, stop: int) -> bytes:
@@ -85,7 +94,7 @@ class Batch:
     mask: Mask | None
 
 
-def make_batch(model: ByteLM, windows: Sequence[bytes]) -> Batch:
+def make_batch(model: ByteLM, windows: Sequence[bytes], documents: Documents = None) -> Batch:
     lengths = [len(window) - 1 for window in windows]
     ids = np.zeros((len(windows), max(lengths)), dtype=np.int64)
     targets = np.full_like(ids, IGNORED)
@@ -93,7 +102,7 @@ def make_batch(model: ByteLM, windows: Sequence[bytes]) -> Batch:
         text = np.frombuffer(window, dtype=np.uint8)
         ids[row, : lengths[row]], targets[row, : lengths[row]] = text[:-1], text[1:]
     inputs = torch.from_numpy(ids)
-    return Batch(inputs, torch.from_numpy(targets), model.build_mask(inputs, lengths))
+    return Batch(inputs, torch.from_numpy(targets), model.build_mask(inputs, lengths, documents))
 
 
 def prefetched(make: Callable[[A], B], items: Iterable[A]) -> Generator[B, None, None]:

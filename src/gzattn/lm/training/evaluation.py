@@ -1,15 +1,12 @@
 """Bits per byte: the summed loss over the summed bytes. No window spans two documents."""
 
 import contextlib
-import functools
-import itertools
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 
@@ -17,16 +14,15 @@ from gzattn.errors import GzattnError, warn
 from gzattn.lm.data import Corpus, ReadOptions, open_corpus, open_splits
 from gzattn.lm.data.splits import shares_training_files
 from gzattn.lm.model import ByteLM
-from gzattn.lm.training import batches, hardware
-from gzattn.lm.training.batches import IGNORED, Batch
+from gzattn.lm.model.reading import PIECE
+from gzattn.lm.training import hardware, passes
+from gzattn.lm.training.batches import IGNORED
 from gzattn.lm.training.checkpoint import read_model
 from gzattn.lm.training.world import World, join
 from gzattn.masks.limits import MAX_LENGTH, check_int
 
 Progress = Callable[[int, int], None]
 
-_CHUNK_SEED = 42  # the paper's
-_BATCH_BYTES = 8192
 _SPACE = torch.tensor([bytes([byte]).isspace() for byte in range(256)])
 
 
@@ -52,57 +48,8 @@ class Evaluation:
     reads_future: bool
     future_price_bpb: float  # one bit for each flag of a mask that reads the future
     documents: list[DocumentScore]
-
-
-class _Window(NamedTuple):
-    document: int
-    start: int  # where its inputs begin in START + the document
-    context: int  # leading targets that the window before has scored
-
-
-def _windows(
-    corpus: Corpus, length: int, stride: int, chunks: int | None
-) -> tuple[int, Iterator[_Window]]:
-    """How many windows, and which. A sample takes only full ones, if there are enough."""
-    sizes = np.diff(corpus.offsets)
-    counts = np.where(sizes > 0, 1 - (-np.maximum(sizes - length, 0) // stride), 0)
-    if chunks is not None and (sizes // length).sum() >= chunks:
-        counts = sizes // length
-    ends = counts.cumsum()
-    total = int(ends[-1]) if len(ends) else 0
-    if total == 0:
-        raise GzattnError("there is nothing to score: name a file that holds text")
-    numbers: Sequence[int] = range(total)
-    if chunks is not None and chunks < total:
-        numbers = sorted(batches.shuffled(n, total, _CHUNK_SEED) for n in range(chunks))
-
-    def window(number: int) -> _Window:
-        document = int(ends.searchsorted(number, side="right"))
-        index = number - int(ends[document] - counts[document])
-        return _Window(document, index * stride, length - stride if index else 0)
-
-    return len(numbers), map(window, numbers)
-
-
-def _groups(windows: Iterator[_Window], size: int) -> Iterator[list[_Window]]:
-    while group := list(itertools.islice(windows, size)):
-        yield group
-
-
-def _prepare(
-    model: ByteLM, corpus: Corpus, length: int, group: list[_Window]
-) -> tuple[list[_Window], Batch, int]:
-    """The batch, and how many of its blocks have a flag that reads the future."""
-    texts = [batches.read_document(corpus, d, start, start + length + 1) for d, start, _ in group]
-    batch = batches.make_batch(model, texts)
-    for targets, window in zip(batch.targets, group, strict=True):
-        targets[: window.context] = IGNORED
-    flags = sum((len(text) - 1) // model.config.block_size for text in texts)
-    return group, batch, flags if _reads_future(model) else 0
-
-
-def _reads_future(model: ByteLM) -> bool:
-    return not model.config.rule.causal
+    whole: bool  # then the windows are the pieces in which documents were read
+    reach: int | None  # of the links, where it is limited
 
 
 def _standard_error(count: float, spread: float, size: float) -> float | None:
@@ -118,6 +65,7 @@ def score(
     stride: int | None = None,
     chunks: int | None = None,
     words: int | None = None,
+    whole: bool = False,
     precision: str = "fp32",
     world: World | None = None,
     progress: Progress | None = None,
@@ -125,42 +73,44 @@ def score(
     """Score every byte once, or only `chunks` windows. All of `world` call it and get the result.
 
     Windows advance by `stride` and score only their new bytes. `words` replaces our word count.
+    With `whole`, each byte is predicted from all of its document that comes before it.
     """
+    if whole and (seq_len, stride, chunks) != (None, None, None):
+        raise GzattnError("--whole has no windows: leave out --seq-len, --stride and --chunks")
     world = world or World(0, 1, next(model.parameters()).device)
     length = model.config.seq_len if seq_len is None else seq_len
     stride = length if stride is None else stride
     _check_options(model, length, stride, chunks, words)
-    longest = min(length, int(np.diff(corpus.offsets).max(initial=1)))
-    hardware.check_scoring_fits(model.config, longest, world.device)
     precision = hardware.pick_precision(precision, world.device)
-    total, windows = _windows(corpus, length, stride, chunks)
+    if whole:
+        length = stride = PIECE
+        total, predictions = passes.whole(model, corpus, world, precision)
+    else:
+        total, predictions = passes.in_windows(model, corpus, world, length, stride, chunks)
 
-    size = max(_BATCH_BYTES // longest, 1)
-    groups = itertools.islice(_groups(windows, size), world.rank, None, world.size)
-    prepared = batches.prefetched(functools.partial(_prepare, model, corpus, length), groups)
     by_document = torch.zeros(len(corpus), 2, dtype=torch.float64)  # bits, bytes
     products = torch.zeros(2, 2, dtype=torch.float64)  # of the windows' (bits, bytes)
-    counted = flags = 0
+    counted = flags = done = 0
     with contextlib.ExitStack() as stack:
-        stack.enter_context(contextlib.closing(prepared))
+        stack.enter_context(contextlib.closing(predictions))
         stack.enter_context(torch.no_grad())
-        stack.enter_context(hardware.explained_memory("score with a lower --seq-len"))
+        stack.enter_context(hardware.autocast(precision, world.device))
+        remedy = "score with a lower --reach" if whole else "score with a lower --seq-len"
+        stack.enter_context(hardware.explained_memory(remedy))
         stack.callback(model.train, model.training)
         model.eval()
-        for done, (group, batch, future_flags) in enumerate(prepared, 1):
-            with hardware.autocast(precision, world.device):
-                logits = model(batch.ids.to(world.device), batch.mask)
+        for numbers, batch, logits, future_flags in predictions:
             targets = batch.targets.to(world.device).flatten()
             nats = F.cross_entropy(logits.float().flatten(0, 1), targets, reduction="none")
             bits = nats.cpu().double().view_as(batch.ids).sum(1) / math.log(2)
             scored = batch.targets != IGNORED
             sums = torch.stack([bits, scored.sum(1).double()], dim=1)  # [windows, 2]
-            by_document.index_add_(0, torch.tensor([window.document for window in group]), sums)
+            by_document.index_add_(0, torch.tensor(numbers), sums)
             products += sums.T @ sums
             counted += int((scored & _SPACE[batch.ids] & ~_SPACE[batch.targets.clamp(0)]).sum())
-            flags += future_flags
+            flags, done = flags + future_flags, done + len(numbers)
             if progress is not None:
-                progress(min(done * size * world.size, total), total)
+                progress(min(done * world.size, total), total)
 
     by_document, products = world.sum(by_document), world.sum(products)
     counted, flags = map(int, world.sum([counted, flags]))
@@ -189,9 +139,11 @@ def score(
         seq_len=length,
         stride=stride,
         precision=precision,
-        reads_future=_reads_future(model),
+        reads_future=not model.config.rule.causal,
         future_price_bpb=flags / all_bytes,
         documents=documents,
+        whole=whole,
+        reach=model.config.reach or None if model.config.rule.linked else None,
     )
 
 

@@ -16,6 +16,7 @@ from gzattn.lm.training.batches import AHEAD
 from gzattn.lm.training.settings import PRECISIONS, Settings
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_FINDER_BYTES = 100  # per position of ordinary text
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 
 
@@ -89,6 +90,20 @@ def check_training_fits(
 def check_scoring_fits(model: ModelConfig, length: int, device: torch.device) -> None:
     activations = 2 * length * (model.dim + 2 * model.ffn)
     _check(4 * _weights(model) + activations, device, "lower --seq-len")
+
+
+def check_stream_fits(
+    model: ModelConfig, length: int, precision: str, device: torch.device
+) -> None:
+    """For reading `length` bytes in one pass: the keys that links may need, and their finder."""
+    heads = sum(role.links for role in model.start().roles(model.heads))
+    kept = min(length, 2 * model.reach or length)
+    keys = kept * model.layers * heads * 2 * model.head_dim * (2 if precision == "bf16" else 4)
+    finder = length * _FINDER_BYTES * bool(heads)
+    remedy = f"the longest text has {length:,} bytes, so split it"
+    _check(finder, torch.device("cpu"), remedy)
+    needed = 4 * _weights(model) + keys + finder * (device.type == "cpu")
+    _check(needed, device, f"{remedy}, or pass a smaller --reach")
 
 
 def _check(needed: int, device: torch.device, remedy: str) -> None:

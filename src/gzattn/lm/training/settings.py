@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from gzattn.errors import GzattnError
 from gzattn.lm.data import ReadOptions, stdin
 from gzattn.lm.data.options import READING_RULES, RULES_HELP
 from gzattn.lm.model import ModelConfig
@@ -52,6 +53,7 @@ class Optimisation(Schema):
     beta2: float = setting(0.95, "AdamW's second beta.", ge=0, lt=1)
     eps: float = setting(1e-8, "AdamW's epsilon.", gt=0)
     clip: float = setting(1.0, "Largest gradient norm; 0 for no clipping.", ge=0)
+    separate_documents: bool = setting(False, "Keep attention inside each document.")
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,11 @@ class Settings(Running, Sources, Optimisation, ModelConfig):
     SECTION = "Preset"
 
     preset: str = setting("tiny", "The values to start from; by default tiny.", PRESETS)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.separate_documents and self.rule.learned:
+            raise GzattnError(f"{self.method} has no mask: leave out --separate-documents")
 
     @classmethod
     def resolve(cls, **given: Any) -> "Settings":

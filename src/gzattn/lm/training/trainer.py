@@ -47,7 +47,7 @@ class Trainer:
         Spending that pass here makes the first step after resuming like any other.
         """
         parallel = DistributedDataParallel(self.model)
-        batch = batches.make_batch(self.model, [self.windows[0]])
+        batch = self._batch(range(1))
         with hardware.autocast(self.precision, self.world.device):
             logits = parallel(batch.ids.to(self.world.device), batch.mask)
         logits.sum().backward()
@@ -60,12 +60,14 @@ class Trainer:
 
         def make(step: int) -> list[Batch]:
             numbers = range((step - 1) * size + self.world.rank, step * size, self.world.size)
-            return [
-                batches.make_batch(self.model, [self.windows[n] for n in numbers[i : i + micro]])
-                for i in range(0, len(numbers), micro)
-            ]
+            return [self._batch(numbers[i : i + micro]) for i in range(0, len(numbers), micro)]
 
         return batches.prefetched(make, steps)
+
+    def _batch(self, numbers: range) -> Batch:
+        apart = self.settings.separate_documents
+        documents = [self.windows.documents(n) for n in numbers] if apart else None
+        return batches.make_batch(self.model, [self.windows[n] for n in numbers], documents)
 
     def step(self, step: int, micro_batches: list[Batch]) -> tuple[float, float]:
         """Update the weights. Gives bits per byte over all processes, and the gradient's norm."""

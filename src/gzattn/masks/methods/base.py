@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
-from gzattn.masks.edges import band, pairs
+from gzattn.masks.edges import NO_EDGES, band, pairs
+from gzattn.masks.layout import Links
 
 if TYPE_CHECKING:
     from gzattn.masks.config import MaskConfig
@@ -14,15 +15,21 @@ METHODS: dict[str, type["Method"]] = {}
 
 
 class Role(NamedTuple):
-    """What a group of alike heads attends to, beside its own block and the sinks."""
+    """What a group of alike heads attends to. With any blocks come its own and the sinks."""
 
     name: str
     near: bool  # the local window
     far: bool  # the method's long-range blocks
+    links: bool = False  # single keys; such heads come last, and are all of one role
+
+    @property
+    def blocks(self) -> bool:
+        return self.near or self.far
 
 
 LOCAL, LONG_RANGE = Role("local", True, False), Role("long-range", False, True)
 HYBRID, ALL = Role("hybrid", True, True), Role("all", True, True)
+LINK, UNION = Role("link", False, False, True), Role("all", True, True, True)
 
 
 class Method:
@@ -37,6 +44,8 @@ class Method:
     settings: ClassVar[tuple[str, ...]] = ("window",)  # that it reads, beside block_size and sinks
     causal: ClassVar[bool] = True  # each row depends on earlier blocks alone
     learned: ClassVar[bool] = False  # a model samples the pattern itself, so there is no Mask
+    linked: ClassVar[bool] = False  # it has `follow`
+    streams: ClassVar[bool] = False  # rows stay short and blocks near, however long the text is
     colour: ClassVar[str] = "#777777"  # in figures
 
     def __init_subclass__(cls, name: str = "") -> None:
@@ -69,6 +78,10 @@ class Method:
         """The earlier blocks that `far` may give for a later row. A cache drops the others."""
         return range(self.row)
 
+    def follow(self, items: np.ndarray, role: Role) -> Links:
+        """The next positions' links and priors, [items, slots] each, as in Layout."""
+        raise NotImplementedError
+
     def edges(self, scores: np.ndarray, blocks: int) -> np.ndarray:
         """`far` for every row, on a new instance. `scores` has one entry per whole block."""
         found: list[int] = []
@@ -85,12 +98,16 @@ class Method:
 
     def attended(self, role: Role) -> list[int]:
         """All key blocks of the current row, ascending."""
+        if not role.blocks:
+            return []
         near = range(max(self.row - self.window, 0) if role.near else self.row, self.row + 1)
         sinks = range(min(self.config.sinks, self.row))
         return sorted({*sinks, *(self.far() if role.far else ()), *near})
 
     def all_edges(self, role: Role, far: np.ndarray, blocks: int) -> list[np.ndarray]:
         """`attended` for every row, as parts that may overlap."""
+        if not role.blocks:
+            return [NO_EDGES]
         rows = np.arange(blocks)
         parts = [band(self.window if role.near else 0, blocks), *[far] * role.far]
         return [pairs(rows, rows[: self.config.sinks], 1, blocks), *parts]

@@ -13,7 +13,7 @@ RANDOM_BLOCKS = 6
 
 class Local(Method, name="local"):
     help = "a sliding window alone"
-    colour = "#009e73"
+    colour, streams = "#009e73", True
 
     def far(self) -> Sequence[int]:
         return ()

@@ -1,0 +1,141 @@
+// The steps of each pass, around the kernel's tasks.
+#include <algorithm>
+#include <memory>
+#include <utility>
+
+#include "schedule.h"
+
+namespace gzattn {
+namespace {
+
+constexpr int64_t kKeyFloatsPerThread = 1 << 15;  // in decoding, less is not worth waking a thread
+
+int64_t query_bytes(const Problem& p) {
+  return p.batch * p.heads * p.queries * p.dim * (p.dtype == DType::f32 ? 4 : 2);
+}
+
+void run_forward(const Problem& p, const Kernels& kernels, int threads) {
+  prefer_huge_pages(p.out.data, query_bytes(p));
+  // Smaller tasks give the same bits here, and even out the load when there are few.
+  const bool few = p.batch * p.heads * p.queries < int64_t(4) * threads * kTaskQueries;
+  Plan plan = make_plan(p, few && threads > 1 ? kTaskQueries / 2 : kTaskQueries);
+  sort_queues(plan);
+  execute(p, plan, kernels.forward, kernels.scratch_floats(p), threads);
+}
+
+void run_decode(const Problem& p, const Kernels& kernels, int threads) {
+  Plan plan = make_plan(p, 1);
+  std::vector<int64_t> firsts{0};  // of each task's pieces
+  int64_t all_keys = 0;
+  for (const Task& t : plan.tasks) {
+    const int64_t keys = t.block_keys + t.linked * p.link_width;
+    firsts.push_back(firsts.back() + (keys + kPieceKeys - 1) / kPieceKeys), all_keys += keys;
+  }
+  // A job is one piece of all tasks in a queue. Alike heads then find their keys in the cache.
+  std::vector<std::pair<int64_t, int64_t>> jobs;
+  for (int64_t queue = 0; queue < plan.queues(); ++queue) {
+    int64_t most = 0;
+    for (int64_t n = plan.firsts[queue]; n < plan.firsts[queue + 1]; ++n)
+      most = std::max(most, firsts[n + 1] - firsts[n]);
+    for (int64_t piece = 0; piece < most; ++piece) jobs.emplace_back(queue, piece);
+  }
+  threads = int(std::clamp<int64_t>(all_keys * p.dim / kKeyFloatsPerThread, 1, threads));
+  const int64_t floats = kernels.scratch_floats(p),
+                stride = (p.dim + 2 * kBand - 1) / kBand * kBand;
+  float* const scratch = reusable_memory(threads * floats + (firsts.back() + 1) * stride);
+  float* const results = scratch + threads * floats;
+  parallel_for(jobs.size(), threads, [&](int64_t job, int thread) {
+    const auto [queue, piece] = jobs[job];
+    for (int64_t n = plan.firsts[queue]; n < plan.firsts[queue + 1]; ++n)
+      if (const int64_t at = firsts[n] + piece; at < firsts[n + 1])
+        kernels.decode_piece(p, plan.tasks[n], piece, results + at * stride,
+                             scratch + thread * floats);
+  });
+  for (size_t n = 0; n < plan.tasks.size(); ++n)
+    kernels.decode_finish(p, plan.tasks[n], results + firsts[n] * stride, firsts[n + 1] - firsts[n],
+                          stride);
+}
+
+// Sets the gradients of a block of keys and values to zero. They are contiguous.
+void clear_block(const Problem& p, int64_t queue, int64_t block) {
+  const int64_t* start = p.starts + queue / p.kv_heads * (p.blocks + 1) + block;
+  for (const Tensor* x : {&p.grad_k, &p.grad_v})
+    std::fill_n(static_cast<float*>(x->data) + (queue * p.length + start[0]) * x->row,
+                (start[1] - start[0]) * x->row, 0.0f);
+}
+
+void scatter_links(const Problem& p, const Kernels& kernels, int threads) {
+  const int64_t shared = p.heads / p.kv_heads, first_head = p.heads - p.link_heads;
+  const int64_t key_heads = p.kv_heads - first_head / shared, queues = p.batch * key_heads;
+  int parts = 1;  // each part reads all the links, so there are only as many as even out the load
+  while (parts < 16 && queues * parts % threads && queues * parts < 3 * threads) parts *= 2;
+  const int64_t floats = kernels.scratch_floats(p);
+  float* const scratch = reusable_memory(threads * floats);
+  parallel_for(queues * parts, threads, [&](int64_t job, int thread) {
+    const int64_t queue = job / parts, stop = (p.kv_heads - queue % key_heads) * shared;
+    for (int64_t head = std::max(stop - shared, first_head); head < stop; ++head)
+      kernels.scatter(p, queue / key_heads, head, job % parts, parts, scratch + thread * floats);
+  });
+}
+
+void run_backward(Problem p, const Kernels& kernels, int threads) {
+  prefer_huge_pages(p.grad_q.data, query_bytes(p));
+  for (const Tensor* sums : {&p.grad_k, &p.grad_v})
+    prefer_huge_pages(sums->data, p.batch * sums->batch * int64_t(sizeof(float)));
+  const int64_t links = p.batch * p.link_heads * p.queries * p.link_width;
+  const std::unique_ptr<LinkGrad[]> link_grads(new LinkGrad[links]);
+  prefer_huge_pages(p.link_grads = link_grads.get(), links * sizeof(LinkGrad));
+
+  Plan plan = make_plan(p, kTaskQueries);
+  sort_queues(plan);
+  int64_t visits = 0;
+  for (const Task& t : plan.tasks) visits += t.count;
+  std::vector<int32_t> tickets(visits), turns(plan.queues() * p.blocks);
+  int32_t* ticket = tickets.data();
+  for (int64_t queue = 0; queue < plan.queues(); ++queue)
+    for (Task* t = plan.begin(queue); t < plan.begin(queue + 1); ++t) {
+      t->tickets = ticket, t->turns = turns.data() + queue * p.blocks;
+      for (int64_t n = 0; n < t->count; ++n) *ticket++ = t->turns[t->keys[n]]++;
+    }
+  constexpr int64_t kRun = 32;  // blocks per job, so that threads seldom fault in the same page
+  std::vector<int64_t> unvisited;
+  for (size_t n = 0; n < turns.size(); ++n)
+    if (!std::exchange(turns[n], 0)) unvisited.push_back(n);
+  parallel_for((unvisited.size() + kRun - 1) / kRun, threads, [&](int64_t job, int) {
+    for (size_t n = job * kRun; n < std::min<size_t>((job + 1) * kRun, unvisited.size()); ++n)
+      clear_block(p, unvisited[n] / p.blocks, unvisited[n] % p.blocks);
+  });
+  execute(p, plan, kernels.backward, kernels.scratch_floats(p), threads);
+  if (links) scatter_links(p, kernels, threads);
+}
+
+}  // namespace
+
+void attend(const Kernels& kernels, int threads, DType dtype, const Sizes& sizes, float scale,
+            const Lists& lists, const std::vector<Strided>& tensors) {
+  Problem p{};
+  p.dtype = dtype, p.scale = scale;
+  int64_t decodes;
+  const std::array counts = {&p.batch,      &p.heads,      &p.queries,    &p.dim,    &p.kv_heads,
+                             &p.length,     &p.block_size, &p.blocks,     &p.groups, &p.listed,
+                             &p.link_heads, &p.link_rows,  &p.link_width, &decodes};
+  for (size_t n = 0; n < sizes.size(); ++n) *counts.at(n) = sizes[n];
+  p.offsets = reinterpret_cast<const int64_t*>(lists[0]);
+  p.indices = reinterpret_cast<const int32_t*>(lists[1]);
+  p.head_group = reinterpret_cast<const int32_t*>(lists[2]);
+  p.lengths = reinterpret_cast<const int64_t*>(lists[3]);
+  p.starts = reinterpret_cast<const int64_t*>(lists[4]);
+  p.links = reinterpret_cast<const int32_t*>(lists[5]);
+  p.priors = reinterpret_cast<const float*>(lists[6]);
+  const std::array slots = {&p.q,        &p.k,      &p.v,      &p.out,    &p.stats,
+                            &p.grad_out, &p.grad_q, &p.grad_k, &p.grad_v, &p.grad_lse};
+  for (size_t n = 0; n < tensors.size(); ++n) {
+    const Strided& x = tensors[n];
+    *slots.at(n) = {reinterpret_cast<void*>(x[0]), x[1], x[2], x[3]};
+  }
+  check(p);
+  if (p.grad_out.data) return run_backward(p, kernels, threads);
+  (decodes ? run_decode : run_forward)(p, kernels, threads);
+}
+
+}  // namespace gzattn

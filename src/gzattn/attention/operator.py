@@ -1,0 +1,187 @@
+"""The PyTorch operators gzattn::attention and gzattn::attention_backward.
+
+They hide a back end's bookkeeping from compilers and tracers. A traced program calls them without
+`gzattn.attention`, so they check their arguments themselves. A back end here is a module with:
+
+- `obstacle(q)`: why it cannot take these inputs, or nothing.
+- `forward([q, k, v], out, stats, lse, mask, scale)` fills `out`, `lse` unless it is None, and
+  `stats`, float32 [batch, heads, queries, 2], with whatever its backward pass needs.
+- `backward([q, k, v], out, stats, grad, grad_lse, grad_q, mask, scale)` fills `grad_q`, and gives
+  the gradients of k and v in any floating type.
+
+It gets values as wide as the keys, and a mask of the inputs' batch and heads.
+"""
+
+import math
+import weakref
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from gzattn.attention import native, sdpa
+from gzattn.attention.checks import SMALLEST_SCALE, check_inputs, check_layout, check_tensors
+from gzattn.errors import GzattnError
+from gzattn.masks.layout import TENSORS, Layout
+
+BACKENDS: dict[str, Any] = {"native": native, "sdpa": sdpa}
+
+# An operator takes only tensors and numbers. Finding their Layout again keeps what it has derived.
+_LAYOUTS: weakref.WeakValueDictionary[tuple[int, ...], Layout] = weakref.WeakValueDictionary()
+
+
+def attend(
+    q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float | None, backend: str, lse: bool
+) -> tuple[Tensor, Tensor]:
+    """The output, and the log-sum-exp or an empty tensor. The arguments have been checked."""
+    if _unobserved(q, k, v):
+        return _run_forward(q, k, v, mask, scale, backend, lse)[:2]
+    fields = (*mask.tensors, mask.length, mask.block_size, mask.link_heads)
+    if not torch.compiler.is_compiling():
+        _LAYOUTS[_identity(fields)] = mask
+    return torch.ops.gzattn.attention(q, k, v, *fields, scale, backend, lse)[:2]
+
+
+def _unobserved(q: Tensor, k: Tensor, v: Tensor) -> bool:
+    """Whether nothing would see the operator, whose dispatch takes as long as a decoding step."""
+    return not (
+        torch.compiler.is_compiling()
+        or (torch.is_grad_enabled() and (q.requires_grad or k.requires_grad or v.requires_grad))
+        or not type(q) is type(k) is type(v) is Tensor
+        or q.is_meta
+        or torch.jit.is_tracing()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._len_torch_dispatch_stack()
+    )
+
+
+def _identity(fields: tuple[Any, ...]) -> tuple[int, ...]:
+    return tuple(id(x) if isinstance(x, Tensor) else x for x in fields)
+
+
+def _checked(q: Tensor, k: Tensor, v: Tensor, *rest: Any) -> tuple[Layout, float | None, str]:
+    *fields, scale, backend = rest
+    mask = _LAYOUTS.get(_identity(tuple(fields))) or Layout(*fields)
+    check_tensors(q, k, v)
+    check_layout(mask, q.shape[2])
+    check_inputs(q, k, v, mask)
+    if backend not in BACKENDS or not (scale is None or SMALLEST_SCALE <= scale < math.inf):
+        raise GzattnError(f"the operator takes no back end {backend!r} with a scale of {scale}")
+    if reason := BACKENDS[backend].obstacle(q):
+        raise GzattnError(f'{reason}: pass backend="sdpa"')
+    return mask, scale, backend
+
+
+def _empty_like(q: Tensor, dim: int) -> Tensor:
+    """Heads stay inside positions if they are in q, so that merging them again copies nothing."""
+    batch, heads, queries, _ = q.shape
+    if q.stride(1) < q.stride(2):
+        strides = (queries * heads * dim, dim, heads * dim, 1)
+        return q.new_empty_strided((batch, heads, queries, dim), strides)
+    return q.new_empty((batch, heads, queries, dim))
+
+
+def _padded(tensors: list[Tensor], dim: int) -> list[Tensor]:
+    """Features of zero change neither scores nor the other features' sums."""
+    return [x if x.shape[3] == dim else F.pad(x, (0, dim - x.shape[3])) for x in tensors]
+
+
+def _cropped(x: Tensor, q: Tensor, dim: int) -> Tensor:
+    return x if x.shape[3] == dim else _empty_like(q, dim).copy_(x[..., :dim])
+
+
+def _new_outputs(q: Tensor, dim: int, lse: bool) -> tuple[Tensor, Tensor, Tensor]:
+    rows, wide = q.shape[:3], torch.float64 if q.dtype == torch.float64 else torch.float32
+    stats = q.new_empty((*rows, 2), dtype=torch.float32)
+    return _empty_like(q, dim), q.new_empty(rows if lse else 0, dtype=wide), stats
+
+
+def _run_forward(
+    q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float | None, backend: str, lse: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    batch, heads, _, dim = q.shape
+    wide = max(dim, v.shape[3])
+    out, sums, stats = _new_outputs(q, wide, lse)
+    inputs, mask = _padded([q, k, v], wide), mask.widened(batch, heads)
+    BACKENDS[backend].forward(inputs, out, stats, sums if lse else None, mask, scale or dim**-0.5)
+    return _cropped(out, q, v.shape[3]), sums, stats
+
+
+def _forward(q: Tensor, k: Tensor, v: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
+    return _run_forward(q, k, v, *_checked(q, k, v, *rest[:-1]), rest[-1])
+
+
+def _backward(
+    out: Tensor,
+    stats: Tensor,
+    grad: Tensor,
+    grad_lse: Tensor | None,
+    q: Tensor,
+    k: Tensor,
+    v: Tensor,
+    *rest: Any,
+) -> tuple[Tensor, Tensor, Tensor]:
+    mask, scale, backend = _checked(q, k, v, *rest)
+    batch, heads, _, dim = q.shape
+    like_out, like_lse, like_stats = _new_outputs(q.to("meta"), v.shape[3], True)
+    for x, like in ((out, like_out), (grad, like_out), (stats, like_stats), (grad_lse, like_lse)):
+        if x is not None and (x.shape, x.dtype, x.device) != (like.shape, like.dtype, q.device):
+            raise GzattnError("the backward pass got results or gradients of other inputs")
+    wide = max(dim, v.shape[3])
+    *inputs, out, grad = _padded([q, k, v, out, grad], wide)
+    grad_q, mask = _empty_like(q, wide), mask.widened(batch, heads)
+    sums = BACKENDS[backend].backward(
+        inputs, out, stats, grad, grad_lse, grad_q, mask, scale or dim**-0.5
+    )
+    grad_k, grad_v = (
+        total[..., : x.shape[3]].to(x.dtype).contiguous()
+        for total, x in zip(sums, (k, v), strict=True)
+    )
+    return _cropped(grad_q, q, dim), grad_k, grad_v
+
+
+def _fake_forward(q: Tensor, k: Tensor, v: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
+    return _new_outputs(q, v.shape[3], rest[-1])
+
+
+def _fake_backward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+    q, k, v = arguments[4:7]
+    return _empty_like(q, q.shape[3]), k.new_empty(k.shape), v.new_empty(v.shape)
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor, Tensor]) -> None:
+    count = 3 + len(TENSORS)
+    *ctx.numbers, ctx.lse = inputs[count:]
+    ctx.save_for_backward(output[0], output[2], *inputs[:count])
+    ctx.mark_non_differentiable(*output[1 + ctx.lse :])
+
+
+def _differentiate(ctx: Any, grad: Tensor, grad_lse: Tensor, _: Tensor) -> tuple[Any, ...]:
+    out, stats, *inputs = ctx.saved_tensors
+    grads = torch.ops.gzattn.attention_backward(
+        out, stats, grad, grad_lse if ctx.lse else None, *inputs, *ctx.numbers
+    )
+    return *grads, *[None] * (len(TENSORS) + len(ctx.numbers) + 1)
+
+
+def _refuse(*_: Any) -> None:
+    raise GzattnError('this back end has no second derivative: pass backend="reference" for one')
+
+
+_INPUTS = (
+    "".join(f"Tensor {name}, " for name in ("q", "k", "v", *TENSORS))
+    + "SymInt length, SymInt block_size, SymInt link_heads, float? scale, str backend"
+)
+_LIBRARY = torch.library.Library("gzattn", "DEF")
+_LIBRARY.define(f"attention({_INPUTS}, bool lse) -> (Tensor, Tensor, Tensor)")
+_LIBRARY.define(
+    f"attention_backward(Tensor out, Tensor stats, Tensor grad, Tensor? grad_lse, {_INPUTS}) "
+    "-> (Tensor, Tensor, Tensor)"
+)
+_LIBRARY.impl("attention", _forward, "CompositeExplicitAutograd")
+_LIBRARY.impl("attention_backward", _backward, "CompositeExplicitAutograd")
+torch.library.register_fake("gzattn::attention", _fake_forward)
+torch.library.register_fake("gzattn::attention_backward", _fake_backward)
+torch.library.register_autograd("gzattn::attention", _differentiate, setup_context=_save)
+torch.library.register_autograd("gzattn::attention_backward", _refuse)

@@ -1,0 +1,129 @@
+"""The two ways to predict every byte of a corpus: in windows, or each document in one pass."""
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Generator, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from gzattn.errors import GzattnError
+from gzattn.lm.data import Corpus
+from gzattn.lm.model import ByteLM
+from gzattn.lm.model.reading import PIECE, Reader
+from gzattn.lm.training import batches, hardware
+from gzattn.lm.training.batches import IGNORED, Batch
+from gzattn.lm.training.world import World
+from gzattn.masks import METHODS
+
+_CHUNK_SEED = 42  # the paper's
+_BATCH_BYTES = 8192
+_NOTHING = "there is nothing to score: name a file that holds text"
+
+
+class Prediction(NamedTuple):
+    documents: list[int]  # one for each row of the batch
+    batch: Batch
+    logits: torch.Tensor
+    flags: int = 0  # blocks with a flag that reads the future
+
+
+# How many rows all processes have together, and this one's.
+Pass = tuple[int, Generator[Prediction, None, None]]
+
+
+class _Window(NamedTuple):
+    document: int
+    start: int  # where its inputs begin in START + the document
+    context: int  # leading targets that the window before has scored
+
+
+def _windows(
+    corpus: Corpus, length: int, stride: int, chunks: int | None
+) -> tuple[int, Iterator[_Window]]:
+    """How many windows, and which. A sample takes only full ones, if there are enough."""
+    sizes = np.diff(corpus.offsets)
+    counts = np.where(sizes > 0, 1 - (-np.maximum(sizes - length, 0) // stride), 0)
+    if chunks is not None and (sizes // length).sum() >= chunks:
+        counts = sizes // length
+    ends = counts.cumsum()
+    total = int(ends[-1]) if len(ends) else 0
+    if total == 0:
+        raise GzattnError(_NOTHING)
+    numbers: Sequence[int] = range(total)
+    if chunks is not None and chunks < total:
+        numbers = sorted(batches.shuffled(n, total, _CHUNK_SEED) for n in range(chunks))
+
+    def window(number: int) -> _Window:
+        document = int(ends.searchsorted(number, side="right"))
+        index = number - int(ends[document] - counts[document])
+        return _Window(document, index * stride, length - stride if index else 0)
+
+    return len(numbers), map(window, numbers)
+
+
+def _groups(windows: Iterator[_Window], size: int) -> Iterator[list[_Window]]:
+    while group := list(itertools.islice(windows, size)):
+        yield group
+
+
+def _prepare(
+    model: ByteLM, corpus: Corpus, length: int, group: list[_Window]
+) -> tuple[list[_Window], Batch, int]:
+    """The batch, and how many of its blocks have a flag that reads the future."""
+    texts = [batches.read_document(corpus, d, start, start + length + 1) for d, start, _ in group]
+    batch = batches.make_batch(model, texts)
+    for targets, window in zip(batch.targets, group, strict=True):
+        targets[: window.context] = IGNORED
+    flags = sum((len(text) - 1) // model.config.block_size for text in texts)
+    return group, batch, 0 if model.config.rule.causal else flags
+
+
+def in_windows(
+    model: ByteLM, corpus: Corpus, world: World, length: int, stride: int, chunks: int | None
+) -> Pass:
+    longest = min(length, int(np.diff(corpus.offsets).max(initial=1)))
+    hardware.check_scoring_fits(model.config, longest, world.device)
+    total, windows = _windows(corpus, length, stride, chunks)
+    size = max(_BATCH_BYTES // longest, 1)
+    groups = itertools.islice(_groups(windows, size), world.rank, None, world.size)
+
+    def predict() -> Generator[Prediction, None, None]:
+        prepared = batches.prefetched(functools.partial(_prepare, model, corpus, length), groups)
+        with contextlib.closing(prepared):
+            for group, batch, flags in prepared:
+                logits = model(batch.ids.to(world.device), batch.mask)
+                yield Prediction([window.document for window in group], batch, logits, flags)
+
+    return total, predict()
+
+
+def whole(model: ByteLM, corpus: Corpus, world: World, precision: str) -> Pass:
+    config, sizes = model.config, np.diff(corpus.offsets).tolist()
+    if not config.rule.streams:
+        able = ", ".join(name for name, method in METHODS.items() if method.streams)
+        raise GzattnError(
+            f"{config.method} cannot stream a whole document, as {able} can: "
+            "leave out --whole, and give each byte more context with --stride"
+        )
+    if config.positions == "learned":
+        raise GzattnError(
+            f"this model learned only {config.seq_len:,} positions and cannot stream a whole "
+            "document: leave out --whole, or train with rotary positions"
+        )
+    if not any(sizes):
+        raise GzattnError(_NOTHING)
+    hardware.check_stream_fits(config, max(sizes), precision, world.device)
+
+    def predict() -> Generator[Prediction, None, None]:
+        for document in range(world.rank, len(sizes), world.size):
+            reader = Reader(model, total=sizes[document])
+            for start in range(0, sizes[document], PIECE):
+                text = batches.read_document(corpus, document, start, start + PIECE + 1)
+                ids = torch.frombuffer(bytearray(text), dtype=torch.uint8).long()[None]
+                batch = Batch(ids[:, :-1], ids[:, 1:], None)
+                yield Prediction([document], batch, reader.read(text[:-1])[None])
+
+    return sum(-(-size // PIECE) for size in sizes), predict()

@@ -1,0 +1,67 @@
+"""Finding links: for each position, what followed earlier copies of the text that ends there."""
+
+import secrets
+from collections import defaultdict, deque
+
+import numpy as np
+
+from gzattn import _native
+from gzattn.errors import warn
+
+LONGEST_MATCH = 32
+_RUNGS = (1, 2, 3, 4, 5, 6, 8, 12, 16, LONGEST_MATCH)
+
+
+def ladder(min_match: int) -> list[int]:
+    return [min_match, *(rung for rung in _RUNGS if rung > min_match)]
+
+
+class SlowFinder:
+    """As csrc/links/finder.h, for an installation without it."""
+
+    def __init__(self, rungs: list[int], links: int, reach: int) -> None:
+        self._rungs, self._links, self._reach = rungs, links, reach
+        self._text: list[int] = []
+        # A rung gives at most `links` matches, those taken on a higher one included.
+        self._ends: dict[tuple[int, ...], deque[int]] = defaultdict(lambda: deque(maxlen=links))
+
+    def extend(self, items: np.ndarray, keys: np.ndarray, matches: np.ndarray) -> None:
+        text = self._text
+        for row, item in enumerate(items.tolist()):
+            t = len(text)
+            text.append(item)
+            chains = [self._ends[tuple(text[-n:])] for n in reversed(self._rungs) if n <= t + 1]
+            best = dict.fromkeys(e for ends in chains for e in ends if t - e <= self._reach)
+            for column, e in zip(range(-self._links, 0), best, strict=False):
+                most = min(e + 1, LONGEST_MATCH)
+                match = next((n for n in range(most) if text[t - n] != text[e - n]), most)
+                keys[row, column], matches[row, column] = e + 1, match
+            for ends in chains:
+                ends.appendleft(t)
+
+
+class Finder:
+    """Follows one sequence, in pieces of any size. Its items are all uint8 or all int64."""
+
+    def __init__(self, links: int, min_match: int, reach: int, dtype: np.dtype) -> None:
+        self.length, self._links = 0, links
+        settings = (ladder(min_match), links, reach or 2**31)
+        if _native.MISSING:
+            warn(f"{_native.MISSING}, so links are found in Python, which is far slower")
+            self._finder = SlowFinder(*settings)
+        else:
+            kernel = _native.kernel
+            make = kernel.ByteLinkFinder if dtype == np.uint8 else kernel.TokenLinkFinder
+            self._finder = make(*settings, secrets.randbits(64) | 1)
+
+    def extend(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Keys, int32 [items, 1 + links], and the lengths of their matches, uint8.
+
+        A row holds the position itself, its links with the best first, and then -1.
+        """
+        keys = np.full((len(items), 1 + self._links), -1, np.int32)
+        matches = np.zeros(keys.shape, np.uint8)
+        self._finder.extend(np.ascontiguousarray(items), keys, matches)
+        keys[:, 0] = np.arange(self.length, self.length + len(items))
+        self.length += len(items)
+        return keys, matches

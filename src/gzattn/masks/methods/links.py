@@ -1,0 +1,74 @@
+"""Attention along the compressor's back-references, and its control."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from gzattn.masks.finder import LONGEST_MATCH, Finder
+from gzattn.masks.layout import Links
+from gzattn.masks.methods.base import LINK, LOCAL, UNION, Role
+from gzattn.masks.methods.fixed import Local
+
+# By the length of the match. Length 0 is an unused slot.
+PRIORS = np.array([-np.inf, *2 * np.log(np.arange(1, LONGEST_MATCH + 1) / 4)], np.float32)
+
+
+class LZ(Local, name="lz"):
+    help = "what followed earlier copies of the text just read"
+    settings: ClassVar[tuple[str, ...]] = ("window", "split_heads", "links", "min_match", "reach")
+    colour, linked = "#e31a1c", True
+    _finder: Finder | None = None
+
+    def roles(self, heads: int) -> list[Role]:
+        if heads == 1 or not self.config.split_heads:
+            return [UNION] * heads
+        linked = max(1, heads // 4)
+        return [LOCAL] * (heads - linked) + [LINK] * linked
+
+    def find(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `Finder.extend`."""
+        config = self.config
+        if self._finder is None:
+            self._finder = Finder(config.links, config.min_match, config.reach, items.dtype)
+        return self._finder.extend(items)
+
+    def follow(self, items: np.ndarray, role: Role) -> Links:
+        keys, matches = self.find(items)
+        own, size = keys[:, :1], self.config.block_size
+        if role == UNION:
+            window = (own // size - np.int64(self.window)) * size
+            unseen = (keys >= np.int64(self.config.sinks * size)) & (keys < window)
+            return keys, np.where(unseen, np.float32(0), np.float32(-np.inf))
+        priors = PRIORS.take(matches)
+        priors[:, 0] = 0
+        # In a run of one item a link is the position itself, which then counts once, as that link.
+        rows, columns = np.divmod(np.flatnonzero(keys == own), keys.shape[1])
+        priors[rows[columns > 0], 0] = -np.inf
+        return keys, priors
+
+
+class RandomLinks(LZ, name="lz-random"):
+    help = "a control for lz, with as many links to random earlier positions"
+    settings, colour = (*LZ.settings, "mask_seed"), "#fb9a99"
+
+    def find(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The positions within reach are cut into as many parts as there are links, and each link
+        falls into a part of its own, so no two coincide. The priors stay those of `lz`."""
+        keys, matches = super().find(items)
+        own, slots = keys[:, :1].astype(np.int64), np.arange(keys.shape[1])
+        lots = _scrambled(_scrambled(own + _scrambled(np.array([self.config.mask_seed]))) ^ slots)
+        count = np.count_nonzero(matches, axis=1)[:, None].clip(min=1)
+        span = own.clip(max=self.config.reach or 2**31)
+        part = (slots[1:] + lots[:, :1]) % count
+        near, far = span * part // count, span * (part + 1) // count
+        drawn = own - 1 - near - lots[:, 1:] % (far - near).clip(min=1)
+        keys[:, 1:] = np.where(matches[:, 1:] > 0, drawn, -1)
+        return keys, matches
+
+
+def _scrambled(counters: np.ndarray) -> np.ndarray:
+    """62 random bits for each, by SplitMix64, so a draw depends on its seed and position alone."""
+    x = counters.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        x = (x ^ x >> np.uint64(shift)) * np.uint64(factor)
+    return (x >> np.uint64(2)).astype(np.int64)
