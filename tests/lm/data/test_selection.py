@@ -145,6 +145,7 @@ def test_include_and_exclude(folder):
         open_splits([], ReadOptions(exclude=("*.md", "d")))
 
 
+@pytest.mark.filterwarnings("default")
 def test_train_says_what_it_read_and_resumes_with_its_patterns(folder, cli):
     records = jsonl(["a" * 900, "", "b" * 100])
     folder("README.md", "x.txt", others={"a.jsonl": records, "b.csv": "text\n" + "c" * 200})
@@ -156,6 +157,8 @@ def test_train_says_what_it_read_and_resumes_with_its_patterns(folder, cli):
     assert status == 0 and err.index(line) < err.index("parameters")
     status, _, err = cli("train", "--out=run", "--resume")
     assert status == 0 and line in err
+    assert line in cli("eval", "run", "--raw")[2]
+    assert "training data" not in cli("eval", "run", "d/x.txt")[2]
 
 
 @pytest.fixture

@@ -190,7 +190,8 @@ def evaluate(
         notes = list(corpus.notes)
         if stored.raw and not options.raw:
             notes.append("the run was trained with --raw, but this data is decoded: add --raw")
-        if corpus.digest == header.train_digest or shares_training_files(stored.data, named):
+        shared = shares_training_files(stored.data, named, stored.part(ReadOptions), options)
+        if shared or corpus.digest == header.train_digest:
             warn(
                 "this includes the run's training data, so the score flatters the model: "
                 "name other text, or none for the run's validation data"
@@ -198,7 +199,7 @@ def evaluate(
     else:
         options = stored.part(ReadOptions)
         if reading and (reading.get("raw") or reading.get("encoding")):  # each excludes the other
-            options = ReadOptions(field=options.field)
+            options = replace(options, raw=False, encoding="")
         options = replace(options, **(reading or {}))
         splits = open_splits(stored.data, options, stored.validation, packing)
         corpus, notes = splits.validation, splits.notes
