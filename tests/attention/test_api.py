@@ -15,7 +15,11 @@ from gzattn import GzattnError, GzattnWarning, _native
 
 @pytest.mark.parametrize(
     ("cause", "data", "heads"),
-    [("length", [prose(99)] * 2, 4), ("batch", [prose(100)] * 3, 4), ("heads", [prose(100)] * 2, 2)],
+    [
+        ("length", [prose(99)] * 2, 4),
+        ("batch", [prose(100)] * 3, 4),
+        ("heads", [prose(100)] * 2, 2),
+    ],
 )
 def test_a_mask_for_other_inputs_is_refused(cause, data, heads):
     (q, k, v, _), _ = make_case(100)
