@@ -103,7 +103,9 @@ def _choose(q: Tensor, k: Tensor, v: Tensor, mask: Layout, backend: str, lse: bo
         wanted, reason = "native", native.obstacle(q)
     else:
         wanted = "flex"
-        reason = "the flex back end gives no log-sum-exp" if lse else flex.obstacle(q, k, v, mask)
+        reason = (
+            "the flex back end gives no log-sum-exp" if lse else flex.obstacle(q, k, v, mask.host)
+        )
     if not reason:
         return wanted
     if backend != "auto":
@@ -117,7 +119,7 @@ def _attend_eagerly(
     q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float | None, backend: str, lse: bool
 ) -> tuple[Tensor, Tensor]:
     """The back ends that are made of PyTorch's own differentiable operations."""
-    mask = mask.widened(*q.shape[:2])
+    mask = mask.host.widened(*q.shape[:2])
     scale = q.shape[3] ** -0.5 if scale is None else scale
     padded = bool(mask.lengths.min() < mask.length)
     if padded:  # padding may hold anything, and a zero weight does not cancel a NaN

@@ -61,6 +61,7 @@ def check_layout(mask: Layout, queries: int) -> None:
     )
     if not (
         fits
+        and len({x.device for x in mask.tensors}) == 1
         and min(mask.batch, mask.blocks, mask.block_size) > 0
         and mask.offsets.shape[0] == mask.batch * mask.groups * mask.blocks + 1
         and mask.starts.shape[0] == mask.links.shape[0] == mask.batch

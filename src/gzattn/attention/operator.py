@@ -9,7 +9,8 @@ They hide a back end's bookkeeping from compilers and tracers. A traced program 
 - `backward([q, k, v], out, stats, grad, grad_lse, grad_q, mask, scale)` fills `grad_q`, and gives
   the gradients of k and v in any floating type.
 
-It gets values as wide as the keys, and a mask of the inputs' batch and heads.
+It gets values as wide as the keys, and a mask of the inputs' batch and heads, on the CPU:
+`mask.on(q.device)` gives it on theirs.
 """
 
 import math
@@ -103,7 +104,7 @@ def _run_forward(
     batch, heads, _, dim = q.shape
     wide = max(dim, v.shape[3])
     out, sums, stats = _new_outputs(q, wide, lse)
-    inputs, mask = _padded([q, k, v], wide), mask.widened(batch, heads)
+    inputs, mask = _padded([q, k, v], wide), mask.host.widened(batch, heads)
     BACKENDS[backend].forward(inputs, out, stats, sums if lse else None, mask, scale or dim**-0.5)
     return _cropped(out, q, v.shape[3]), sums, stats
 
@@ -130,7 +131,7 @@ def _backward(
             raise GzattnError("the backward pass got results or gradients of other inputs")
     wide = max(dim, v.shape[3])
     *inputs, out, grad = _padded([q, k, v, out, grad], wide)
-    grad_q, mask = _empty_like(q, wide), mask.widened(batch, heads)
+    grad_q, mask = _empty_like(q, wide), mask.host.widened(batch, heads)
     sums = BACKENDS[backend].backward(
         inputs, out, stats, grad, grad_lse, grad_q, mask, scale or dim**-0.5
     )

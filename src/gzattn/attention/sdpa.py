@@ -69,7 +69,7 @@ def _chunks(q: Tensor, k: Tensor, mask: Layout) -> Iterator[_Chunk]:
     """Rows are numbered as in a contiguous tensor."""
     heads, queries = q.shape[1:3]
     within = torch.arange(mask.block_size, device=q.device)
-    links, priors = mask.links.to(q.device), mask.priors.to(q.device)
+    links, priors = mask.on(q.device).links, mask.on(q.device).priors
     for (batch, head, first, last, blocks), linked in _plan(mask, queries, q.device):
         wanted = first + within[:queries]
         positions = wanted.minimum(last)

@@ -32,8 +32,8 @@ class Layout:
     A layout for decoding describes only the last positions: earlier rows are empty, blocks that
     nobody lists may have any size, and `links` has fewer rows.
 
-    The tensors stay on the CPU whatever PyTorch's default device is, so those made to go with them
-    must name theirs.
+    A layout is built on the CPU whatever PyTorch's default device is, so tensors made to go with it
+    must name theirs. Whatever reads its values does so on `host`; a kernel takes `on(device)`.
     """
 
     offsets: Tensor  # int64 [batch * groups * blocks + 1]
@@ -47,6 +47,8 @@ class Layout:
     block_size: int
     link_heads: int
     derived: dict[Any, Any] = field(default_factory=dict, init=False)  # the back ends' own tables
+    # The tensors by device. A layout and its copies share this and not each other: no cycle.
+    _copies: dict[torch.device, tuple[Tensor, ...]] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(
@@ -76,6 +78,37 @@ class Layout:
     @property
     def tensors(self) -> tuple[Tensor, ...]:
         return tuple(getattr(self, name) for name in TENSORS)
+
+    @property
+    def numbers(self) -> tuple[int, int, int]:
+        return self.length, self.block_size, self.link_heads
+
+    @property
+    def host(self) -> "Layout":
+        """On the CPU. It costs no transfer if this layout came from there by `on`."""
+        return self if self.offsets.is_cpu else self.on("cpu")
+
+    def on(self, device: torch.device | str, non_blocking: bool = True) -> "Layout":
+        """With the tensors on `device`, to which they are copied only once."""
+        device = torch.device(device)
+        if device.type == "cpu" or device.index is None:  # spelled as a tensor spells it
+            device = torch.empty(0, device=device).device
+        if device == self.offsets.device:
+            return self
+        if device not in self.derived:
+            self._copies.setdefault(self.offsets.device, self.tensors)
+            if device not in self._copies:
+                self._copies[device] = tuple(_sent(x, device, non_blocking) for x in self.tensors)
+            fields: tuple[Any, ...] = (*self._copies[device], *self.numbers)
+            self.derived[device] = Layout(*fields)
+            object.__setattr__(self.derived[device], "_copies", self._copies)
+        return self.derived[device]
+
+    def pinned(self) -> "Layout":
+        """On the CPU, in page-locked memory."""
+        with torch.inference_mode(False):
+            fields: list[Any] = [*(x.pin_memory() for x in self.host.tensors), *self.numbers]
+        return Layout(*fields)
 
     @property
     def batch(self) -> int:
@@ -160,7 +193,14 @@ class Layout:
         return self.derived[key]
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(replace(self))  # without what was derived
+        return vars(replace(self.host))  # without what was derived
+
+
+def _sent(x: Tensor, device: torch.device, non_blocking: bool) -> Tensor:
+    """Only a copy from pinned memory leaves the host free, and one to the host must be awaited."""
+    non_blocking = non_blocking and x.is_cpu and device.type == "cuda"
+    with torch.inference_mode(False):
+        return (x.pin_memory() if non_blocking else x).to(device, non_blocking=non_blocking)
 
 
 def grid(length: int, block_size: int) -> np.ndarray:

@@ -62,13 +62,37 @@ class Mask:
     @property
     def lengths(self) -> tuple[int, ...]:
         """Each sequence's own length; from there to `length` it is padding."""
-        return tuple(self.layout.lengths.tolist())
+        return tuple(self.layout.host.lengths.tolist())
+
+    @property
+    def device(self) -> torch.device:
+        return self.layout.offsets.device
+
+    def to(self, device: torch.device | str | int, non_blocking: bool = False) -> "Mask":
+        """This mask on `device`. `attention` takes a mask on any device, and moves it if needed."""
+        try:
+            device = torch.device(device)
+        except (TypeError, RuntimeError) as error:
+            raise GzattnError(
+                f'Mask.to takes a device such as "cpu" or "cuda:0", not {device!r}'
+            ) from error
+        layout = self.layout.on(device, non_blocking)
+        return self if layout is self.layout else Mask(layout)
+
+    def pin_memory(self) -> "Mask":
+        """This mask in page-locked memory. A `DataLoader` with `pin_memory=True` calls it."""
+        try:
+            return Mask(self.layout.pinned())
+        except RuntimeError as error:
+            if torch.accelerator.is_available():
+                raise
+            raise GzattnError("pinned memory needs an accelerator: leave it unpinned") from error
 
     def to_blocks(self) -> torch.Tensor:
         """The visited blocks, without links, as bool [batch, heads, blocks, blocks]."""
-        if not self.layout.is_regular:
+        if not self.layout.host.is_regular:
             raise GzattnError("packed documents have blocks of their own: use to_bias()")
-        return self.layout.table()
+        return self.layout.host.table().to(self.device)
 
     def to_links(self) -> torch.Tensor:
         """int64 [batch, length, links]: each position's linked keys, best first, and then -1."""
@@ -80,12 +104,13 @@ class Mask:
 
         A position in the padding sees only itself.
         """
-        return self.layout.bias(self.length)
+        return self.layout.host.bias(self.length).to(self.device)
 
     @property
     def density(self) -> float:
         """The unmasked query-key pairs as a share of those of dense causal attention."""
-        return self.layout.pairs() / (self.heads * sum(n * (n + 1) // 2 for n in self.lengths))
+        dense = self.heads * sum(n * (n + 1) // 2 for n in self.lengths)
+        return self.layout.host.pairs() / dense
 
     def __repr__(self) -> str:
         return (
