@@ -14,7 +14,7 @@ from gzattn import build_mask
 from gzattn.lab.inspection import Inspection
 from gzattn.lab.inspection.analysis import Group
 from gzattn.lab.inspection.display import block_texts, picture
-from gzattn.masks import MaskConfig
+from gzattn.masks import METHODS, MaskConfig
 
 
 def passage(text, method, **settings):
@@ -42,6 +42,7 @@ def test_totals_are_those_of_the_masks(cli, save, method):
         return sum(int(table.tril(-gap).sum()) for table in tables)
 
     heads = {"local": 0, "long-range": 6, "hybrid": 9} if "gzip" in method else {"all": 0}
+    heads = {"local": 0, "link": 9} if METHODS[method].linked else heads
     assert found["edges"] == {name: edges(method, head) for name, head in heads.items()}
     assert found["bigbird_edges"] == edges("bigbird", 0)
     assert found["dense_edges"] == edges("dense", 0)

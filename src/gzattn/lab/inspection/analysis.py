@@ -8,6 +8,7 @@ import numpy as np
 
 from gzattn.errors import GzattnError
 from gzattn.masks import Mask, MaskConfig, mask_from_scores
+from gzattn.masks.build import Document, mask_from_documents
 from gzattn.masks.limits import MAX_HEADS, MAX_LENGTH, check_int
 from gzattn.masks.scorers import score_span, score_text
 
@@ -89,7 +90,8 @@ class Inspection:
         config, start = self.config, index * self.seq_len
         text = self.text[start : start + self.seq_len]
         scores = score_text(text, config.block_size, config.scorer)
-        mask = mask_from_scores([scores], [len(text)], config, self.heads)
+        document = Document(len(text), scores, np.frombuffer(text, np.uint8))
+        mask = mask_from_documents([[document]], config, self.heads, len(text))
         if len(text) not in self._bigbird:
             baseline = replace(config, method="bigbird")
             self._bigbird[len(text)] = mask_from_scores([scores], [len(text)], baseline, 1)
@@ -97,7 +99,7 @@ class Inspection:
         method = config.start()
         roles = Counter(role.name for role in method.roles(self.heads))
         groups = [_group(mask, g, role, heads) for g, (role, heads) in enumerate(roles.items())]
-        widest = groups[-1]  # the last heads see all that any head sees
+        widest = max(groups, key=lambda group: len(group.keys))  # it has every block of the others
         _, thresholds, literal = method.selection(scores)
         unit = score_span(config.scorer) or config.block_size
         return Passage(
