@@ -58,6 +58,12 @@ def test_masks_are_built_in_another_thread_before_their_step(trainer, monkeypatc
     assert torch.equal(first.ids[:, 1:], first.targets[:, :-1])
 
 
+def test_a_step_does_not_read_the_range_of_its_ids(trainer, monkeypatch):
+    (batch,) = next(trainer.batches(range(1, 2)))
+    monkeypatch.setattr(torch.Tensor, "aminmax", lambda _: pytest.fail("the host waits"))
+    assert trainer.step(1, [batch])[0] > 0
+
+
 def test_a_failure_in_the_other_thread_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         list(batches.prefetched(lambda n: 1 / n, [2, 1, 0, 3]))

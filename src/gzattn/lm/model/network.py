@@ -130,9 +130,10 @@ class Network(nn.Module):
             raise GzattnError(
                 f"ids are on {ids.device} but the model is on {self.embedding.device}: use .to()"
             )
-        low, high = map(int, ids.aminmax())
-        if low < 0 or high >= VOCABULARY:
-            raise GzattnError(f"ids must be bytes, 0 to 255, but range from {low} to {high}")
+        if ids.dtype != torch.uint8:  # which cannot be out of range; looking waits for a GPU
+            low, high = map(int, ids.aminmax())
+            if low < 0 or high >= VOCABULARY:
+                raise GzattnError(f"ids must be bytes, 0 to 255, but range from {low} to {high}")
         if self.positions is not None and ids.shape[1] > self.config.seq_len:
             raise GzattnError(
                 f"the input has {ids.shape[1]:,} bytes but the model learned only "

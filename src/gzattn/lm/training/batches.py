@@ -93,6 +93,15 @@ class Batch:
     targets: torch.Tensor  # the same shape: the next byte, or IGNORED
     mask: Mask | None
 
+    def on(self, device: torch.device) -> "Batch":
+        """For the model, without waiting for the device. As uint8, the ids need no range check."""
+        early = device.type == "cuda"  # only a copy from pinned memory leaves the host free
+        ids, targets = (
+            (x.pin_memory() if early else x).to(device, non_blocking=early)
+            for x in (self.ids.byte(), self.targets)
+        )
+        return Batch(ids, targets, self.mask and self.mask.to(device, non_blocking=True))
+
 
 def make_batch(model: ByteLM, windows: Sequence[bytes], documents: Documents = None) -> Batch:
     lengths = [len(window) - 1 for window in windows]

@@ -76,10 +76,11 @@ class Trainer:
         nats = torch.zeros((), device=device)
         for batch in micro_batches:
             waits = parallel is not None and batch is not micro_batches[-1]
+            sent = batch.on(device)
             with parallel.no_sync() if parallel and waits else contextlib.nullcontext():
                 with hardware.autocast(self.precision, device):
-                    logits = (parallel or self.model)(batch.ids.to(device), batch.mask)
-                targets = batch.targets.to(device).flatten()
+                    logits = (parallel or self.model)(sent.ids, sent.mask)
+                targets = sent.targets.flatten()
                 loss = F.cross_entropy(logits.float().flatten(0, 1), targets, reduction="sum")
                 # DistributedDataParallel averages over processes, whose shares may be unequal.
                 (loss * (self.world.size / self.step_bytes)).backward()
