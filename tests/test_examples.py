@@ -20,6 +20,18 @@ def test_own_model_learns_through_the_attention_call(capsys):
     assert all(layer.qkv.weight.grad.any(dim=1).all() for layer in model.layers)
 
 
+def test_the_token_gpt_learns_and_sees_distant_tokens_only_through_links(capsys):
+    model = run("token_gpt.py")["model"]
+    losses = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
+    assert losses[-1] < losses[0] - 1
+    ids = torch.arange(1000, 1512).repeat(3, 1)
+    ids[:, -1] = ids[0, 10]  # so the last position links to 11
+    ids[1, 11] = ids[2, 12] = 7
+    same, linked, unlinked = model(ids)[:, -1]
+    torch.testing.assert_close(unlinked, same)
+    assert (linked - same).abs().max() > 1e-3
+
+
 def test_own_pattern_equals_sdpa():
     names = run("own_pattern.py")
     assert names["mask"].to_blocks()[0, 1, 13].nonzero().flatten().tolist() == [5, 9, 11, 12, 13]

@@ -64,7 +64,8 @@ def inspect(
     )
     summary = summarise(passages) if out is None else write(inspection, passages, sequence - 1, out)
     if as_json:
-        print(json.dumps({"version": JSON_VERSION} | dataclasses.asdict(summary)))
+        fields = dataclasses.asdict(summary).items()
+        print(json.dumps({"version": JSON_VERSION} | {k: v for k, v in fields if v is not None}))
     else:
         for label, value in [("file", printable(str(path))), *facts(inspection, summary)]:
             print(f"{label:<18}{value}")

@@ -33,13 +33,13 @@ def test_raw_takes_any_bytes(cli, save):
 
 
 @pytest.mark.parametrize("suffix", ["html", "png"])
-@pytest.mark.parametrize("method", ["gzip", "gzip-topk"])
+@pytest.mark.parametrize("method", ["gzip", "gzip-topk", "lz"])
 @pytest.mark.filterwarnings("error")
 def test_a_text_shorter_than_a_block(cli, save, tmp_path, suffix, method):
     out = tmp_path / "new" / f"folder.{suffix}"
     status, report, err = cli("inspect", save("a"), "--method", method, "--out", out)
     assert (status, err) == (0, f"wrote {out}\n")
-    assert "0.0% (0 of 0 whole blocks)" in report
+    assert ("0.0% (0 of 1)" if method == "lz" else "0.0% (0 of 0 whole blocks)") in report
     assert out.read_bytes().startswith(b"\x89PNG" if suffix == "png" else b"<!doctype html>")
 
 
@@ -65,6 +65,8 @@ def test_no_escape_code_reaches_the_terminal(cli, marked_up):
         (9000, "--block-size 1 --seq-len 9000", "use --seq-len 8192 or less"),
         (4097, "--block-size 1 --seq-len 1 --out page.html", "at most 4,096 sequences"),
         (2**20 + 1, "--block-size 1 --out page.html", "at most 1,048,576 blocks"),
+        (2**16 + 1, "--method lz --links 256 --seq-len 99999", "use --seq-len 65536 or less"),
+        (2**17 + 1, "--method lz --links 256 --out page.html", "at most 33,554,432 links"),
         (2**24 + 1, "--raw --out page.html", "at most 16,777,216 bytes"),
     ],
 )

@@ -33,7 +33,13 @@ def test_the_figure_shows_the_chosen_sequence():
 
 @pytest.mark.parametrize(
     ("length", "settings"),
-    [(8192, {}), (700, {}), (8192, {"method": "longformer"}), (8192, {"block_size": 4})],
+    [
+        (8192, {}),
+        (700, {}),
+        (8192, {"method": "longformer"}),
+        (8192, {"block_size": 4}),
+        (8192, {"method": "lz"}),
+    ],
     ids=str,
 )
 def test_no_label_is_cut_off(length, settings):

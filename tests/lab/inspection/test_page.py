@@ -1,17 +1,12 @@
-"""The page as a file, and as Chromium runs it where one is installed."""
+"""The page as a file, and as Chromium runs it."""
 
 import json
 import re
-import shutil
-import subprocess
 from html.parser import HTMLParser
 
-import pytest
 from samples import prose
 
 from gzattn import build_mask
-
-BROWSER = shutil.which("chromium") or shutil.which("google-chrome")
 
 
 class Document(HTMLParser):
@@ -38,32 +33,6 @@ class Document(HTMLParser):
 
     def blocks(self):
         return [span for span in self.find(tag="span") if "title" in span]
-
-
-@pytest.fixture
-def page(cli, tmp_path):
-    def write(source, *flags):
-        out = tmp_path / "page.html"
-        assert cli("inspect", source, "--out", out, *flags)[0] == 0
-        return out
-
-    return write
-
-
-@pytest.fixture
-def browse(tmp_path):
-    if BROWSER is None:
-        pytest.skip("needs Chromium")
-
-    def load(path):
-        offline = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
-        profile = f"--user-data-dir={tmp_path / 'profile'}"
-        command = [BROWSER, "--headless", "--no-sandbox", *offline, profile, "--dump-dom"]
-        done = subprocess.run([*command, path.as_uri()], capture_output=True, timeout=120)
-        assert done.returncode == 0, done.stderr
-        return Document(done.stdout.decode())
-
-    return load
 
 
 def data_of(path):
@@ -98,7 +67,7 @@ def test_a_book_is_whole_and_its_page_is_not_much_larger(page, save):
 
 
 def test_a_browser_shows_markup_as_text(page, browse, marked_up):
-    document = browse(page(marked_up))
+    document = Document(browse(page(marked_up)).content())
     assert "".join(span["text"] for span in document.blocks()) == spelled(marked_up)
     assert document.find(tag="h1")[0]["text"] == r"<i>$x_{$ [red]\x1b[31m.txt"
     assert document.find(tag="title")[0]["text"].endswith("gzattn inspect")
@@ -107,15 +76,12 @@ def test_a_browser_shows_markup_as_text(page, browse, marked_up):
 
 def test_a_browser_pages_through_a_book(page, browse, save):
     path = page(save(prose(40_000)), "--method", "gzip", "--sequence", 2)
-    # The page's policy would block the script that plays the user.
-    source = re.sub("<meta http-equiv.*", "", path.read_text("utf-8"))
-    user = """<script>
-        document.getElementById("next").click();
-        document.dispatchEvent(new KeyboardEvent("keydown", {key: "ArrowRight"}));
-        document.getElementById("previous").click();
-        document.getElementById("text").children[16].dispatchEvent(new Event("pointerenter"));
-    </script>"""
-    document = browse(save(source + user, "used.html"))
+    tab = browse(path)
+    tab.click("#next")
+    tab.keyboard.press("ArrowRight")
+    tab.click("#previous")
+    tab.locator("#text span").nth(16).hover()
+    document = Document(tab.content())
     text = prose(8192, 2 * 8192)
     assert "".join(span["text"] for span in document.blocks()) == text.decode()
     table = build_mask(text, "literal", 1).to_blocks()[0, 0].tril(-1)

@@ -2,17 +2,19 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
 from gzattn.errors import GzattnError
+from gzattn.lab.inspection.links import LinkCounts, LinkTable
 from gzattn.masks import Mask, MaskConfig, mask_from_scores
 from gzattn.masks.build import Document, mask_from_documents
 from gzattn.masks.limits import MAX_HEADS, MAX_LENGTH, check_int
 from gzattn.masks.scorers import score_span, score_text
 
 MAX_SEQUENCE_BLOCKS = 8192  # BigBird's mask, built for comparison, is quadratic
+MAX_SEQUENCE_LINKS = 2**24
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Passage:
     long_range_edges: int
     density: float
     bigbird_density: float
+    links: LinkTable | None  # if the method has them
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,7 @@ class Summary:
     dense_edges: int
     density: float
     bigbird_density: float
+    links: LinkCounts | None
 
 
 class Inspection:
@@ -75,6 +79,12 @@ class Inspection:
             raise GzattnError(
                 f"inspect takes at most {MAX_SEQUENCE_BLOCKS:,} blocks per sequence: "
                 f"use --seq-len {longest} or less, or a larger --block-size"
+            )
+        self.linked = config.rule.linked
+        if self.linked and min(seq_len, len(text)) * config.links > MAX_SEQUENCE_LINKS:
+            raise GzattnError(
+                f"inspect takes at most {MAX_SEQUENCE_LINKS:,} links per sequence: "
+                f"use --seq-len {MAX_SEQUENCE_LINKS // config.links} or less, or fewer --links"
             )
         self.name, self.text, self.config = name, text, config
         self.heads, self.seq_len = heads, seq_len
@@ -102,6 +112,10 @@ class Inspection:
         widest = max(groups, key=lambda group: len(group.keys))  # it has every block of the others
         _, thresholds, literal = method.selection(scores)
         unit = score_span(config.scorer) or config.block_size
+        links = None
+        if self.linked:
+            keys, heads = mask.to_links()[0].numpy(), mask.layout.link_heads
+            links = LinkTable(text, keys, heads, config.block_size, method.window)
         return Passage(
             start=start,
             text=text,
@@ -113,6 +127,7 @@ class Inspection:
             long_range_edges=int((widest.queries - widest.keys > method.window).sum()),
             density=mask.density,
             bigbird_density=bigbird.density,
+            links=links,
         )
 
     @property
@@ -134,6 +149,7 @@ def _group(mask: Mask, index: int, name: str, heads: int) -> Group:
 def summarise(passages: Iterable[Passage]) -> Summary:
     total: Counter[str] = Counter()
     edges: Counter[str] = Counter()
+    links: Counter[str] = Counter()
     work = bigbird_work = 0.0
     for passage in passages:
         blocks, length = len(passage.bigbird.counts), len(passage.text)
@@ -149,6 +165,7 @@ def summarise(passages: Iterable[Passage]) -> Summary:
             pairs=pairs,
         )
         edges.update({group.name: len(group.keys) for group in passage.groups})
+        links.update(asdict(passage.links.counts) if passage.links else {})
         work += passage.density * pairs
         bigbird_work += passage.bigbird_density * pairs
     dense_work = total.pop("pairs")
@@ -158,4 +175,5 @@ def summarise(passages: Iterable[Passage]) -> Summary:
         edges=dict(edges),
         density=work / dense_work,
         bigbird_density=bigbird_work / dense_work,
+        links=LinkCounts(**links) if links else None,
     )

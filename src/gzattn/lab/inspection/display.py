@@ -1,12 +1,14 @@
 """What the terminal, the page and the figure have in common: wording, colours and pictures."""
 
-import codecs
+import functools
+import itertools
 import re
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from gzattn.lab.inspection.analysis import Group, Inspection, Summary
+from gzattn.lab.inspection.analysis import Group, Inspection, Passage, Summary, summarise
+from gzattn.lab.inspection.links import LinkTable
 from gzattn.lm.data.sources import counted
 
 # Orange against blue and grey stays distinct under the common colour blindnesses.
@@ -19,6 +21,8 @@ COLOURS = {
     "edge": "#1f4e79",
     "baseline": "#6b7280",
     "masked": "#eef1f4",
+    "match": "#c5dcf2",
+    "target": "#ffb35c",
 }
 MAX_PICTURE_SIDE = 256
 
@@ -34,22 +38,30 @@ def visible(text: str) -> str:
     return _UNSAFE.sub(lambda match: spell(match[0]), text)
 
 
+def cells(text: bytes, start: int, stop: int) -> list[str]:
+    """What each of these bytes shows. A character goes to its last byte, and the others get ""."""
+    first = max(start - 3, 0)
+    characters = text[first : stop + 3].decode("utf-8", "surrogateescape")
+    shown = list(itertools.chain.from_iterable(map(_cells, characters)))
+    return shown[start - first : stop - first]
+
+
+@functools.lru_cache(maxsize=2**14)
+def _cells(character: str) -> tuple[str, ...]:
+    data = character.encode("utf-8", "surrogateescape")
+    return *[""] * (len(data) - 1), visible(data.decode("utf-8", "backslashreplace"))
+
+
 def block_texts(inspection: Inspection, start: int) -> Iterator[str]:
     """The blocks of the sequence at `start`. A split character goes to the block where it ends."""
-    text, size = inspection.text, inspection.config.block_size
-    decoder = codecs.getincrementaldecoder("utf-8")("backslashreplace")
-    decoder.decode(text[max(start - 3, 0) : start])
-    stop = min(start + inspection.seq_len, len(text))
-    for first in range(start, stop, size):
-        last = min(first + size, stop)
-        yield visible(decoder.decode(text[first:last], final=last == len(text)))
+    shown = cells(inspection.text, start, start + inspection.seq_len)
+    size = inspection.config.block_size
+    return ("".join(shown[first : first + size]) for first in range(0, len(shown), size))
 
 
 def facts(inspection: Inspection, summary: Summary) -> list[tuple[str, str]]:
     """The summary as (label, value) lines."""
     config = inspection.config
-    by_group = _listed((f"{name} heads", edges) for name, edges in summary.edges.items())
-    others = _listed([("BigBird", summary.bigbird_edges), ("dense", summary.dense_edges)])
     return [
         (
             "text",
@@ -61,17 +73,7 @@ def facts(inspection: Inspection, summary: Summary) -> list[tuple[str, str]]:
             f"{config.method}, {counted(inspection.heads, 'head')}, "
             f"blocks of {counted(config.block_size, 'byte')}",
         ),
-        (
-            "literal share",
-            f"{summary.literal_share:.1%} ({summary.literal_blocks:,} of "
-            f"{counted(summary.whole_blocks, 'whole block')})",
-        ),
-        ("edges per head", f"{by_group} ({others})"),
-        (
-            "long-range edges",
-            f"{summary.long_range_edges:,} "
-            f"({summary.long_range_edges / summary.sequences:,.0f} per sequence)",
-        ),
+        *(_link_facts(summary) or _block_facts(summary)),
         (
             "work saved",
             f"{1 - summary.density:.1%} of dense attention, {1 / summary.density:.1f}x less "
@@ -80,32 +82,100 @@ def facts(inspection: Inspection, summary: Summary) -> list[tuple[str, str]]:
     ]
 
 
+def _block_facts(summary: Summary) -> list[tuple[str, str]]:
+    return [
+        (
+            "literal share",
+            f"{summary.literal_share:.1%} ({summary.literal_blocks:,} of "
+            f"{counted(summary.whole_blocks, 'whole block')})",
+        ),
+        _edge_fact(summary),
+        (
+            "long-range edges",
+            f"{summary.long_range_edges:,} "
+            f"({summary.long_range_edges / summary.sequences:,.0f} per sequence)",
+        ),
+    ]
+
+
+def _link_facts(summary: Summary) -> list[tuple[str, str]]:
+    links, size = summary.links, summary.bytes
+    if links is None:
+        return []
+    return [
+        ("linked bytes", f"{links.linked_bytes / size:.1%} ({links.linked_bytes:,} of {size:,})"),
+        (
+            "links",
+            f"{links.total:,} ({links.total / size:.1f} per byte), "
+            f"{links.long_range / max(links.total, 1):.1%} beyond the local window",
+        ),
+        (
+            "next byte found",
+            f"by the best link for {links.best_hits / size:.1%} of bytes, "
+            f"by any link for {links.any_hits / size:.1%}",
+        ),
+        _edge_fact(summary),
+    ]
+
+
+def _edge_fact(summary: Summary) -> tuple[str, str]:
+    by_group = _listed((f"{name} heads", edges) for name, edges in summary.edges.items() if edges)
+    others = _listed([("BigBird", summary.bigbird_edges), ("dense", summary.dense_edges)])
+    return "edges per head", f"{by_group} ({others})"
+
+
+def headline(inspection: Inspection, passage: Passage) -> str:
+    """One sequence's main numbers, in a line."""
+    numbers = dict(facts(inspection, summarise([passage])))
+    labels = ("linked bytes" if passage.links else "literal share", "work saved")
+    return " ".join(f"{label.capitalize()} {numbers[label]}." for label in labels)
+
+
 def _listed(items: Iterable[tuple[str, int]]) -> str:
     return ", ".join(f"{name} {number:,}" for name, number in items)
 
 
-def panels(groups: list[Group], bigbird: Group) -> list[tuple[str, str, np.ndarray]]:
-    """The title, caption and picture of each head group, then BigBird's."""
-    named = [(f"{group.name.capitalize()} heads ({group.heads})", group) for group in groups]
-    return [
-        (
-            title,
-            counted(len(group.keys), "edge"),
-            picture(group, COLOURS["baseline" if group is bigbird else "edge"]),
-        )
-        for title, group in [*named, (bigbird.name, bigbird)]
+def panels(passage: Passage) -> list[tuple[str, str, np.ndarray]]:
+    """The title, caption and picture of each head group's blocks, the links, and BigBird's mask."""
+
+    def panel(title: str, group: Group, colour: str) -> tuple[str, str, np.ndarray]:
+        return title, counted(len(group.keys), "edge"), picture(group, COLOURS[colour])
+
+    found = [
+        panel(f"{group.name.capitalize()} heads ({group.heads})", group, "edge")
+        for group in passage.groups
+        if len(group.keys)
     ]
+    if links := passage.links:
+        title = f"Links ({counted(links.heads, 'head')})"
+        image = link_picture(links, len(passage.bigbird.counts))
+        found.append((title, counted(links.counts.total, "link"), image))
+    return [*found, panel(passage.bigbird.name, passage.bigbird, "baseline")]
 
 
 def picture(group: Group, colour: str) -> np.ndarray:
     """uint8 RGBA [side, side, 4]. Where blocks share a pixel, its shade is their share of edges."""
-    blocks = len(group.counts)
-    side = min(blocks, MAX_PICTURE_SIDE)
-    pixel = np.arange(blocks) * side // blocks
-    edges = np.bincount(pixel[group.queries] * side + pixel[group.keys], minlength=side * side)
-    span = np.bincount(pixel)
+    edges, span = _binned(group.queries, group.keys, len(group.counts))
     possible = np.outer(span, span)
     np.fill_diagonal(possible, span * (span + 1) // 2)
-    share = edges.reshape(side, side, 1) / possible[..., None]
+    return _shaded(edges / possible, colour)
+
+
+def link_picture(links: LinkTable, blocks: int) -> np.ndarray:
+    """As `picture`. The shade is the root of a pixel's links, so that a few still show."""
+    counts, _ = _binned(links.query_blocks, links.key_blocks, blocks)
+    return _shaded(np.sqrt(counts / max(counts.max(), 1)), COLOURS["edge"])
+
+
+def _binned(queries: np.ndarray, keys: np.ndarray, blocks: int) -> tuple[np.ndarray, np.ndarray]:
+    """The block pairs that fall in each pixel, and the blocks that each row of pixels spans."""
+    side = min(blocks, MAX_PICTURE_SIDE)
+    pixel = np.arange(blocks) * side // blocks
+    counts = np.bincount(pixel[queries] * side + pixel[keys], minlength=side * side)
+    return counts.reshape(side, side), np.bincount(pixel)
+
+
+def _shaded(share: np.ndarray, colour: str) -> np.ndarray:
     off, on = (np.array([*bytes.fromhex(c[1:]), 255]) for c in (COLOURS["masked"], colour))
-    return ((off + share * (on - off)).round() * np.tri(side)[..., None]).astype(np.uint8)
+    image = (off + share[..., None] * (on - off)).round()
+    return (image * np.tri(len(share))[..., None]).astype(np.uint8)

@@ -1,7 +1,8 @@
-"""One sequence as a figure: its first blocks, its ratios and its masks."""
+"""One sequence as a figure: its first blocks and their ratios, or its links, and its masks."""
 
 import io
 import itertools
+import sys
 
 import matplotlib.style
 import numpy as np
@@ -10,14 +11,24 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from gzattn.lab.inspection.analysis import Inspection, Passage, summarise
-from gzattn.lab.inspection.display import COLOURS, block_texts, facts, panels, spell
+from gzattn.lab.inspection.display import (
+    COLOURS,
+    block_texts,
+    cells,
+    facts,
+    headline,
+    panels,
+    spell,
+)
+from gzattn.lab.inspection.links import LinkTable
 
 _TEXT_ROWS = 10
 _TEXT_COLUMNS = 128
 _NAME_COLUMNS = 40
+_CONTEXT = 50  # columns on either side of a link
 _FONT = "DejaVu Sans Mono"  # comes with matplotlib
 STYLE = {
     "text.parse_math": False,
@@ -47,12 +58,16 @@ def draw(inspection: Inspection, index: int) -> Figure:
     figure.suptitle(
         f"{_drawable(inspection.name, _NAME_COLUMNS)}, sequence {index + 1:,} of "
         f"{len(inspection):,}: {numbers['mask']}\n"
-        f"Literal share {numbers['literal share']}. Work saved {numbers['work saved']}.",
+        f"{headline(inspection, passage)}",
         linespacing=1.6,
     )
-    _draw_text(top.subplots(), inspection, passage)
-    _draw_ratios(middle.subplots(), inspection, passage)
-    masks = panels(passage.groups, passage.bigbird)
+    if passage.links:
+        _draw_example(top.subplots(), inspection, passage.start, passage.links)
+        _draw_hits(middle.subplots(), passage.links, inspection.config.block_size)
+    else:
+        _draw_text(top.subplots(), inspection, passage)
+        _draw_ratios(middle.subplots(), inspection, passage)
+    masks = panels(passage)
     row = bottom.subplots(1, len(masks))
     end = len(passage.bigbird.counts) - 0.5
     for axes, (title, caption, image) in zip(row, masks, strict=True):
@@ -64,7 +79,7 @@ def draw(inspection: Inspection, index: int) -> Figure:
     return figure
 
 
-def _drawable(text: str, columns: int) -> str:
+def _drawable(text: str, columns: int = sys.maxsize) -> str:
     """One line of at most `columns` characters, with those that the font lacks spelled out."""
     glyphs = font_manager.get_font(font_manager.findfont(_FONT)).get_charmap()
     line = "".join(
@@ -107,3 +122,51 @@ def _draw_ratios(axes: Axes, inspection: Inspection, passage: Passage) -> None:
     axes.legend(
         handles=handles, loc="lower right", bbox_to_anchor=(1, 0.97), ncols=3, frameon=False
     )
+
+
+def _draw_example(axes: Axes, inspection: Inspection, start: int, links: LinkTable) -> None:
+    """One byte above its links, aligned so that what they point at is under the next byte."""
+    query = links.example()
+    keys = [key for key in links.keys[query].tolist() if key >= 0]
+    rows = [(key, links.match(query, key)) for key in keys[: _TEXT_ROWS - 1]]
+    shown = cells(inspection.text, start, start + len(links.text))
+    font = {"family": _FONT, "size": 9.5, "ha": "center", "va": "center_baseline"}
+
+    def part(first: int, stop: int) -> str:
+        return _drawable("".join(shown[max(first, 0) : stop]))
+
+    for row, (key, match) in enumerate([(query + 1, max([0, *(n for _, n in rows)])), *rows]):
+        before, after = part(key - _CONTEXT, key), part(key, key + _CONTEXT)
+        target = _drawable(next(filter(None, shown[key : key + 4]), "")) if row else ""
+        # Each column has its own text, so the boxes fit whatever the font's width.
+        line = before[-_CONTEXT:].rjust(_CONTEXT) + after[:_CONTEXT]
+        for column, character in enumerate(line, -_CONTEXT):
+            axes.text(column + 0.5, row, character, font, in_layout=False)
+        widths = [-len(part(key - match, key)), len(target)]
+        axes.barh(row, widths, 0.9, color=[COLOURS["match"], COLOURS["target"]])
+    labels = [f"byte {start + query:,}", *(f"{query - key:,} back" for key, _ in rows)]
+    axes.set(xlim=(-_CONTEXT, _CONTEXT), ylim=(_TEXT_ROWS - 0.5, -0.5), xticks=[])
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set_title(
+        "One byte and its best links: matched text in blue, where a link points in orange"
+        if keys
+        else "No byte of this sequence has a link"
+    )
+    axes.spines[:].set_visible(False)
+    axes.tick_params(length=0, pad=12)
+
+
+def _draw_hits(axes: Axes, links: LinkTable, block_size: int) -> None:
+    edges = np.append(np.arange(0, len(links.text), block_size), len(links.text))
+    for flags, label, colour in (
+        (links.linked, "has a link", "match"),
+        (links.hits.any(1), "a link finds the next byte", "target"),
+        (links.hits[:, 0], "the best link finds it", "literal"),
+    ):
+        shares = np.add.reduceat(flags, edges[:-1], dtype=int) / np.diff(edges)
+        blocks = np.arange(len(edges)) - 0.5
+        axes.stairs(shares, blocks, fill=True, color=COLOURS[colour], label=label)
+    axes.set(xlabel="block", ylabel="share of bytes", xlim=(-0.5, len(edges) - 1.5), ylim=(0, 1))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=3, frameon=False)

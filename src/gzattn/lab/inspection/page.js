@@ -1,9 +1,12 @@
 "use strict";
 
 const byId = (id) => document.getElementById(id);
-const { first, sequences, pictures } = JSON.parse(byId("data").textContent);
+const { first, sequences, pictures, links } = JSON.parse(byId("data").textContent);
 const PLOT = { left: 40, right: 490, top: 8, bottom: 148 };
 const format = (number) => number.toLocaleString("en");
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+const middle = (box) => (box.top + box.bottom) / 2;
+const linkView = links && new LinkView(...links);
 let current = first;
 
 // Text only ever becomes a text node, so it is never parsed as markup.
@@ -69,7 +72,7 @@ function drawMasks(sequence) {
 function mark(sequence, block) {
   for (const old of document.querySelectorAll(".row, .marker")) old.remove();
   const x = blockX(sequence, block);
-  append(byId("ratios"), "line", { class: "marker", x1: x, x2: x, y1: PLOT.top, y2: PLOT.bottom });
+  if (!links) append(byId("ratios"), "line", { class: "marker", x1: x, x2: x, y1: PLOT.top, y2: PLOT.bottom });
   const step = 100 / sequence.blocks.length;
   for (const frame of document.querySelectorAll(".picture")) {
     const row = append(frame, "div", { class: "row" });
@@ -80,13 +83,14 @@ function mark(sequence, block) {
 function drawText(sequence) {
   byId("text").replaceChildren();
   sequence.blocks.forEach((text, block) => {
+    if (links) return append(byId("text"), "span", {}, text);
     const attributes = { class: kind(sequence, block), title: describe(sequence, block) };
     append(byId("text"), "span", attributes, text).onpointerenter = () => mark(sequence, block);
   });
 }
 
 function show(index) {
-  current = Math.min(Math.max(Math.trunc(index) || 0, 0), sequences.length - 1);
+  current = clamp(Math.trunc(index) || 0, 0, sequences.length - 1);
   byId("current").setAttribute("x", current);
   const sequence = sequences[current];
   const last = sequence.start + sequence.bytes - 1;
@@ -94,14 +98,14 @@ function show(index) {
   byId("number").value = current + 1;
   byId("previous").disabled = current === 0;
   byId("next").disabled = current === sequences.length - 1;
-  drawRatios(sequence);
   drawMasks(sequence);
   drawText(sequence);
+  if (links) linkView.load(sequence);
+  else drawRatios(sequence);
 }
 
 byId("overview").setAttribute("viewBox", `0 0 ${sequences.length} 1`);
-sequences.forEach(({ literal }, x) => {
-  const height = literal.reduce((sum, flag) => sum + flag, 0) / Math.max(literal.length, 1);
+sequences.forEach(({ share: height }, x) => {
   append(byId("overview"), "rect", { class: "literal", x, y: 1 - height, width: 0.85, height });
 });
 append(byId("overview"), "rect", { id: "current", width: 0.85, height: 1 });
