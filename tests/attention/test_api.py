@@ -101,14 +101,6 @@ def test_compiles_whole_for_many_masks_and_lengths():
         assert_same_bits(*([out, *torch.autograd.grad(out.sum(), inputs)] for out in outs))
 
 
-def test_the_operator_passes_pytorchs_own_checks():
-    (q, k, v, _), mask = make_case(70, 24, torch.bfloat16, kv_heads=2, block_size=16)
-    inputs = (x.requires_grad_() for x in (q, k, v))
-    arguments = (*inputs, *mask.layout.tensors, 70, 16, 0, 0.2, "native", True)
-    report = torch.library.opcheck(torch.ops.gzattn.attention.default, arguments)
-    assert set(report.values()) == {"SUCCESS"}
-
-
 def test_a_mask_built_in_inference_mode_serves_training(backend):
     tensors, mask = make_case(100, block_size=16)
     with torch.inference_mode():

@@ -7,12 +7,17 @@ from typing import Literal, overload
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from gzattn._compile import eager
+from gzattn._compile import ONNX, eager, outside_transforms, recorder, refuse, transformed, warn
 from gzattn.attention import flex, native, operator, reference
-from gzattn.attention.checks import DTYPES, SMALLEST_SCALE, check_inputs, check_tensors
-from gzattn.errors import GzattnError, warn
+from gzattn.attention.checks import (
+    DTYPES,
+    SMALLEST_SCALE,
+    check_inputs,
+    check_layout,
+    check_lists,
+    check_tensors,
+)
 from gzattn.masks import Mask
 from gzattn.masks.layout import Layout
 
@@ -60,7 +65,7 @@ def attention(
     With `return_lse`, each query's log-sum-exp of scores [batch, heads, queries] comes second.
     """
     if not isinstance(mask, Mask):
-        raise GzattnError(
+        refuse(
             f"mask must be a gzattn.Mask, not {type(mask).__name__}: "
             "make one with build_mask or Mask.from_blocks"
         )
@@ -69,49 +74,70 @@ def attention(
     if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
         dtype = torch.get_autocast_dtype(device)  # as SDPA does; autocast leaves fp64 alone
         q, k, v = (x.to(dtype) if x.dtype in DTYPES[:3] else x for x in (q, k, v))
-    check_inputs(q, k, v, mask.layout)
+    recorded = torch.compiler.is_dynamo_compiling() or torch.jit.is_tracing()
+    if not recorded:  # else the operator checks each later call
+        check_inputs(q, k, v, mask.layout)
     if scale is not None:
         if not isinstance(scale, numbers.Real) or not abs(scale) < math.inf:
-            raise GzattnError(f"scale must be a finite number or None, not {scale!r}")
+            refuse(f"scale must be a finite number or None, not {scale!r}")
         q, scale = (q * scale, 1.0) if scale < SMALLEST_SCALE else (q, float(scale))
     if backend not in BACKENDS:
-        raise GzattnError(f"unknown backend {backend!r}: choose from {', '.join(BACKENDS)}")
-    # A custom operator drops tangents, which would read as a derivative of zero.
-    if backend != "reference" and any(_has_tangent(x) for x in (q, k, v)):
-        raise GzattnError('this back end has no forward-mode derivative: pass backend="reference"')
+        refuse(f"unknown backend {backend!r}: choose from {', '.join(BACKENDS)}")
+    if (recorded or torch.compiler.is_compiling()) and recorder() == ONNX:
+        refuse("ONNX has no sparse attention: export PyTorch's SDPA with attn_mask=mask.to_bias()")
     backend = _choose(q, k, v, mask.layout, backend, return_lse)
     attend = operator.attend if backend in operator.BACKENDS else _attend_eagerly
     out, lse = attend(q, k, v, mask.layout, scale, backend, return_lse)
     return (out, lse) if return_lse else out
 
 
-def _has_tangent(x: Tensor) -> bool:
-    return forward_ad.unpack_dual(x).tangent is not None
-
-
 def _choose(q: Tensor, k: Tensor, v: Tensor, mask: Layout, backend: str, lse: bool) -> str:
     """Only `auto` may step down, and it says so. "causal" is PyTorch's own dense kernel."""
     on_cpu = q.device.type == "cpu"
     if backend == "reference":
+        if by := recorder():
+            refuse(f'{by} cannot record the reference back end: pass backend="sdpa"')
         return backend
     if backend == "sdpa" or (backend == "auto" and not on_cpu):
-        if not torch.compiler.is_compiling() and mask.is_dense and q.shape[2] == mask.length:
+        plain = not (torch.compiler.is_compiling() or mask.foreign or transformed() or recorder())
+        if plain and mask.is_dense and q.shape[2] == mask.length:
             return "sdpa" if lse else "causal"
         if backend == "sdpa" or q.shape[2] < min(mask.length, mask.block_size + 1):
             return "sdpa"  # which in decoding reads only the listed keys
     if backend == "native" or (backend == "auto" and on_cpu):
         wanted, reason = "native", native.obstacle(q)
     else:
-        wanted = "flex"
-        reason = (
-            "the flex back end gives no log-sum-exp" if lse else flex.obstacle(q, k, v, mask.host)
-        )
+        wanted, reason = "flex", _flex_obstacle(q, k, v, mask, lse)
     if not reason:
         return wanted
     if backend != "auto":
-        raise GzattnError(f'{reason}: pass backend="sdpa"')
+        refuse(f'{reason}: pass backend="sdpa"')
     warn(f"{reason}, so attention uses the slower sdpa back end")
     return "sdpa"
+
+
+def _flex_obstacle(q: Tensor, k: Tensor, v: Tensor, mask: Layout, lse: bool) -> str:
+    if by := recorder():
+        return f"{by} cannot record the flex back end"
+    if transformed():
+        return "the flex back end does not run under torch.func or forward-mode autograd"
+    if lse:
+        return "the flex back end gives no log-sum-exp"
+    return _obstacle_to_flex(q, k, v, _checked(q, k, v, mask))
+
+
+_obstacle_to_flex = eager(flex.obstacle)
+
+
+@eager
+def _checked(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> Layout:
+    """Plain tensors on the CPU, checked as the operator would check them."""
+    check_layout(mask)
+    check_inputs(q, k, v, mask)
+    if transformed():
+        mask = outside_transforms(Layout.found)(*mask.tensors, *mask.numbers)
+    outside_transforms(check_lists)(mask, q.shape[2])
+    return mask.host
 
 
 @eager
@@ -119,7 +145,7 @@ def _attend_eagerly(
     q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float | None, backend: str, lse: bool
 ) -> tuple[Tensor, Tensor]:
     """The back ends that are made of PyTorch's own differentiable operations."""
-    mask = mask.host.widened(*q.shape[:2])
+    mask = outside_transforms(_checked(q, k, v, mask).widened)(*q.shape[:2])
     scale = q.shape[3] ** -0.5 if scale is None else scale
     padded = bool(mask.lengths.min() < mask.length)
     if padded:  # padding may hold anything, and a zero weight does not cancel a NaN

@@ -1,8 +1,10 @@
-"""All that the back ends rely on, as far as shapes and types tell it."""
+"""All that the back ends rely on."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from gzattn._compile import refuse
 from gzattn.errors import GzattnError
 from gzattn.masks import layout
 from gzattn.masks.layout import Layout
@@ -10,20 +12,22 @@ from gzattn.masks.layout import Layout
 DTYPES = (torch.float32, torch.bfloat16, torch.float16, torch.float64)
 SMALLEST_SCALE = 1e-30  # kernels scale after taking the maximum, which needs a positive factor
 
+_SHAPE = "must be a non-empty tensor [batch, heads, length, dim]"
 _LAYOUT_DIMS = (1, 1, 1, 1, 2, 3, 3)
 
 
 def check_tensors(q: Tensor, k: Tensor, v: Tensor) -> None:
     for name, x in (("q", q), ("k", k), ("v", v)):
-        if not isinstance(x, Tensor) or x.ndim != 4 or x.numel() == 0:
+        if not isinstance(x, Tensor) or x.ndim != 4:
             found = list(x.shape) if isinstance(x, Tensor) else type(x).__name__
-            raise GzattnError(
-                f"{name} must be a non-empty tensor [batch, heads, length, dim], not {found}"
-            )
+            refuse(f"{name} {_SHAPE}, not {found}")
 
 
 def check_inputs(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> None:
     """For tensors that have passed `check_tensors`."""
+    if not (q.numel() and k.numel() and v.numel()):
+        name, x = next(pair for pair in zip("qkv", (q, k, v), strict=True) if not pair[1].numel())
+        raise GzattnError(f"{name} {_SHAPE}, not {list(x.shape)}")
     if not q.device == k.device == v.device:
         raise GzattnError(
             f"q, k and v must be on one device, not on {q.device}, {k.device} and {v.device}"
@@ -53,10 +57,10 @@ def check_inputs(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> None:
         raise GzattnError(f"q has {queries} positions, more than the {length} keys")
 
 
-def check_layout(mask: Layout, queries: int) -> None:
+def check_layout(mask: Layout) -> None:
     """A traced or exported program can hand over any tensors as a mask's."""
     fits = all(
-        x.dtype == dtype and x.ndim == dims and x.is_contiguous()
+        isinstance(x, Tensor) and x.dtype == dtype and x.ndim == dims and x.is_contiguous()
         for x, dtype, dims in zip(mask.tensors, layout.DTYPES, _LAYOUT_DIMS, strict=True)
     )
     if not (
@@ -66,7 +70,54 @@ def check_layout(mask: Layout, queries: int) -> None:
         and mask.offsets.shape[0] == mask.batch * mask.groups * mask.blocks + 1
         and mask.starts.shape[0] == mask.links.shape[0] == mask.batch
         and mask.links.shape == mask.priors.shape
+        and mask.groups > 0
         and 0 <= mask.link_heads <= mask.heads
-        and (not mask.link_heads or (mask.links.shape[1] >= queries and mask.links.shape[2] > 0))
+        and (not mask.link_heads or mask.links.shape[2] > 0)
+        and mask.links.shape[1] <= mask.length
     ):
         raise GzattnError("the mask is damaged, since its tensors do not fit: build it again")
+
+
+def check_lists(mask: Layout, queries: int, read: bool = True) -> None:
+    """For a layout that has passed `check_layout`. Only a foreign one is read, and only once."""
+    if mask.link_heads and mask.links.shape[1] < queries:
+        raise GzattnError("the mask is damaged, since some queries have no links: build it again")
+    key = ("checked", queries)
+    if read and mask.foreign and key not in mask.derived:
+        if fault := _fault(mask.host, queries):
+            raise GzattnError(f"the mask is damaged, since {fault}: build it again")
+        mask.derived[key] = True
+
+
+def _fault(mask: Layout, queries: int) -> str:
+    """The rules of csrc/host/check.cpp."""
+    offsets, keys, groups, lengths, starts, links, priors = (
+        x.numpy(force=True) for x in mask.tensors
+    )
+    counts, sizes = np.diff(offsets), np.diff(starts)
+    if groups.min() < 0 or groups.max() >= mask.groups:
+        return "a head has no group"
+    if lengths.min() < 0 or lengths.max() > mask.length:
+        return "a sequence is too long"
+    if (
+        starts[:, 0].any()
+        or (starts[:, -1] != mask.length).any()
+        or min(sizes.min(), starts.min()) < 0
+    ):
+        return "its blocks do not cover the keys"
+    if (sizes[starts[:, 1:] > mask.length - queries] > mask.block_size).any():
+        return "a block is too long"
+    if offsets[0] or offsets[-1] != len(keys) or min(counts.min(), offsets.min()) < 0:
+        return "its offsets are disordered"
+    rows = np.repeat(np.arange(len(counts)), counts)  # of each listed block
+    last = np.diff(rows, append=-1) != 0
+    if (keys[last] != rows[last] % mask.blocks).any():
+        return "a list does not end with its own block"
+    if (keys < 0).any() or ((keys[:-1] >= keys[1:]) & ~last[:-1]).any():
+        return "a list does not ascend"
+    if (sizes[rows // (mask.groups * mask.blocks), keys][~last] != mask.block_size).any():
+        return "an earlier block is not whole"
+    positions = np.arange(mask.length - links.shape[1], mask.length)[:, None]
+    if ((priors > -np.inf) & ((links < 0) | (links > positions))).any():
+        return "a link points outside the earlier keys"
+    return ""

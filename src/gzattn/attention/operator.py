@@ -14,33 +14,36 @@ It gets values as wide as the keys, and a mask of the inputs' batch and heads, o
 """
 
 import math
-import weakref
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from gzattn.attention import native, sdpa
-from gzattn.attention.checks import SMALLEST_SCALE, check_inputs, check_layout, check_tensors
+from gzattn._compile import recorder, transformed
+from gzattn.attention import native, sdpa, transforms
+from gzattn.attention.checks import (
+    SMALLEST_SCALE,
+    check_inputs,
+    check_layout,
+    check_lists,
+    check_tensors,
+)
 from gzattn.errors import GzattnError
 from gzattn.masks.layout import TENSORS, Layout
 
 BACKENDS: dict[str, Any] = {"native": native, "sdpa": sdpa}
-
-# An operator takes only tensors and numbers. Finding their Layout again keeps what it has derived.
-_LAYOUTS: weakref.WeakValueDictionary[tuple[int, ...], Layout] = weakref.WeakValueDictionary()
 
 
 def attend(
     q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float | None, backend: str, lse: bool
 ) -> tuple[Tensor, Tensor]:
     """The output, and the log-sum-exp or an empty tensor. The arguments have been checked."""
-    if _unobserved(q, k, v):
+    if _unobserved(q, k, v) and not mask.foreign:
         return _run_forward(q, k, v, mask, scale, backend, lse)[:2]
-    fields = (*mask.tensors, mask.length, mask.block_size, mask.link_heads)
-    if not torch.compiler.is_compiling():
-        _LAYOUTS[_identity(fields)] = mask
+    if not (recorder() or torch.compiler.is_compiling() or q.is_meta or transformed()):
+        mask = mask.host.remembered()
+    fields = (*mask.tensors, *mask.numbers)
     return torch.ops.gzattn.attention(q, k, v, *fields, scale, backend, lse)[:2]
 
 
@@ -52,25 +55,22 @@ def _unobserved(q: Tensor, k: Tensor, v: Tensor) -> bool:
         or not type(q) is type(k) is type(v) is Tensor
         or q.is_meta
         or torch.jit.is_tracing()
-        or torch._C._are_functorch_transforms_active()
+        or transformed()
         or torch._C._len_torch_dispatch_stack()
     )
 
 
-def _identity(fields: tuple[Any, ...]) -> tuple[int, ...]:
-    return tuple(id(x) if isinstance(x, Tensor) else x for x in fields)
-
-
 def _checked(q: Tensor, k: Tensor, v: Tensor, *rest: Any) -> tuple[Layout, float | None, str]:
     *fields, scale, backend = rest
-    mask = _LAYOUTS.get(_identity(tuple(fields))) or Layout(*fields)
+    mask = Layout.found(*fields)
     check_tensors(q, k, v)
-    check_layout(mask, q.shape[2])
+    check_layout(mask)
     check_inputs(q, k, v, mask)
     if backend not in BACKENDS or not (scale is None or SMALLEST_SCALE <= scale < math.inf):
         raise GzattnError(f"the operator takes no back end {backend!r} with a scale of {scale}")
     if reason := BACKENDS[backend].obstacle(q):
         raise GzattnError(f'{reason}: pass backend="sdpa"')
+    check_lists(mask, q.shape[2], read=backend != "native")  # whose kernel reads them itself
     return mask, scale, backend
 
 
@@ -143,6 +143,8 @@ def _backward(
 
 
 def _fake_forward(q: Tensor, k: Tensor, v: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
+    if rest[0].device.type == "meta" != q.device.type:  # one meta tensor leads a real call here
+        raise GzattnError("the mask is on the meta device: move it to that of the inputs")
     return _new_outputs(q, v.shape[3], rest[-1])
 
 
@@ -151,38 +153,20 @@ def _fake_backward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
     return _empty_like(q, q.shape[3]), k.new_empty(k.shape), v.new_empty(v.shape)
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor, Tensor]) -> None:
-    count = 3 + len(TENSORS)
-    *ctx.numbers, ctx.lse = inputs[count:]
-    ctx.save_for_backward(output[0], output[2], *inputs[:count])
-    ctx.mark_non_differentiable(*output[1 + ctx.lse :])
-
-
-def _differentiate(ctx: Any, grad: Tensor, grad_lse: Tensor, _: Tensor) -> tuple[Any, ...]:
-    out, stats, *inputs = ctx.saved_tensors
-    grads = torch.ops.gzattn.attention_backward(
-        out, stats, grad, grad_lse if ctx.lse else None, *inputs, *ctx.numbers
-    )
-    return *grads, *[None] * (len(TENSORS) + len(ctx.numbers) + 1)
-
-
-def _refuse(*_: Any) -> None:
-    raise GzattnError('this back end has no second derivative: pass backend="reference" for one')
-
-
 _INPUTS = (
     "".join(f"Tensor {name}, " for name in ("q", "k", "v", *TENSORS))
     + "SymInt length, SymInt block_size, SymInt link_heads, float? scale, str backend"
 )
+_TAGS = (torch.Tag.cudagraph_unsafe,)  # a replay would skip the planning for a new mask
 _LIBRARY = torch.library.Library("gzattn", "DEF")
-_LIBRARY.define(f"attention({_INPUTS}, bool lse) -> (Tensor, Tensor, Tensor)")
+_LIBRARY.define(f"attention({_INPUTS}, bool lse) -> (Tensor, Tensor, Tensor)", tags=_TAGS)
 _LIBRARY.define(
     f"attention_backward(Tensor out, Tensor stats, Tensor grad, Tensor? grad_lse, {_INPUTS}) "
-    "-> (Tensor, Tensor, Tensor)"
+    "-> (Tensor, Tensor, Tensor)",
+    tags=_TAGS,
 )
 _LIBRARY.impl("attention", _forward, "CompositeExplicitAutograd")
 _LIBRARY.impl("attention_backward", _backward, "CompositeExplicitAutograd")
 torch.library.register_fake("gzattn::attention", _fake_forward)
 torch.library.register_fake("gzattn::attention_backward", _fake_backward)
-torch.library.register_autograd("gzattn::attention", _differentiate, setup_context=_save)
-torch.library.register_autograd("gzattn::attention_backward", _refuse)
+transforms.register(_LIBRARY)

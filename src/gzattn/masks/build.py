@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gzattn._compile import eager
+from gzattn._compile import eager, outside_transforms
 from gzattn.errors import GzattnError
 from gzattn.masks.config import MaskConfig
 from gzattn.masks.edges import NO_EDGES, key_lists
-from gzattn.masks.inputs import Data, Documents, Lengths, read
+from gzattn.masks.inputs import Data, Documents, Lengths, check_unrecorded, read
 from gzattn.masks.layout import Layout, Links, Lists, grid
 from gzattn.masks.limits import MAX_HEADS, check_int
 from gzattn.masks.mask import Mask
@@ -50,14 +50,17 @@ def build_mask(
     `documents` has an id for each position, and each document then gets the pattern that it would
     get alone. `lz` also takes token ids.
     """
+    check_unrecorded("build_mask", data, lengths, documents)
     config = MaskConfig(**MaskConfig.among(locals()), mask_seed=seed)
     return mask_from_data(data, config, heads, lengths, documents)
 
 
 @eager
+@outside_transforms
 def mask_from_data(
     data: Data, config: MaskConfig, heads: int, lengths: Lengths = None, documents: Documents = None
 ) -> Mask:
+    check_unrecorded("build_mask", data, lengths, documents)  # a model calls this directly
     rows, length = read(data, lengths, documents)
     if config.scored and rows[0][0].dtype != np.uint8:
         items = np.concatenate([document for row in rows for document in row])

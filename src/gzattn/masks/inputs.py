@@ -5,13 +5,24 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.utils import _pytree as pytree
 
+from gzattn._compile import recorder, refuse
 from gzattn.errors import GzattnError
 from gzattn.masks.limits import MAX_LENGTH, check_int
 
 Data = bytes | bytearray | memoryview | Sequence[bytes] | torch.Tensor | np.ndarray
 Lengths = Sequence[int] | torch.Tensor | None
 Documents = Sequence[int] | Sequence[Sequence[int] | np.ndarray] | torch.Tensor | np.ndarray | None
+
+
+def check_unrecorded(name: str, *given: Any) -> None:
+    """A tracer would keep the example's mask for every later input. Bytes are constants anyway."""
+    if (by := recorder()) and (
+        torch.compiler.is_dynamo_compiling()
+        or any(isinstance(x, torch.Tensor | torch.SymInt) for x in pytree.tree_leaves(given))
+    ):
+        refuse(f"{name} runs in Python, which {by} cannot record: build the mask outside")
 
 
 def read(data: Data, lengths: Lengths, documents: Documents) -> tuple[list[list[np.ndarray]], int]:
@@ -52,6 +63,8 @@ def _byte_rows(data: Any) -> list[np.ndarray]:
 
 
 def _tensor_rows(data: torch.Tensor | np.ndarray) -> list[np.ndarray]:
+    if isinstance(data, torch.Tensor) and data.is_meta:
+        raise GzattnError("data on the meta device has no values: build the mask from real data")
     if isinstance(data, torch.Tensor) and not data.is_floating_point():
         data = data.cpu().numpy()
     if not isinstance(data, np.ndarray) or data.dtype.kind not in "iu" or data.ndim != 2:

@@ -1,5 +1,6 @@
 """How a Mask is stored: all that a back end reads."""
 
+import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,11 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gzattn._compile import recorder
+
 Lists = tuple[np.ndarray, np.ndarray]  # each row's number of key blocks, and those end to end
 Links = tuple[np.ndarray, np.ndarray]  # Layout.links and Layout.priors
 
 TENSORS = ("offsets", "indices", "head_group", "lengths", "starts", "links", "priors")
 DTYPES = (torch.int64, torch.int32, torch.int32, torch.int64, torch.int64, torch.int32, torch.float)
+
+# Operators and pytrees pass only tensors and numbers. Finding their Layout again keeps what it has
+# derived.
+_KNOWN: "weakref.WeakValueDictionary[tuple[int, ...], Layout]" = weakref.WeakValueDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +53,7 @@ class Layout:
     length: int
     block_size: int
     link_heads: int
+    foreign: bool = False  # put together from tensors of unknown origin, so it must be checked
     derived: dict[Any, Any] = field(default_factory=dict, init=False)  # the back ends' own tables
     # The tensors by device. A layout and its copies share this and not each other: no cycle.
     _copies: dict[torch.device, tuple[Tensor, ...]] = field(default_factory=dict, init=False)
@@ -73,7 +81,20 @@ class Layout:
         )
         with torch.inference_mode(False):  # a later backward pass may save them
             fields: list[Any] = list(map(torch.from_numpy, arrays))
-        return cls(*fields, *map(int, (starts[0, -1], block_size, link_heads)))
+        numbers: list[Any] = [int(n) for n in (starts[0, -1], block_size, link_heads)]
+        return cls(*fields, *numbers).remembered()
+
+    @classmethod
+    def found(cls, *fields: Any) -> "Layout":
+        """The layout whose `tensors` and `numbers` these are, or else a foreign one."""
+        known = _KNOWN.get(_identity(fields)) if _lasting() else None
+        return known or replace(cls(*fields), foreign=True)
+
+    def remembered(self) -> "Layout":
+        """Lets `found` find it."""
+        if _lasting():
+            _KNOWN.setdefault(_identity((*self.tensors, *self.numbers)), self)
+        return self
 
     @property
     def tensors(self) -> tuple[Tensor, ...]:
@@ -95,20 +116,24 @@ class Layout:
             device = torch.empty(0, device=device).device
         if device == self.offsets.device:
             return self
+        if not _lasting():
+            return self._with(tuple(x.to(device) for x in self.tensors))
         if device not in self.derived:
             self._copies.setdefault(self.offsets.device, self.tensors)
             if device not in self._copies:
                 self._copies[device] = tuple(_sent(x, device, non_blocking) for x in self.tensors)
-            fields: tuple[Any, ...] = (*self._copies[device], *self.numbers)
-            self.derived[device] = Layout(*fields)
+            self.derived[device] = self._with(self._copies[device])
             object.__setattr__(self.derived[device], "_copies", self._copies)
         return self.derived[device]
+
+    def _with(self, tensors: tuple[Tensor, ...]) -> "Layout":
+        fields: tuple[Any, ...] = (*tensors, *self.numbers, self.foreign)
+        return Layout(*fields).remembered()
 
     def pinned(self) -> "Layout":
         """On the CPU, in page-locked memory."""
         with torch.inference_mode(False):
-            fields: list[Any] = [*(x.pin_memory() for x in self.host.tensors), *self.numbers]
-        return Layout(*fields)
+            return self._with(tuple(x.pin_memory() for x in self.host.tensors))
 
     @property
     def batch(self) -> int:
@@ -178,22 +203,42 @@ class Layout:
         if (batch, heads) == (self.batch, self.heads):
             return self
         key = ("widened", batch, heads)
-        if key not in self.derived:
-            copies = batch // self.batch
-            counts = self.offsets.diff().repeat(copies)
-            rows: dict[str, Any] = {n: torch.cat([getattr(self, n)] * copies) for n in TENSORS[3:]}
-            self.derived[key] = replace(
-                self,
-                offsets=torch.cat([self.offsets[:1], counts.cumsum(0)]),
-                indices=self.indices.repeat(copies),
-                head_group=self.head_group.repeat(heads // self.heads),
-                link_heads=self.link_heads * (heads // self.heads),
-                **rows,
-            )
-        return self.derived[key]
+        wide = self.derived.get(key) or self.repeated(batch // self.batch, heads // self.heads)
+        if _lasting():
+            self.derived[key] = wide
+        return wide
+
+    def repeated(self, copies: int, head_copies: int) -> "Layout":
+        """With the whole batch `copies` times over, and a single head `head_copies` times."""
+        counts = self.offsets.diff().repeat(copies)
+        tensors = (
+            torch.cat([self.offsets[:1], counts.cumsum(0)]),
+            self.indices.repeat(copies),
+            self.head_group.repeat(head_copies),
+            *(x.repeat(copies, *[1] * (x.ndim - 1)) for x in self.tensors[3:]),
+        )
+        fields: dict[str, Any] = dict(zip(TENSORS, tensors, strict=True))
+        return replace(self, link_heads=self.link_heads * head_copies, **fields)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(replace(self.host))  # without what was derived
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.remembered()
+
+
+def _lasting() -> bool:
+    """Whether tensors that are made now are plain ones, which may outlive the call."""
+    return not (
+        torch.compiler.is_dynamo_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or recorder()
+    )
+
+
+def _identity(fields: tuple[Any, ...]) -> tuple[int, ...]:
+    return tuple(x if isinstance(x, int) else id(x) for x in fields)
 
 
 def _sent(x: Tensor, device: torch.device, non_blocking: bool) -> Tensor:

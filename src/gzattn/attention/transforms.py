@@ -1,0 +1,107 @@
+"""The operators' rules for autograd and vmap.
+
+`torch.library.register_autograd` fails under torch.func.grad and drops tangents, which would read
+as a derivative of zero. These rules act on one level of transforms and hand the call down to the
+next, as PyTorch's own operators do. So they also hold in compiled, traced and exported programs.
+"""
+
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+from torch._functorch.utils import enable_single_level_autograd_function
+from torch.autograd import forward_ad
+
+from gzattn.attention.checks import check_layout
+from gzattn.errors import GzattnError
+from gzattn.masks.layout import TENSORS, Layout
+
+_SAVED = 3 + len(TENSORS)  # q, k, v and the mask's tensors; numbers follow them
+
+
+class _Rule(torch.autograd.function._SingleLevelFunction):
+    """Its first argument runs the operator on the others."""
+
+    @staticmethod
+    def forward(run: Callable[..., Any], *arguments: Any) -> Any:
+        return run(*arguments)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> NoReturn:
+        raise GzattnError('this back end has no forward-mode derivative: pass backend="reference"')
+
+
+class _Attention(_Rule):
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        *ctx.numbers, ctx.lse = inputs[1 + _SAVED :]
+        ctx.save_for_backward(output[0], output[2], *inputs[1 : 1 + _SAVED])
+        ctx.mark_non_differentiable(*output[1 + ctx.lse :])
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Any, ...]:
+        out, stats, *inputs = ctx.saved_tensors
+        found = torch.ops.gzattn.attention_backward(
+            out, stats, grads[0], grads[1] if ctx.lse else None, *inputs, *ctx.numbers
+        )
+        return None, *found, *[None] * (len(TENSORS) + len(ctx.numbers) + 1)
+
+
+class _AttentionBackward(_Rule):
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        """There is nothing to save."""
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> NoReturn:
+        raise GzattnError('this back end has no second derivative: pass backend="reference"')
+
+
+def _differentiable(operator: Any, rule: Any) -> Callable[..., Any]:
+    def kernel(keys: torch._C.DispatchKeySet, *arguments: Any) -> Any:
+        backward, forward = torch.is_grad_enabled(), forward_ad._is_fwd_grad_enabled()
+
+        def run(*arguments: Any) -> Any:
+            with (  # a rule turns both modes off, but outer transforms need them
+                torch.set_grad_enabled(backward),
+                forward_ad._set_fwd_grad_enabled(forward),
+                torch._C._AutoDispatchBelowAutograd(),
+            ):
+                return operator.redispatch(keys & torch._C._after_autograd_keyset, *arguments)
+
+        with enable_single_level_autograd_function():
+            return rule.apply(run, *arguments)
+
+    return kernel
+
+
+def _batched(operator: Any, count: int) -> Callable[..., Any]:
+    """The mapped dimension joins the batch of the first `count` arguments; the mask's follow."""
+
+    def rule(info: Any, dims: tuple[int | None, ...], *arguments: Any) -> Any:
+        if any(dim is not None for dim in dims[count:]):
+            raise GzattnError("vmap cannot map over a mask: give it None in in_dims")
+        copies, end = info.batch_size, count + len(TENSORS) + 3
+        stacks = [
+            x if x is None else x.expand(copies, *x.shape) if dim is None else x.movedim(dim, 0)
+            for x, dim in zip(arguments[:count], dims, strict=False)
+        ]
+        mask = Layout(*arguments[count:end])
+        check_layout(mask)
+        if mask.batch > 1:
+            mask = mask.repeated(copies, 1)
+        joined = (x if x is None else x.flatten(0, 1) for x in stacks)
+        results = operator(*joined, *mask.tensors, *mask.numbers, *arguments[end:])
+        return tuple(x.unflatten(0, (copies, x.shape[0] // copies)) for x in results), (0, 0, 0)
+
+    return rule
+
+
+def register(library: torch.library.Library) -> None:
+    for operator, rule, count in (
+        (torch.ops.gzattn.attention.default, _Attention, 3),
+        (torch.ops.gzattn.attention_backward.default, _AttentionBackward, 7),
+    ):
+        library.impl(operator, _differentiable(operator, rule), "Autograd", with_keyset=True)
+        torch.library.register_vmap(operator, _batched(operator, count), lib=library)

@@ -1,0 +1,93 @@
+"""The operators on their own, as a traced or exported program calls them."""
+
+import pytest
+import torch
+from accuracy import make_case
+from torch.utils import _pytree as pytree
+
+import gzattn
+from gzattn import GzattnError
+from gzattn.masks.layout import TENSORS
+
+FORWARD, BACKWARD = torch.ops.gzattn.attention.default, torch.ops.gzattn.attention_backward.default
+
+
+def case(**options):
+    options = {"kv_heads": 2, "method": "lz", "block_size": 16, "lengths": [70, 50]} | options
+    return make_case(70, 8, **options)
+
+
+@pytest.mark.parametrize(("lse", "width"), [(False, 8), (True, 5)])
+def test_both_pass_pytorchs_own_checks(lse, width, backend):
+    (q, k, v, grad), mask = case()
+    v, grad = v[..., :width].clone(), grad[..., :width]
+    rest = (*mask.layout.tensors, *mask.layout.numbers, 0.2, backend)
+    out, sums, stats = FORWARD(q, k, v, *rest, lse)
+    given = (out, stats, grad, torch.randn_like(sums) if lse else None)
+    reports = [torch.library.opcheck(BACKWARD, (*given, q, k, v, *rest))]
+    inputs = (x.requires_grad_() for x in (q, k, v))
+    reports.append(torch.library.opcheck(FORWARD, (*inputs, *rest, lse)))
+    assert [set(report.values()) for report in reports] == [{"SUCCESS"}] * 2
+
+
+def put(index, value):
+    return lambda x: x.view(-1).index_fill(0, torch.tensor(index), value).view_as(x)
+
+
+DAMAGE = [
+    ("offsets", put(2, 10**6), "offsets are disordered"),
+    ("offsets", put(2, -1), "offsets are disordered"),
+    ("offsets", lambda x: x[:-1], "tensors do not fit"),
+    ("indices", put(0, 3), "end with its own block"),
+    ("indices", put(1, 10**6), "does not ascend"),
+    ("indices", put(1, -1), "does not ascend"),
+    ("indices", lambda x: x[:-1], "offsets are disordered"),
+    ("indices", torch.Tensor.long, "tensors do not fit"),
+    ("head_group", put(0, 2), "head has no group"),
+    ("head_group", put(0, -1), "head has no group"),
+    ("lengths", put(0, 71), "sequence is too long"),
+    ("lengths", put(0, -1), "sequence is too long"),
+    ("starts", put(5, 80), "do not cover the keys"),
+    ("starts", put(0, -16), "do not cover the keys"),
+    ("starts", put(1, 17), "block is too long"),
+    ("starts", lambda x: x - (x > 0) * (x < 70) * 1, "earlier block is not whole"),
+    ("starts", lambda x: x.T.contiguous().T, "tensors do not fit"),
+    ("links", put(0, 1), "link points outside"),
+    ("links", put(0, -1), "link points outside"),
+    ("links", lambda x: x[:, 1:].contiguous(), "tensors do not fit"),
+    ("priors", torch.Tensor.bfloat16, "tensors do not fit"),
+]
+
+
+@pytest.mark.parametrize(("name", "damage", "fault"), DAMAGE)
+def test_damaged_lists_are_refused(name, damage, fault, backend):
+    (q, k, v, grad), mask = case()
+    numbers = (*mask.layout.numbers, None, backend)
+    out, _, stats = FORWARD(q, k, v, *mask.layout.tensors, *numbers, False)
+    leaves, spec = pytree.tree_flatten(mask)
+    leaves[TENSORS.index(name)] = damage(leaves[TENSORS.index(name)])
+    damaged = pytree.tree_unflatten(leaves, spec)
+    for call in (
+        lambda: FORWARD(q, k, v, *damaged.layout.tensors, *numbers, False),
+        lambda: BACKWARD(out, stats, grad, None, q, k, v, *damaged.layout.tensors, *numbers),
+        lambda: gzattn.attention(q, k, v, damaged, backend=backend),
+        lambda: gzattn.attention(q, k, v, damaged, backend="reference"),
+        lambda: gzattn.attention(q, k, v, damaged, backend="flex"),
+    ):
+        with pytest.raises(GzattnError, match=f"damaged.*{fault}.*build it again"):
+            call()
+
+
+def test_results_of_other_inputs_are_refused(backend):
+    (q, k, v, grad), mask = case()
+    rest = (*mask.layout.tensors, *mask.layout.numbers, None, backend)
+    out, _, stats = FORWARD(q, k, v, *rest, False)
+    with pytest.raises(GzattnError, match="of other inputs"):
+        BACKWARD(out, stats, grad[:, :, 1:], None, q, k, v, *rest)
+
+
+def test_a_mask_without_values_never_gives_an_empty_result():
+    (q, k, v, _), mask = case()
+    layout = mask.layout.on("meta")
+    with pytest.raises(GzattnError, match="meta device"):
+        FORWARD(q, k, v, *layout.tensors, *layout.numbers, None, "native", False)
