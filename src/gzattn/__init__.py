@@ -7,6 +7,7 @@ module is internal.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from gzattn import _startup as _startup  # before PyTorch is loaded
 from gzattn.attention import attention
 from gzattn.errors import GzattnError, GzattnWarning
 from gzattn.masks import Mask, build_mask
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
     from gzattn import hf as hf
     from gzattn.lm.training import load
 
+    __version__: str
+
 __all__ = ["GzattnError", "GzattnWarning", "Mask", "attention", "build_mask", "load"]
 
 
@@ -22,6 +25,8 @@ def __getattr__(name: str) -> Any:
     """Training and transformers are imported on first use."""
     if name == "load":
         return importlib.import_module("gzattn.lm.training").load
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("gzattn")
     if name == "hf":
         return importlib.import_module("gzattn.hf")
     raise AttributeError(f"module 'gzattn' has no attribute {name!r}")

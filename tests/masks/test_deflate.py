@@ -84,7 +84,7 @@ def test_without_a_classic_zlib_the_closest_sizes_are_used_and_named(install, sy
 
 def test_a_system_library_that_is_zlib_ng_too_is_not_taken(install, monkeypatch):
     install(zlib_ng, None)
-    monkeypatch.setattr(deflate, "_system_zlib", lambda: deflate._python_zlib(1))
+    monkeypatch.setattr(deflate, "_system_zlib", lambda name: deflate._python_zlib(1))
     with pytest.warns(GzattnWarning):
         assert deflate.gzip_compressor().name != "zlib"
 
@@ -97,3 +97,10 @@ def test_names_follow_behaviour_and_not_version_strings(install):
 
     assert name(zlib_ng.compress) == name(zlib_ng.compress)
     assert name(zlib_ng.compress) != name(lambda block, level: zlib_ng.compress(block, 1))
+
+
+@pytest.mark.parametrize("name", ["zlib1", "zlib"])
+def test_the_names_that_windows_gives_its_zlib_are_tried(name, install, system_zlib, monkeypatch):
+    install(zlib_ng, None)
+    monkeypatch.setattr(ctypes.util, "find_library", {"z": "/no/libz.so", name: system_zlib}.get)
+    assert deflate.gzip_compressor().name == deflate.CLASSIC

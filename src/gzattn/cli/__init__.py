@@ -1,6 +1,5 @@
 """The command line. Results go to standard output, all else to standard error."""
 
-import importlib.metadata
 import os
 import pkgutil
 import sys
@@ -9,6 +8,8 @@ from collections.abc import Sequence
 
 from cyclopts import App, CycloptsError, Parameter
 
+import gzattn
+from gzattn import _startup
 from gzattn.cli.console import note
 from gzattn.errors import GzattnError
 
@@ -23,23 +24,35 @@ _COMMANDS = {
 }
 
 
+def _with_prompt_attached(words: Sequence[str]) -> list[str]:
+    """The word after --prompt is the prompt, even if it is --help or another flag."""
+    joined: list[str] = []
+    for word in words:
+        if joined[-1:] == ["--prompt"] and word.startswith("-"):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     app = App(
         name="gzattn",
         help="Compression-guided sparse attention: train, score, sample, inspect and benchmark.",
-        version=importlib.metadata.version("gzattn"),
+        version=gzattn.__version__,
         default_parameter=Parameter(negative=()),
         result_action="return_value",
     )
-    words = sys.argv[1:] if argv is None else argv
+    words = _with_prompt_attached(sys.argv[1:] if argv is None else argv)
     called = bool(words) and words[0] in _COMMANDS
     for name, target in _COMMANDS.items():
         # cyclopts loads a target only when it is called, and so would list it without its summary.
         app.command(target if called else pkgutil.resolve_name(target), name=name)
     try:
+        _startup.finish()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
-            app(argv, exit_on_error=False, print_error=False)
+            app(words, exit_on_error=False, print_error=False)
             sys.stdout.flush()
     except CycloptsError as error:
         note(f"error: {' '.join(str(error).split())} See --help.")

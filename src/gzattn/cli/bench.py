@@ -96,7 +96,8 @@ def bench(
     if plot is not None and plot.suffix.lower() not in FIGURE_SUFFIXES:
         raise GzattnError(f"cannot draw {plot}: end its name in {', '.join(FIGURE_SUFFIXES)}")
     model = Settings.resolve(preset=preset).model
-    method = MaskConfig(method or ("gzip-topk" if what == "decode" else "gzip")).start().name
+    config = MaskConfig(method or ("gzip-topk" if what == "decode" else "gzip"))
+    method = config.method if what == "step" else config.start().name  # a step needs no Mask
     heads = model.heads if heads is None else heads
     head_dim = model.head_dim if head_dim is None else head_dim
     threads = torch.get_num_threads() if threads is None else threads

@@ -8,6 +8,7 @@ import ctypes
 import ctypes.util
 import functools
 import hashlib
+import itertools
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from gzattn.errors import warn
 
 CLASSIC = "zlib"
 _GZIP_OVER_ZLIB = 12  # the gzip container has 18 fixed bytes, the zlib container 6
+_LIBRARY_NAMES = ("z", "zlib1", "zlib")  # the last two are Windows's
 _CLASSIC_FINGERPRINT = "a8fefe2f13f2"
 
 Size = Callable[[bytes], int]
@@ -43,9 +45,9 @@ def _python_zlib(level: int) -> Size:
     return lambda block: len(zlib.compress(block, level)) + _GZIP_OVER_ZLIB
 
 
-def _system_zlib() -> Size | None:
+def _system_zlib(name: str = "z") -> Size | None:
     """Level 1 of the operating system's zlib, which is often classic when Python's is not."""
-    path = ctypes.util.find_library("z")
+    path = ctypes.util.find_library(name)
     if path is None:
         return None
     try:
@@ -65,8 +67,7 @@ def _system_zlib() -> Size | None:
 
 @functools.cache
 def gzip_compressor() -> Compressor:
-    for find in (lambda: _python_zlib(1), _system_zlib):
-        size = find()
+    for size in itertools.chain([_python_zlib(1)], map(_system_zlib, _LIBRARY_NAMES)):
         if size is not None and fingerprint(size) == _CLASSIC_FINGERPRINT:
             return Compressor(CLASSIC, size)
     warn(

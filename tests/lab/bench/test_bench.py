@@ -133,3 +133,8 @@ def test_one_thread_runs_on_one_and_restores_the_count(bench, monkeypatch):
     finally:
         torch.set_num_threads(before)
     assert seen[:2] == [1, 2]
+
+
+def test_a_step_can_be_of_a_learned_method(bench):
+    found = rows(bench("step", "--method", "sbm", "--lengths", 128, "--json"))
+    assert len(found) == 2

@@ -167,3 +167,11 @@ def test_command_mistakes(cli, tmp_path):
     for args, cause in ((["--top-p", 2], "top_p"), ([], "nowhere")):
         status, out, err = cli("generate", tmp_path / "nowhere", *args)
         assert (status, out, err.count("\n")) == (1, "", 1) and cause in err
+
+
+@pytest.mark.parametrize(
+    "prompt", ["--help", "-h", "--version", "--seed", "--prompt", "--", "-a=b"]
+)
+def test_a_prompt_may_look_like_a_flag(prompt, cli, make_model, monkeypatch):
+    monkeypatch.setattr("gzattn.lm.training.load", lambda run: make_model())
+    assert cli("generate", "run", "--prompt", prompt, "--max-bytes", 0) == (0, prompt + "\n", "")

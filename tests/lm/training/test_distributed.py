@@ -10,7 +10,7 @@ from samples import prose
 
 from gzattn import GzattnError
 from gzattn.lm import training
-from gzattn.lm.training.world import join
+from gzattn.lm.training.world import _pick_device, join
 
 pytestmark = pytest.mark.skipif(not torch.distributed.is_available(), reason="no torch.distributed")
 
@@ -106,3 +106,14 @@ def test_half_a_launch_is_explained(monkeypatch):
     monkeypatch.delenv("RANK", raising=False)
     with pytest.raises(GzattnError, match="RANK is not: start with torchrun"):
         join("cpu")
+
+
+def test_one_numbered_gpu_is_not_shared_by_local_processes(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    for name, value in {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", "LOCAL_RANK": "1"}.items():
+        monkeypatch.setenv(name, value)
+    with pytest.raises(GzattnError, match=r"cuda:3 would put all.*use --device cuda"):
+        join("cuda:3")
+    assert _pick_device("cuda", shared=True).index == 1
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "1")  # one process on each of two machines
+    assert _pick_device("cuda:3", shared=True).index == 3

@@ -110,6 +110,11 @@ def _pick_device(name: str, shared: bool) -> torch.device:
         return torch.device(name)
     if kind != "cuda" or (colon and not number.isdecimal()):
         raise GzattnError(f"unknown device {name!r}: choose auto, cpu, cuda, cuda:N or mps")
+    if number and shared and int(os.environ.get("LOCAL_WORLD_SIZE", 1)) > 1:
+        raise GzattnError(
+            f"{name} would put all of this machine's processes on one GPU: use --device cuda, "
+            "and choose the GPUs with CUDA_VISIBLE_DEVICES"
+        )
     index = int(number or (os.environ.get("LOCAL_RANK", "0") if shared else 0))
     if index >= torch.cuda.device_count():
         raise GzattnError(
