@@ -11,6 +11,7 @@
 
 #include "host/host.h"
 #include "links/finder.h"
+#include "skipped/host.h"
 
 namespace nb = nanobind;
 using namespace gzattn;
@@ -64,6 +65,7 @@ NB_MODULE(_kernel, m) {
   m.def("instruction_sets", instruction_sets);
   m.def("shares_threads", shares_threads);
   m.def("attend", attend_with, Unlocked());
+  m.def("attend_skipped", attend_skipped, Unlocked());
   m.def("burn", burn, Unlocked());
   add_finder<uint8_t>(m, "ByteLinkFinder");
   add_finder<int64_t>(m, "TokenLinkFinder");

@@ -77,6 +77,8 @@ struct Workspace {
   int32_t used, slots;
 };
 
+struct SkippedKernels;  // skipped/problem.h
+
 // One build of csrc/kernel.
 struct Kernels {
   // `next` is the likely next task of this thread, whose inputs are prefetched, or null.
@@ -89,6 +91,7 @@ struct Kernels {
   int64_t (*scratch_floats)(const Problem&);
   // Runs nothing but multiply-adds, and returns how many floating-point operations that was.
   double (*burn)(DType, int64_t rounds);
+  const SkippedKernels* skipped;
 };
 
 // Blocks until *turn equals ticket.

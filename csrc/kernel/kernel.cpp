@@ -1,4 +1,5 @@
 // Compiled once per instruction set. GZ_NAME names the table that this build exports.
+#include "../skipped/kernels.h"
 #include "backward.h"
 #include "decode.h"
 #include "forward.h"
@@ -46,6 +47,7 @@ extern const Kernels GZ_NAME = {
     GZ_BY_DTYPE(decode_finish),
     scratch_floats,
     burn,
+    &kSkippedKernels,
 };
 
 }  // namespace gzattn

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gzattn._compile import ONNX, eager, outside_transforms, recorder, refuse, transformed, warn
-from gzattn.attention import flex, native, operator, reference
+from gzattn.attention import flex, native, operator, reference, skipped
 from gzattn.attention.checks import (
     DTYPES,
     SMALLEST_SCALE,
@@ -34,6 +34,8 @@ def attention(
     backend: str = ...,
     *,
     return_lse: Literal[False] = ...,
+    summaries: bool = ...,
+    open_blocks: int = ...,
 ) -> Tensor: ...
 @overload
 def attention(
@@ -45,6 +47,8 @@ def attention(
     backend: str = ...,
     *,
     return_lse: Literal[True],
+    summaries: bool = ...,
+    open_blocks: int = ...,
 ) -> tuple[Tensor, Tensor]: ...
 def attention(
     q: Tensor,
@@ -55,6 +59,8 @@ def attention(
     backend: str = "auto",
     *,
     return_lse: bool = False,
+    summaries: bool = False,
+    open_blocks: int = 0,
 ) -> Tensor | tuple[Tensor, Tensor]:
     """Causal attention over the blocks and links of `mask`.
 
@@ -63,7 +69,26 @@ def attention(
     positions. Padding gives zeros. A mask of one sequence or one head serves any number.
     `scale` defaults to 1 / sqrt(dim). `backend` is auto, native, flex, sdpa or reference.
     With `return_lse`, each query's log-sum-exp of scores [batch, heads, queries] comes second.
+    With `summaries`, each earlier block that the mask skips stands in as its mean key and value.
+    Each query sees the real keys of the `open_blocks` skipped blocks whose means score highest.
     """
+    skipping = skipped.check_options(summaries, open_blocks, backend)
+    out, lse = run(q, k, v, mask, scale, backend, return_lse, skipping)
+    return (out, lse) if return_lse else out
+
+
+def run(
+    q: Tensor,
+    k: Tensor,
+    v: Tensor,
+    mask: Mask,
+    scale: float | None,
+    backend: str,
+    return_lse: bool,
+    skipping: skipped.Skipping | None,
+) -> tuple[Tensor, Tensor]:
+    """As `attention`. The log-sum-exp may be empty unless it is asked for."""
+    return_lse = return_lse or skipping is not None
     if not isinstance(mask, Mask):
         refuse(
             f"mask must be a gzattn.Mask, not {type(mask).__name__}: "
@@ -86,9 +111,13 @@ def attention(
     if (recorded or torch.compiler.is_compiling()) and recorder() == ONNX:
         refuse("ONNX has no sparse attention: export PyTorch's SDPA with attn_mask=mask.to_bias()")
     backend = _choose(q, k, v, mask.layout, backend, return_lse)
+    if skipping and backend == "reference":
+        return skipped.define(q, k, v, _checked(q, k, v, mask.layout), scale, skipping)
     attend = operator.attend if backend in operator.BACKENDS else _attend_eagerly
-    out, lse = attend(q, k, v, mask.layout, scale, backend, return_lse)
-    return (out, lse) if return_lse else out
+    listed = attend(q, k, v, mask.layout, scale, backend, return_lse)
+    if skipping is None:
+        return listed
+    return skipped.extend((q, k, v), listed, mask.layout, scale, backend, skipping)
 
 
 def _choose(q: Tensor, k: Tensor, v: Tensor, mask: Layout, backend: str, lse: bool) -> str:

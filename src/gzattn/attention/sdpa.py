@@ -103,17 +103,25 @@ def _parts(inputs: list[Tensor], chunk: _Chunk) -> list[Tensor]:
     return [_gather(x, own) for x, own in zip(inputs, rows, strict=True)]
 
 
-def _attend(parts: list[Tensor], chunk: _Chunk, scale: float, lse: bool) -> list[Tensor]:
+def capped(logits: Tensor, cap: float) -> Tensor:
+    """Gemma 2's soft limit on the scaled scores, unless `cap` is 0."""
+    return (logits / cap).tanh() * cap if cap else logits
+
+
+def _attend(
+    parts: list[Tensor], chunk: _Chunk, scale: float, lse: bool, cap: float = 0
+) -> list[Tensor]:
     """The output [units, queries, dim], and if asked for the log-sum-exp [units, queries]."""
-    if chunk.priors is None and not lse:
+    if chunk.priors is None and not lse and not cap:
         q, k, v, allowed = (x[:, None] for x in (*parts, chunk.allowed))
         return [F.scaled_dot_product_attention(q, k, v, allowed, scale=scale)[:, 0]]
     q, k, v = (x.to(torch.promote_types(x.dtype, torch.float32)) for x in parts)
     shared = chunk.allowed.shape[2]
-    logits = (q @ k[:, :shared].mT * scale).masked_fill(~chunk.allowed, -torch.inf)
+    logits = capped(q @ k[:, :shared].mT * scale, cap).masked_fill(~chunk.allowed, -torch.inf)
     if chunk.priors is not None:
         keys, values = (x[:, shared:].unflatten(1, chunk.priors.shape[1:]) for x in (k, v))
-        logits = torch.cat([logits, (q[:, :, None] * keys).sum(3) * scale + chunk.priors], 2)
+        own = capped((q[:, :, None] * keys).sum(3) * scale, cap)
+        logits = torch.cat([logits, own + chunk.priors], 2)
     weights = logits.softmax(2)
     out = weights[..., :shared] @ v[:, :shared]
     if chunk.priors is not None:
@@ -122,13 +130,19 @@ def _attend(parts: list[Tensor], chunk: _Chunk, scale: float, lse: bool) -> list
 
 
 def forward(
-    inputs: list[Tensor], out: Tensor, stats: Tensor, lse: Tensor | None, mask: Layout, scale: float
+    inputs: list[Tensor],
+    out: Tensor,
+    stats: Tensor,
+    lse: Tensor | None,
+    mask: Layout,
+    scale: float,
+    cap: float = 0,
 ) -> None:
     stats.zero_()
     targets = [out.zero_(), *([] if lse is None else [lse.fill_(-torch.inf)])]
     with torch.autocast(out.device.type, enabled=False):
         for chunk in _chunks(inputs[0], inputs[1], mask):
-            results = _attend(_parts(inputs, chunk), chunk, scale, lse is not None)
+            results = _attend(_parts(inputs, chunk), chunk, scale, lse is not None, cap)
             for target, result in zip(targets, results, strict=True):
                 target[_unravelled(out, chunk.rows)] = result
 

@@ -11,7 +11,7 @@ from gzattn.errors import GzattnError
 from gzattn.masks.config import MaskConfig
 from gzattn.masks.edges import NO_EDGES, key_lists
 from gzattn.masks.inputs import Data, Documents, Lengths, check_unrecorded, read
-from gzattn.masks.layout import Layout, Links, Lists, grid
+from gzattn.masks.layout import Layout, Links, Lists
 from gzattn.masks.limits import MAX_HEADS, check_int
 from gzattn.masks.mask import Mask
 from gzattn.masks.methods.base import Role
@@ -110,6 +110,9 @@ def mask_from_documents(
             for counts, keys in parts:
                 lists.append((counts, keys + first))
                 first += len(counts)
+                if first < len(cut) and own[first] == own[first + 1]:  # it only ends a document
+                    lists.append((np.ones(1, np.int64), np.array([first])))
+                    first += 1
             if first < blocks:  # padding lists itself
                 lists.append((np.ones(blocks - first, np.int64), np.arange(first, blocks)))
     link_heads = sum(role.links for role in roles)
@@ -129,7 +132,7 @@ def _block_starts(row: Sequence[Document], length: int, block_size: int) -> np.n
     """Each document begins a block. The last one's blocks run on through the padding."""
     parts, first = [], 0
     for document in row[:-1]:
-        parts.append(first + grid(document.length, block_size)[:-1])
+        parts.append(first + np.arange(0, document.length + 1, block_size))
         first += document.length
     return np.concatenate([*parts, np.arange(first, length, block_size)])
 

@@ -26,8 +26,9 @@ _KNOWN: "weakref.WeakValueDictionary[tuple[int, ...], Layout]" = weakref.WeakVal
 class Layout:
     """A query sees the key blocks that its own block lists, and perhaps some single keys.
 
-    Block n of a sequence runs from starts[sequence, n] to the next start. A document's last block
-    may be short, and empty blocks fill up a row. Alike heads form a group and share their lists:
+    Block n of a sequence runs from starts[sequence, n] to the next start. A document that another
+    follows ends with a block that is short, if need be empty, and empty blocks fill up a row.
+    Alike heads form a group and share their lists:
     with row = (sequence * groups + head_group[head]) * blocks + query block, the key blocks are
     indices[offsets[row] : offsets[row + 1]]. A list is empty, or ascends over whole blocks and ends
     with the diagonal one.

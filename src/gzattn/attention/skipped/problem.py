@@ -1,0 +1,73 @@
+"""What the back ends for skipped blocks are given."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gzattn.masks.layout import Layout
+
+
+def wide(x: Tensor) -> torch.dtype:
+    return torch.promote_types(x.dtype, torch.float32)
+
+
+class Means:
+    """The blocks' mean keys and values, [batch, kv_heads, blocks or more, dim].
+
+    A back end fills in the whole blocks after the first `known`, and updates that count. So a
+    decoder can keep them, as long as each row is one document without padding.
+    """
+
+    def __init__(self) -> None:
+        self.known = 0
+        self.tensors: list[Tensor] = []
+
+    def room(self, k: Tensor, v: Tensor, blocks: int) -> list[Tensor]:
+        old = self.tensors
+        if not old or old[0].shape[2] < blocks:
+            shape = (*k.shape[:2], blocks + blocks // 8 + 8)
+            with torch.inference_mode(False):  # a later step may write outside that mode
+                self.tensors = [x.new_empty((*shape, x.shape[3]), dtype=wide(x)) for x in (k, v)]
+            for to, held in zip(self.tensors, old, strict=False):
+                to[:, :, : self.known] = held[:, :, : self.known]
+        return self.tensors
+
+
+class Skipping(NamedTuple):
+    summaries: bool
+    open_blocks: int
+    means: Means | None = None  # of an earlier call on the same keys; used only without gradients
+
+
+class Problem(NamedTuple):
+    """A back end is a module with these two functions.
+
+    - `forward(problem, out)` merges the skipped blocks into `out` and `lse`, in place, and enters
+      the opened ones in `chosen`.
+    - `backward(problem, grad, delta, sums)` adds their share of the gradients of q, k and v to
+      `sums`. `delta` is grad . out, less the gradient of the merged `lse`.
+    """
+
+    q: Tensor
+    k: Tensor
+    v: Tensor
+    lse: Tensor
+    chosen: Tensor  # int32 [batch, heads, queries, opened]: blocks, or -1 for none
+    mask: Layout  # on the CPU, of the inputs' batch and heads
+    scale: float
+    summaries: bool
+    means: Means
+
+
+def origins(mask: Layout) -> Tensor:
+    """[batch, blocks]: the first block of each block's document."""
+    after = torch.arange(1, mask.blocks, device="cpu")
+    begins = torch.where(mask.starts.diff()[:, :-1] == mask.block_size, 0, after)
+    return torch.cat([mask.starts[:, :1], begins], 1).cummax(1).values
+
+
+def own_blocks(mask: Layout, first: int, stop: int) -> Tensor:
+    """[batch, stop - first]: the block of each of these positions."""
+    positions = torch.arange(first, stop, device="cpu").repeat(mask.batch, 1)
+    return torch.searchsorted(mask.starts, positions, right=True) - 1
