@@ -25,7 +25,7 @@ class _Untraceable(GzattnError, AssertionError):
     """torch.compile rewords most errors as internal ones, but lets an AssertionError through."""
 
 
-def _while_compiling(function: Callable[P, R]) -> Callable[P, R]:
+def while_compiling(function: Callable[P, R]) -> Callable[P, R]:
     """As `torch.compiler.assume_constant_result`: it is run once, by the compiler itself."""
     vars(function)["_dynamo_marked_constant"] = True
     return function
@@ -36,7 +36,7 @@ def recorder() -> str:
     return _recorder(torch.compiler.is_dynamo_compiling())
 
 
-@_while_compiling
+@while_compiling
 def _recorder(in_dynamo: bool) -> str:
     if "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export():
         return ONNX
@@ -66,12 +66,12 @@ def refuse(message: str) -> NoReturn:
     raise GzattnError(message)
 
 
-@_while_compiling
+@while_compiling
 def _stop_compiling(message: str) -> None:
     raise _Untraceable(message)
 
 
-@_while_compiling
+@while_compiling
 def warn(message: str) -> None:
     """A warning that does not break the graph."""
     errors.warn(message)

@@ -11,6 +11,7 @@ _EXTRAS = {
     "brotli": "scorers",
     "zstandard": "scorers",
     "tensorboard": "tensorboard",
+    "triton": "triton",
 }
 
 

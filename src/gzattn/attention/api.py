@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gzattn._compile import ONNX, eager, outside_transforms, recorder, refuse, transformed, warn
-from gzattn.attention import flex, native, operator, reference, skipped
+from gzattn.attention import flex, native, operator, reference, skipped, triton
 from gzattn.attention.checks import (
     DTYPES,
     SMALLEST_SCALE,
@@ -21,7 +21,7 @@ from gzattn.attention.checks import (
 from gzattn.masks import Mask
 from gzattn.masks.layout import Layout
 
-BACKENDS = ("auto", "native", "flex", "sdpa", "reference")
+BACKENDS = ("auto", "native", "triton", "flex", "sdpa", "reference")
 
 
 @overload
@@ -67,7 +67,7 @@ def attention(
     `q` is [batch, heads, queries, dim]; `k` and `v` are [batch, kv_heads, length, dim], where
     kv_heads divides heads, and `v` may have a dim of its own. Fewer queries than keys are the last
     positions. Padding gives zeros. A mask of one sequence or one head serves any number.
-    `scale` defaults to 1 / sqrt(dim). `backend` is auto, native, flex, sdpa or reference.
+    `scale` defaults to 1 / sqrt(dim). `backend` is auto, native, triton, flex, sdpa or reference.
     With `return_lse`, each query's log-sum-exp of scores [batch, heads, queries] comes second.
     With `summaries`, each earlier block that the mask skips stands in as its mean key and value.
     Each query sees the real keys of the `open_blocks` skipped blocks whose means score highest.
@@ -129,10 +129,18 @@ def _choose(q: Tensor, k: Tensor, v: Tensor, mask: Layout, backend: str, lse: bo
         return backend
     if backend == "sdpa" or (backend == "auto" and not on_cpu):
         plain = not (torch.compiler.is_compiling() or mask.foreign or transformed() or recorder())
-        if plain and mask.is_dense and q.shape[2] == mask.length:
-            return "sdpa" if lse else "causal"
-        if backend == "sdpa" or q.shape[2] < min(mask.length, mask.block_size + 1):
-            return "sdpa"  # which in decoding reads only the listed keys
+        if plain and mask.is_dense and q.shape[2] == mask.length and not lse:
+            return "causal"
+    if backend == "triton" or (backend == "auto" and triton.is_preferred(q)):
+        if not (reason := triton.failure(q, k, v, mask)):
+            return "triton"
+        if backend == "triton":
+            refuse(f'{reason}: pass backend="sdpa"')
+        warn(f"{reason}, so attention steps down from the triton back end")
+    if backend == "sdpa":
+        return backend
+    if backend == "auto" and not on_cpu and q.shape[2] < min(mask.length, mask.block_size + 1):
+        return "sdpa"  # which in decoding reads only the listed keys
     if backend == "native" or (backend == "auto" and on_cpu):
         wanted, reason = "native", native.obstacle(q)
     else:

@@ -21,7 +21,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gzattn._compile import recorder, transformed
-from gzattn.attention import native, sdpa, transforms
+from gzattn.attention import native, sdpa, transforms, triton
 from gzattn.attention.checks import (
     SMALLEST_SCALE,
     check_inputs,
@@ -32,7 +32,7 @@ from gzattn.attention.checks import (
 from gzattn.errors import GzattnError
 from gzattn.masks.layout import TENSORS, Layout
 
-BACKENDS: dict[str, Any] = {"native": native, "sdpa": sdpa}
+BACKENDS: dict[str, Any] = {"native": native, "triton": triton, "sdpa": sdpa}
 
 
 def attend(

@@ -1,0 +1,75 @@
+"""Kernels that are compiled on the user's machine must first match `reference` on a small case."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gzattn.attention import reference
+from gzattn.masks.layout import Layout
+
+# From [q, k, v], the output's gradient or None, the mask and the scale to the output and gradients.
+Run = Callable[[list[Tensor], Tensor | None, Layout, float], list[Tensor]]
+
+_RESULTS = ("output", "gradient of q", "gradient of k", "gradient of v")
+
+
+class Case(NamedTuple):
+    mask: Layout
+    key_heads: int
+    queries: int
+    dims: tuple[int, int]  # of keys and of values
+    dtype: torch.dtype
+    device: torch.device
+    backward: bool
+
+
+def text(length: int) -> bytes:
+    """Bytes with repeats at many distances."""
+    return bytes(n * n // 7 % 5 for n in range(length))
+
+
+def failure(name: str, case: Callable[[], Case], run: Run) -> str:
+    """Why `run` cannot be trusted, or nothing."""
+    # A new thread is outside the caller's autocast, inference mode, checkpoint and tracer.
+    with ThreadPoolExecutor(1, thread_name_prefix="gzattn-trial") as pool:
+        try:
+            fault = pool.submit(lambda: _compare(case(), run)).result()
+        except torch.OutOfMemoryError:
+            raise  # which says nothing about the kernels
+        except Exception as error:  # compilers, drivers and assemblers each have their own
+            return f"{name} failed to compile or run ({summary(error)})"
+    return fault and f"{name} failed its check against the reference ({fault})"
+
+
+def summary(error: Exception) -> str:
+    """One line. A compiler's message quotes source first and gives the cause last."""
+    lines = [line.strip() for line in str(error).strip().split("\n\nSet TORCH")[0].splitlines()]
+    ends = dict.fromkeys(lines[:1] + lines[-1:])
+    return f"{type(error).__name__}: {' ... '.join(line[:200] for line in ends)}"
+
+
+def _compare(case: Case, run: Run) -> str:
+    mask, (dim, value_dim) = case.mask, case.dims
+    like_q, like_k = (1, mask.heads, case.queries), (1, case.key_heads, mask.length)
+    shapes = ((*like_q, dim), (*like_k, dim), (*like_k, value_dim), (*like_q, value_dim))
+    generator = torch.Generator().manual_seed(0)  # the user's own random state stays as it is
+    tensors = [torch.randn(shape, generator=generator).to(case.dtype) for shape in shapes]
+
+    q, k, v, grad = (x.double().requires_grad_() for x in tensors)
+    expected = [reference.attend(q, k, v, mask, dim**-0.5)[0]]
+    if case.backward:
+        expected += torch.autograd.grad(expected, (q, k, v), [grad])
+    *inputs, grad = (x.to(case.device) for x in tensors)
+    with torch.cuda.device_of(grad):
+        results = run(inputs, grad if case.backward else None, mask, dim**-0.5)
+
+    # This looks for wrong results and not for rounding, so even TF32 passes.
+    allowed = 2 * max(torch.finfo(case.dtype).eps, torch.finfo(torch.float16).eps)
+    for name, ours, truth in zip(_RESULTS, results, expected, strict=False):
+        error = float((ours.detach().cpu() - truth.detach()).norm() / truth.detach().norm())
+        if not error <= allowed:
+            return f"the {name} has a relative error of {error:.2g}"
+    return ""

@@ -1,0 +1,180 @@
+"""From tensors and a Layout to the kernels' arguments. Nothing here waits for the device."""
+
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from triton import cdiv
+
+from gzattn.attention.triton import decoding, tiled
+from gzattn.attention.triton.common import Lists, Sizes, View
+from gzattn.attention.triton.tiles import FEW_QUERIES, Config, Tiles
+from gzattn.masks.layout import Layout
+
+_ALIGNMENT = 16  # of addresses, strides and dims: Triton then loads whole vectors
+_DECODING_TILE = 4096  # features of keys per step
+_DECODING_PROGRAMS = 1024  # several for each multiprocessor of a large GPU
+_MOST_PARTS = 32
+
+
+class _Extents(NamedTuple):
+    block: int  # positions in the longest block
+    slots: int  # of the longest list, with the links
+
+
+def forward(
+    config: Config, inputs: list[Tensor], out: Tensor, stats: Tensor, mask: Layout, scale: float
+) -> None:
+    result = _target(out)
+    views = [_view(x) for x in (*inputs, result)]
+    if out.shape[2] <= FEW_QUERIES:
+        _decode(config, views, inputs, stats, mask, scale)
+    else:
+        _tile(tiled.forward, config.forward, config, [*views, stats], inputs, mask, scale)
+    _deliver(result, out)
+
+
+def backward(
+    config: Config,
+    inputs: list[Tensor],
+    out: Tensor,
+    stats: Tensor,
+    grad: Tensor,
+    grad_lse: Tensor | None,
+    grad_q: Tensor,
+    mask: Layout,
+    scale: float,
+) -> tuple[Tensor, Tensor]:
+    views, given = [_view(x) for x in inputs], _view(grad)
+    if out.shape[2] <= FEW_QUERIES:  # decoding rounds its scores otherwise than the tiles do
+        out, stats = _new_like(out), stats.new_empty(stats.shape)
+        arguments = [*views, _view(out), stats]
+        _tile(tiled.forward, config.forward, config, arguments, inputs, mask, scale)
+    deltas = stats.new_zeros(stats.shape[:3])
+    if grad_lse is not None:
+        deltas.copy_(grad_lse)
+    links = stats.new_empty((mask.link_heads, *mask.links.shape, 2))
+    saved = tiled.Saved(stats.contiguous(), deltas, links)
+
+    result, grad_k, grad_v = _target(grad_q), _new_like(inputs[1]), _new_like(inputs[2])
+    arguments = [*views, _view(out), given, _view(result), saved]
+    _tile(tiled.grad_queries, config.backward, config, arguments, inputs, mask, scale)
+    _deliver(result, grad_q)
+    transposed = _transposed(mask, out.device)
+    arguments = [*views, given, _view(grad_k), _view(grad_v), saved, transposed]
+    _tile(tiled.grad_keys, config.backward, config, arguments, inputs, mask, scale)
+    return grad_k[..., : grad.shape[3]], grad_v[..., : grad.shape[3]]
+
+
+def _tile(
+    kernel: Any,
+    tiles: Tiles,
+    config: Config,
+    arguments: list[Any],
+    inputs: list[Tensor],
+    mask: Layout,
+    scale: float,
+) -> None:
+    owner = inputs[1 if kernel is tiled.grad_keys else 0]
+    batch, heads, positions, _ = owner.shape
+    parts = cdiv(min(_extents(mask).block, positions), tiles.rows)
+    _run(
+        kernel,
+        (mask.blocks * parts, heads, batch),
+        *arguments,
+        *_described(inputs, mask, parts),
+        float(scale),
+        ROWS=tiles.rows,
+        STEP=tiles.step,
+        WIDTH=config.width,
+        num_warps=tiles.warps,
+        num_stages=tiles.stages,
+    )
+
+
+def _decode(
+    config: Config,
+    views: list[View],
+    inputs: list[Tensor],
+    stats: Tensor,
+    mask: Layout,
+    scale: float,
+) -> None:
+    batch, heads, queries, _ = stats.shape
+    width, step, scale = config.width, _DECODING_TILE // config.width, float(scale)
+    wanted = cdiv(_DECODING_PROGRAMS, batch * heads * queries)
+    count = min(wanted, _MOST_PARTS, cdiv(_extents(mask).slots or 1, 2 * step))
+    parts = stats.new_empty((batch, heads, queries, count, width + 2))
+    lists, sizes = _described(inputs, mask, count)
+    grid = (queries * count, heads, batch)
+    _run(decoding.decode, grid, *views[:3], parts, lists, sizes, scale, step, width, num_stages=1)
+    grid = (queries, heads, batch)
+    _run(decoding.merge, grid, parts, views[3], stats, sizes, scale, _MOST_PARTS, width)
+
+
+def _run(kernel: Any, grid: tuple[int, int, int], *arguments: Any, **options: int) -> None:
+    kernel[grid](*arguments, **options)
+
+
+def _described(inputs: list[Tensor], mask: Layout, parts: int) -> tuple[Lists, Sizes]:
+    q, k, _ = inputs
+    shapes = (q.shape[2], mask.length, mask.heads, mask.heads // k.shape[1])
+    lists = (mask.groups, mask.blocks, mask.block_size, mask.link_heads, *mask.links.shape[1:])
+    return Lists(*mask.on(q.device).tensors), Sizes._make((*shapes, *lists, parts)).disguised()
+
+
+def _strides(x: Tensor) -> list[int]:
+    return [stride * (size > 1) for stride, size in zip(x.stride()[:3], x.shape, strict=False)]
+
+
+def _is_aligned(x: Tensor) -> bool:
+    numbers = (x.data_ptr(), x.shape[3], *_strides(x))
+    return x.stride(3) == 1 and not any(number % _ALIGNMENT for number in numbers)
+
+
+def _view(x: Tensor) -> View:
+    """Copies what is not aligned, so that one compiled kernel serves every layout."""
+    if not _is_aligned(x):
+        x = F.pad(x, (0, -x.shape[3] % _ALIGNMENT)).contiguous()
+    return View._make((x, *_strides(x), x.shape[3]))
+
+
+def _new_like(x: Tensor) -> Tensor:
+    return x.new_empty((*x.shape[:3], cdiv(x.shape[3], _ALIGNMENT) * _ALIGNMENT))
+
+
+def _target(x: Tensor) -> Tensor:
+    return x if _is_aligned(x) else _new_like(x)
+
+
+def _deliver(result: Tensor, x: Tensor) -> None:
+    if result is not x:
+        x.copy_(result[..., : x.shape[3]])
+
+
+def _extents(mask: Layout) -> _Extents:
+    if "triton" not in mask.derived:
+        slots = int(mask.offsets.diff().max()) * mask.block_size + mask.links.shape[2]
+        mask.derived["triton"] = _Extents(int(mask.starts.diff().max()), slots)
+    return mask.derived["triton"]
+
+
+def _transposed(mask: Layout, device: torch.device) -> tiled.Transposed:
+    """Sorted on the device, once for all layers."""
+    key = ("triton", device)
+    if key not in mask.derived:
+        own, keys = mask.on(device), mask.batch * mask.length
+        rows = torch.repeat_interleave(own.offsets.diff(), output_size=len(own.indices))
+        blocks = rows % mask.blocks
+        offsets, order = _grouped(rows - blocks + own.indices, len(own.offsets) - 1)
+        targets = own.links + torch.arange(0, keys, mask.length, device=device)[:, None, None]
+        links = _grouped(targets.where(own.priors > -torch.inf, keys).flatten(), keys)
+        mask.derived[key] = tiled.Transposed(offsets, blocks[order].int(), *links)
+    return mask.derived[key]
+
+
+def _grouped(targets: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Where each of `count` targets begins among the sorted ones, and their order."""
+    targets, order = targets.sort(stable=True)
+    return torch.searchsorted(targets, torch.arange(count + 1, device=targets.device)), order
