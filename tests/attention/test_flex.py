@@ -4,11 +4,10 @@ import pytest
 import torch
 from accuracy import COMPILES_FLEX, assert_same_bits, check, make_case, run
 from torch._dynamo.utils import counters
-from torch.nn.attention.flex_attention import create_mask
 
 import gzattn
 from gzattn import GzattnError, GzattnWarning
-from gzattn.attention import flex
+from gzattn.attention import flex, triton
 
 CPU = torch.device("cpu")
 CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
@@ -26,32 +25,33 @@ def table(counts, indices):
 @pytest.mark.parametrize("method", ["gzip", "gzip-topk", "bigbird", "dense"])
 def test_the_lists_and_their_transposes(method):
     _, mask = make_case(330, method=method, block_size=16, top_k=3, lengths=[330, 200])
-    built = flex.block_mask(mask, CPU)
+    built = flex.block_mask(mask.layout, CPU)
     diagonal = torch.eye(21, dtype=torch.int32).expand(2, 4, 21, 21)
     others = mask.to_blocks().int() - diagonal
     assert torch.equal(table(built.kv_num_blocks, built.kv_indices), diagonal)
     assert torch.equal(table(built.q_num_blocks, built.q_indices), diagonal)
     assert torch.equal(table(built.full_kv_num_blocks, built.full_kv_indices), others)
     assert torch.equal(table(built.full_q_num_blocks, built.full_q_indices), others.mT)
-    stated = create_mask(built.mask_mod, 2, 4, 330, 330, CPU)
-    assert torch.equal(stated[:, :, :200], mask.to_bias()[:, :, :200] == 0)
+    assert built.mask_mod.__closure__ is None  # a table in it would cost shared memory
 
 
 @DEVICES
-def test_twenty_masks_at_a_dozen_lengths_share_their_kernels(device):
+def test_twenty_masks_and_scales_at_a_dozen_lengths_share_their_kernels(device):
     before = counters["stats"]["unique_graphs"]
     for n in range(20):
         method = ("gzip", "gzip-causal", "gzip-topk", "bigbird", "local")[n % 5]
         length = (640, 100, 128, 129, 256, 300, 384, 500, 513, 700, 768, 900)[n % 12]
         tensors, mask = make_case(length, 32, method=method, top_k=2, seed=n)
         tensors = [x.to(device) for x in tensors]
-        check([gzattn.attention(*tensors[:3], mask, backend="flex")], tensors, mask)
+        scale = 0.1 + n / 100
+        check([gzattn.attention(*tensors[:3], mask, scale, "flex")], tensors, mask, scale=scale)
     assert 0 < counters["stats"]["unique_graphs"] - before <= 4  # PyTorch's own limit is 8
 
 
 @DEVICES
-def test_grouped_heads_and_padding(device):
-    tensors, mask = make_case(600, 32, kv_heads=2, lengths=[600, 140])
+@pytest.mark.parametrize("method", ["gzip", "lz"])
+def test_grouped_heads_and_padding(method, device):
+    tensors, mask = make_case(600, 32, kv_heads=2, lengths=[600, 140], method=method)
     tensors = [x.to(device) for x in tensors]
     check([gzattn.attention(*tensors[:3], mask, backend="flex")], tensors, mask)
 
@@ -63,6 +63,36 @@ def test_inputs_that_require_gradients_under_no_grad(device):
     with torch.no_grad():
         out = gzattn.attention(*(x.requires_grad_() for x in tensors[:3]), mask, backend="flex")
     check([out], tensors, mask)
+
+
+def test_without_the_compiler_it_does_not_attend_to_everything():
+    tensors, mask = make_case(100, block_size=16)
+    with torch.compiler.set_stance("force_eager"), pytest.warns(GzattnWarning, match="switched"):
+        check([gzattn.attention(*tensors[:3], mask, backend="flex")], tensors, mask)
+
+
+def test_a_failure_to_compile_is_an_obstacle(monkeypatch):
+    def compiled(*_):
+        raise RuntimeError("out of resource: shared memory\n\nSet TORCHDYNAMO_VERBOSE=1")
+
+    monkeypatch.setattr(flex, "_compiled", lambda _: compiled)
+    reason = flex.verdict.__wrapped__(CPU, torch.float32, (4, 2), (64, 32), 32, False)
+    assert reason.endswith("to compile or run (RuntimeError: out of resource: shared memory)")
+
+
+@pytest.mark.parametrize("block_size", [32, 64, 96, 128])
+@pytest.mark.parametrize("capability", [(7, 5), (8, 0), (8, 6), (9, 0)])
+def test_tiles_divide_the_blocks(capability, block_size, monkeypatch):
+    """Ours, and also one of PyTorch's own for the backward pass, which it looks for first."""
+    from torch._inductor import config
+    from torch._inductor.choices import InductorChoices
+
+    options = flex.kernel_options(64, 2, block_size, 101_376)
+    assert not any(block_size % size for name, size in options.items() if "BLOCK" in name)
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda: capability)
+    with config.patch(max_autotune=block_size % flex._ANY_TILE > 0):
+        theirs = InductorChoices().get_flex_attention_bwd_configs(32, torch.float16)
+    assert any(block_size % max(x.block_m1, x.block_n1) == 0 for x in theirs)
 
 
 def test_what_it_cannot_take_is_named():
@@ -81,25 +111,24 @@ def test_other_devices_go_to_sdpa_and_say_so():
 
 
 @CUDA
-@pytest.mark.parametrize("length", [127, 129, 1025])
-def test_cuda_gradients(length, dtype):
-    tensors, mask = make_case(length, dtype=dtype, kv_heads=2)
+@pytest.mark.parametrize(
+    ("length", "dim", "block_size"),
+    [(127, 64, 128), (1025, 128, 128), (300, 64, 32), (300, 256, 64)],
+)
+def test_cuda_gradients(length, dim, block_size, dtype):
+    tensors, mask = make_case(length, dim, dtype, kv_heads=2, block_size=block_size)
     tensors = [x.cuda() for x in tensors]
     check(run(tensors, mask, backend="flex"), tensors, mask)
 
 
 @CUDA
-@pytest.mark.filterwarnings("error::gzattn.GzattnWarning")
-def test_cuda_auto_is_flex():
-    tensors, mask = make_case(1025)
-    tensors = [x.cuda() for x in tensors]
-    assert_same_bits(run(tensors, mask)[:1], run(tensors, mask, backend="flex"))
-
-
-@CUDA
-@pytest.mark.parametrize("options", [{"dim": 8}, {"block_size": 48}, {"queries": 300}])
-def test_cuda_shapes_that_go_to_sdpa(options):
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [({}, "flex"), ({"dim": 8}, "sdpa"), ({"block_size": 48}, "sdpa"), ({"queries": 300}, "sdpa")],
+)
+def test_where_auto_goes_without_triton(options, name, monkeypatch):
+    monkeypatch.setattr(triton, "failure", lambda *_: "it is missing")
     tensors, mask = make_case(700, **options)
     tensors = [x.cuda() for x in tensors]
-    with pytest.warns(GzattnWarning, match="sdpa"):
-        check(run(tensors, mask), tensors, mask)
+    with pytest.warns(GzattnWarning, match="it is missing"):
+        assert_same_bits(run(tensors, mask)[:1], run(tensors, mask, backend=name))

@@ -66,6 +66,6 @@ def test_only_linked_keys_are_read_and_padding_is_not(queries, backend):
 
 
 def test_flex_says_that_it_has_no_links():
-    (q, k, v, _), mask = make_case(100, method="lz")
+    (q, k, v, _), mask = make_case(100, method="lz", split_heads=False)
     with pytest.raises(gzattn.GzattnError, match="cannot express links"):
         gzattn.attention(q, k, v, mask, backend="flex")

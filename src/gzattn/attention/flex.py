@@ -2,99 +2,192 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from gzattn.attention import operator, trial
+from gzattn.errors import warn
+from gzattn.masks import build_mask
 from gzattn.masks.layout import Layout
 
 if TYPE_CHECKING:
     from torch.nn.attention.flex_attention import BlockMask
 
-_TILE = 128  # the largest tile of its CUDA kernels, which must divide the block size
 _DIMS = range(16, 257)
 _MAX_TABLE = 2**28  # entries; a BlockMask is four int32 tables [batch, heads, blocks, blocks]
 _VARIANTS = 64  # compilations allowed: dtypes, head shapes and grad modes each need their own
 
+# For CUDA, best first: the positions that a program owns, those it takes at a time, and the stages.
+_TILES = ((128, 64, 3), (64, 64, 3), (64, 32, 2), (32, 32, 2), (32, 16, 1), (16, 16, 1))
+_ANY_TILE = 128  # a block size that all of PyTorch's own choices divide
+
 
 def obstacle(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> str:
     """Why FlexAttention cannot take these inputs, or nothing."""
-    device = q.device.type
+    device, backward = q.device.type, _needs_grad(q, k, v)
     if device not in ("cpu", "cuda"):
         return f"FlexAttention does not run on {device}"
-    if device == "cpu" and torch.is_grad_enabled() and any(x.requires_grad for x in (q, k, v)):
-        return "FlexAttention has no backward pass on the CPU"
     if q.dtype == torch.float64:
         return "FlexAttention does not take float64"
-    if mask.link_heads:
-        return "FlexAttention cannot express links"
+    if mask.link_heads == mask.heads:
+        return "FlexAttention cannot express links, and every head has them"
+    if device == "cpu" and backward:
+        return "FlexAttention has no backward pass on the CPU"
     if not mask.is_regular:
         return "the flex back end does not take packed documents"
     if q.shape[2] != mask.length:
         return "the flex back end needs as many queries as keys"
-    if device == "cuda" and q.shape[3] not in _DIMS:
-        return f"FlexAttention needs heads of {_DIMS[0]} to {_DIMS[-1]} features, not {q.shape[3]}"
-    if device == "cuda" and mask.block_size % _TILE:
-        return f"FlexAttention needs blocks of a multiple of {_TILE}, not {mask.block_size}"
     if mask.batch * mask.heads * mask.blocks**2 > _MAX_TABLE:
         return f"FlexAttention's tables for {mask.blocks:,} blocks would take over 4 GB"
-    return ""
+    if device == "cpu":
+        return ""
+    dims, unit = (q.shape[3], v.shape[3]), 32 if backward else 16
+    if odd := [dim for dim in dims if dim not in _DIMS]:
+        return f"FlexAttention needs heads of {_DIMS[0]} to {_DIMS[-1]} features, not {odd[0]}"
+    if mask.block_size % unit:
+        return f"FlexAttention needs blocks of a multiple of {unit}, not {mask.block_size}"
+    return verdict(q.device, q.dtype, (q.shape[1], k.shape[1]), dims, mask.block_size, backward)
+
+
+@functools.cache
+def verdict(
+    device: torch.device,
+    dtype: torch.dtype,
+    heads: tuple[int, int],
+    dims: tuple[int, int],
+    block_size: int,
+    backward: bool,
+) -> str:
+    """Why this configuration has failed its trial, or nothing."""
+
+    def case() -> trial.Case:
+        text = trial.text(3 * block_size + 5)
+        mask = build_mask(text, "local", heads[0], block_size=block_size, sinks=1).layout
+        return trial.Case(mask, heads[1], mask.length, dims, dtype, device, backward)
+
+    def run(inputs: list[Tensor], grad: Tensor | None, mask: Layout, scale: float) -> list[Tensor]:
+        q, k, v = (x.requires_grad_(backward) for x in inputs)
+        out = attend(q, k, v, mask, scale)
+        return [out] if grad is None else [out, *torch.autograd.grad(out, (q, k, v), grad)]
+
+    return trial.failure(f"FlexAttention in {dtype} for heads of {dims[0]}", case, run)
 
 
 def block_mask(mask: Layout, device: torch.device) -> "BlockMask":
-    """Diagonal blocks are partial, and all others full. Padding needs no masking: it comes last."""
+    """Diagonal blocks are partial, and all others full. Padding needs no masking: it comes last.
+
+    Only compiled kernels follow the lists. `mask_mod` leaves them out, since looking them up there
+    costs more shared memory than many GPUs have.
+    """
     from torch.nn.attention.flex_attention import BlockMask
 
     key = ("flex", device)
     if key in mask.derived:
         return mask.derived[key]
     with torch.inference_mode(False):  # it may be reused in a later backward pass
-        blocks, size = mask.blocks, mask.block_size
-        offsets, keys = mask.offsets.to(device), mask.indices.to(device)
-        counts = offsets.diff()
+        own = mask.on(device)
+        offsets, keys, counts = own.offsets, own.indices, own.offsets.diff()
         rows = torch.repeat_interleave(counts, output_size=len(keys))
-        indices = keys.new_zeros(len(counts), blocks)
+        indices = keys.new_zeros(len(counts), mask.blocks)
         indices[rows, torch.arange(len(keys), device=device) - offsets[rows]] = keys
-        listed = torch.zeros_like(indices, dtype=torch.bool)
-        listed[rows, keys] = True
-        indices, listed, counts = map(mask.by_head, (indices, listed, counts.int()))
+        indices, counts = own.by_head(indices), own.by_head(counts.int())
         diagonal = torch.zeros_like(indices)
-        diagonal[..., 0] = torch.arange(blocks, device=device)
-
-        # Compiled kernels follow the lists, but eager mode asks nothing but this.
-        def mask_mod(batch: Tensor, head: Tensor, query: Tensor, key: Tensor) -> Tensor:
-            return listed[batch, head, query // size, key // size] & (key <= query)
-
+        diagonal[..., 0] = torch.arange(mask.blocks, device=device)
         mask.derived[key] = BlockMask.from_kv_blocks(
             torch.ones_like(counts),
             diagonal,
-            counts - 1,  # the diagonal is last in each list
+            (counts - 1).clamp(0),  # the diagonal is last in each list
             indices,
-            BLOCK_SIZE=size,
-            mask_mod=mask_mod,
+            BLOCK_SIZE=mask.block_size,
+            mask_mod=_causal,
             seq_lengths=(mask.length, mask.length),
         )
     return mask.derived[key]
 
 
-def _call(q: Tensor, k: Tensor, v: Tensor, blocks: "BlockMask", scale: float) -> Any:
+def _causal(batch: Tensor, head: Tensor, query: Tensor, key: Tensor) -> Tensor:
+    return key <= query
+
+
+def kernel_options(dim: int, itemsize: int, block_size: int, shared: int) -> dict[str, Any]:
+    """Tiles that divide the blocks and fit in `shared` bytes. PyTorch's own choice asks neither."""
+    row = itemsize << (dim - 1).bit_length()
+
+    def first(resident: int, largest: int) -> tuple[int, int, int]:
+        """It holds `resident` tensors' own rows, two tensors' steps per stage, and the weights."""
+        for rows, step, stages in _TILES:
+            needed = (resident * rows + 2 * step * stages) * row + 4 * rows * step
+            if block_size % rows == 0 and rows <= largest and needed <= shared:
+                break
+        return rows, step, stages
+
+    scalar = itemsize == 4  # without tensor cores, larger tiles spill their registers
+    rows, step, stages = first(1, 32 if scalar else 128 if row <= 256 else 64)
+    options = {"fwd_BLOCK_M": rows, "fwd_BLOCK_N": step, "fwd_num_stages": stages}
+    options["fwd_num_warps"] = 8 if rows == 128 else 4
+    rows, step, stages = first(2, 16 if scalar else 64 if row <= 256 else 32)
+    options |= {"bwd_BLOCK_N1": rows, "bwd_BLOCK_M1": step, "bwd_num_stages": stages}
+    options |= {"bwd_BLOCK_M2": rows, "bwd_BLOCK_N2": step, "bwd_num_warps": 4}
+    return options | {"FORCE_USE_FLEX_ATTENTION": True}  # its decoding kernel has other tiles
+
+
+def _call(
+    q: Tensor, k: Tensor, v: Tensor, blocks: "BlockMask", scale: Tensor, options: Any
+) -> Tensor | None:
     """A function of our own, so that other users of FlexAttention do not share our limit."""
     from torch.nn.attention.flex_attention import flex_attention
 
+    if not torch.compiler.is_dynamo_compiling():
+        return None  # eager mode follows mask_mod alone, and would attend to everything
+
+    def scaled(score: Tensor, batch: Tensor, head: Tensor, query: Tensor, key: Tensor) -> Tensor:
+        return score * scale  # a number would be compiled in
+
     grouped = bool(q.shape[1] != k.shape[1])
-    return flex_attention(q, k, v, block_mask=blocks, scale=scale, enable_gqa=grouped)
+    out: Any = flex_attention(q, k, v, scaled, blocks, 1.0, grouped, kernel_options=options)
+    return out
 
 
 @functools.cache
-def _compiled() -> Callable[..., Tensor]:
+def _compiled(tuned: bool) -> Callable[..., Tensor | None]:
     # With fullgraph, running out of compilations is an error and not a quadratic eager pass.
-    return torch.compile(_call, fullgraph=True)
+    return torch.compile(_call, fullgraph=True, options={"max_autotune": True} if tuned else None)
+
+
+def _needs_grad(*tensors: Tensor) -> bool:
+    return torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
 
 
 def attend(q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float) -> Tensor:
     if not torch.is_grad_enabled():  # on a CPU it refuses requires_grad even then
         q, k, v = (x.detach() for x in (q, k, v))
-    compiled = _compiled()
+    options = None
+    if q.is_cuda:
+        gpu = torch.cuda.get_device_properties(q.device)
+        shared = getattr(gpu, "shared_memory_per_block_optin", 2**16)  # ROCm does not say
+        options = kernel_options(max(q.shape[3], v.shape[3]), q.itemsize, mask.block_size, shared)
+    # The backward pass drops its own tiles that do not divide the block before it reads ours, and
+    # only when it may tune does it have small ones.
+    compiled = _compiled(_needs_grad(q, k, v) and mask.block_size % _ANY_TILE > 0)
+    factor = torch.full((), scale, dtype=torch.float32, device=q.device)
     with torch._dynamo.config.patch(recompile_limit=_VARIANTS):
-        return compiled(q, k, v, block_mask(mask, q.device), scale)
+        out = compiled(q, k, v, block_mask(mask, q.device), factor, options)
+    if out is None:
+        warn("torch.compile is switched off, so the flex back end gives way to the slower sdpa")
+        return operator.attend(q, k, v, mask, scale, "sdpa", False)[0]
+    if not mask.link_heads:
+        return out
+    return torch.cat([out[:, : -mask.link_heads], _link_heads(q, k, v, mask, scale)], 1)
+
+
+def _link_heads(q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float) -> Tensor:
+    """A BlockMask cannot name single keys, so these heads gather theirs."""
+    first, key = mask.heads - mask.link_heads, "link heads"
+    if key not in mask.derived:
+        mask.derived[key] = replace(mask, head_group=mask.head_group[first:])
+    own = torch.arange(first, mask.heads, device=q.device) // (mask.heads // k.shape[1])
+    inputs = (q[:, first:], k[:, own], v[:, own])
+    return operator.attend(*inputs, mask.derived[key], scale, "sdpa", False)[0]
