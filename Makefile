@@ -6,7 +6,7 @@ INSTALL := $(PIP) --no-build-isolation --config-settings build-dir=build --edita
 SOURCES := .venv/tools pyproject.toml CMakeLists.txt $(shell find csrc -type f)
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test lint setup
+.PHONY: demo test kernels test-gpu lint setup
 
 demo: .venv/built
 	$(BIN)/gzattn train --out runs/demo --overwrite --fit-minutes 1.5 --steps 20000 \
@@ -16,6 +16,12 @@ demo: .venv/built
 
 test: setup
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -rfEs -n auto --maxprocesses 4 --dist loadfile
+
+kernels: setup
+	OMP_NUM_THREADS=1 $(BIN)/python tests/gpu/kernels.py
+
+test-gpu: setup
+	$(BIN)/python tests/gpu/report.py
 
 lint: setup
 	$(BIN)/ruff check .
