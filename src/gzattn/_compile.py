@@ -77,6 +77,12 @@ def warn(message: str) -> None:
     errors.warn(message)
 
 
+@while_compiling
+def has_autocast(device: str) -> bool:
+    """PyTorch 2.9 cannot compile this question."""
+    return torch.amp.is_autocast_available(device)
+
+
 def eager(function: Callable[P, R]) -> Callable[P, R]:
     """Like `torch.compiler.disable`."""
     message = f"gzattn's {function.__qualname__} runs in Python: compile without fullgraph=True"

@@ -173,12 +173,17 @@ def test_an_exported_program_takes_other_masks(strict, backend):
     torch.export.save(program, stored)
     stored.seek(0)
     loaded = torch.export.load(stored).module()
-    for inputs, new in (case(sinks=1), case(131), case(documents=IDS // 25)):
+    length = 70 if strict and torch.__version__ < "2.13" else 131  # which older ones may fix
+    for inputs, new in (case(sinks=1), case(length), case(documents=IDS // 25)):
         assert_same_bits(results(loaded, inputs, new), results(model, inputs, new))
 
 
 def test_a_plain_export_takes_the_mask_of_another_text():
-    model, (inputs, mask) = Call(gzattn.attention), case(200, method="gzip")
+    class Model(torch.nn.Module):
+        def forward(self, q, k, v, mask):
+            return gzattn.attention(q, k, v, mask)
+
+    model, (inputs, mask) = Model(), case(200, method="gzip")
     other = gzattn.build_mask([prose(200, 900)] * 2, "gzip", 4, block_size=16)
     assert len(other.layout.indices) != len(mask.layout.indices)
     program = torch.export.export(model, (*inputs, mask)).run_decompositions().module()
@@ -286,6 +291,18 @@ def test_flex_refuses_torch_func(name):
     inputs, mask = case(method="local")
     with pytest.raises(GzattnError, match=r'torch\.func.*backend="sdpa"'):
         FUNCTIONAL[name](bound(mask, "flex"))(*inputs)
+
+
+def test_summaries_under_torch_func_need_the_reference(backend):
+    inputs, mask = case()
+
+    def summarised(name):
+        return lambda *x: gzattn.attention(*x, mask, backend=name, summaries=True)
+
+    with pytest.raises(GzattnError, match='backend="reference"'):
+        grad(squared(summarised(backend)))(*inputs)
+    found = grad(squared(summarised("reference")))(*inputs)
+    torch.testing.assert_close(found, results(summarised(backend), inputs)[1])
 
 
 def test_a_mask_that_went_through_a_pytree():

@@ -8,7 +8,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from gzattn._compile import ONNX, eager, outside_transforms, recorder, refuse, transformed, warn
+from gzattn._compile import (
+    ONNX,
+    eager,
+    has_autocast,
+    outside_transforms,
+    recorder,
+    refuse,
+    transformed,
+    warn,
+)
 from gzattn.attention import flex, native, operator, reference, skipped, triton
 from gzattn.attention.checks import (
     DTYPES,
@@ -96,7 +105,7 @@ def run(
         )
     check_tensors(q, k, v)
     device = q.device.type
-    if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+    if has_autocast(device) and torch.is_autocast_enabled(device):
         dtype = torch.get_autocast_dtype(device)  # as SDPA does; autocast leaves fp64 alone
         q, k, v = (x.to(dtype) if x.dtype in DTYPES[:3] else x for x in (q, k, v))
     recorded = torch.compiler.is_dynamo_compiling() or torch.jit.is_tracing()
@@ -109,7 +118,7 @@ def run(
     if backend not in BACKENDS:
         refuse(f"unknown backend {backend!r}: choose from {', '.join(BACKENDS)}")
     if (recorded or torch.compiler.is_compiling()) and recorder() == ONNX:
-        refuse("ONNX has no sparse attention: export PyTorch's SDPA with attn_mask=mask.to_bias()")
+        refuse("ONNX has no sparse attention: export SDPA, with mask.to_bias() as an input")
     backend = _choose(q, k, v, mask.layout, backend, return_lse)
     if skipping and backend == "reference":
         return skipped.define(q, k, v, _checked(q, k, v, mask.layout), scale, skipping)
