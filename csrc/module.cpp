@@ -10,6 +10,7 @@
 #include <stdexcept>
 
 #include "host/host.h"
+#include "layers/module.h"
 #include "links/finder.h"
 #include "skipped/host.h"
 
@@ -69,4 +70,5 @@ NB_MODULE(_kernel, m) {
   m.def("burn", burn, Unlocked());
   add_finder<uint8_t>(m, "ByteLinkFinder");
   add_finder<int64_t>(m, "TokenLinkFinder");
+  add_layers(m);
 }

@@ -4,6 +4,8 @@
 
 #include <cstdint>
 
+#include "layers/layers.h"
+
 namespace gzattn {
 
 constexpr int kBand = 16;          // queries are aligned to this many within their block
@@ -92,6 +94,7 @@ struct Kernels {
   // Runs nothing but multiply-adds, and returns how many floating-point operations that was.
   double (*burn)(DType, int64_t rounds);
   const SkippedKernels* skipped;
+  LayerKernels layers;
 };
 
 // Blocks until *turn equals ticket.

@@ -1,4 +1,5 @@
 // Compiled once per instruction set. GZ_NAME names the table that this build exports.
+#include "../layers/linear.h"
 #include "../skipped/kernels.h"
 #include "backward.h"
 #include "decode.h"
@@ -48,6 +49,7 @@ extern const Kernels GZ_NAME = {
     scratch_floats,
     burn,
     &kSkippedKernels,
+    kLayerKernels,
 };
 
 }  // namespace gzattn

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Self
 
 import torch
 import torch.nn.functional as F
@@ -11,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 from gzattn._compile import eager
 from gzattn.attention import attention
 from gzattn.errors import GzattnError
+from gzattn.lm.model import fused
 from gzattn.lm.model.config import VOCABULARY, ModelConfig
 from gzattn.lm.model.noise import dropout
 from gzattn.lm.model.rotary import rotate, turns
@@ -28,7 +30,7 @@ class Block(nn.Module):
 
     def __init__(self, config: ModelConfig) -> None:
         super().__init__()
-        self.heads = config.heads
+        self.heads, self.fused = config.heads, False
         self.attention_norm = nn.LayerNorm(config.dim)
         self.qkv = nn.Linear(config.dim, 3 * config.dim)
         self.out = nn.Linear(config.dim, config.dim)
@@ -43,6 +45,8 @@ class Block(nn.Module):
 
     def forward(self, x: Tensor, attend: Attend, table: Tensor | None, rate: float) -> Tensor:
         """x is [batch, length, dim]; `table` holds rotary turns, and `rate` is the dropout's."""
+        if self.fused and fused.fits(x):
+            return self._forward_fused(x, attend, table, rate)
         q, k, v = self.qkv(self.attention_norm(x)).unflatten(2, (3, self.heads, -1)).unbind(2)
         if table is not None:
             q, k = rotate(q, table), rotate(k, table)
@@ -51,6 +55,15 @@ class Block(nn.Module):
         x = x + dropout(self.out(mixed.transpose(1, 2).flatten(2)), rate)
         return x + dropout(self.down(F.gelu(self.up(self.ffn_norm(x)))), rate)
 
+    def _forward_fused(self, x: Tensor, attend: Attend, table: Tensor | None, rate: float) -> Tensor:
+        qkv = fused.qkv(self.attention_norm(x), self.qkv, table, self.heads)
+        mixed = attend(*(own.transpose(1, 2) for own in qkv)).transpose(1, 2).flatten(2)
+        # Dropout comes between a layer and its residual, which then cannot be one step.
+        y = fused.linear(mixed, self.out.weight, self.out.bias, None if rate else x)
+        x = x + dropout(y, rate) if rate else y
+        y = fused.feed_forward(self.ffn_norm(x), self.up, self.down, None if rate else x)
+        return x + dropout(y, rate) if rate else y
+
 
 class Network(nn.Module):
     """`model(ids)` gives logits [batch, length, 256], of which row t predicts byte t + 1."""
@@ -58,7 +71,7 @@ class Network(nn.Module):
     def __init__(self, config: ModelConfig) -> None:
         super().__init__()
         self.config = config
-        self.checkpoint_activations = False
+        self.checkpoint_activations = self.fused = False
         self.embedding = nn.Parameter(_init_std(config) * torch.randn(VOCABULARY, config.dim))
         blocks = [Block(config) for _ in range(config.layers)]
         self.blocks = nn.ModuleList(blocks)
@@ -72,6 +85,12 @@ class Network(nn.Module):
             with torch.random.fork_rng(devices=[]):
                 for layer, block in enumerate(blocks):
                     block.sbm = SBMAttention(config, layer)
+
+    def fuse(self, on: bool = True) -> Self:
+        """Use `fused` where it fits. Hooks on the linear layers are then no longer called."""
+        for module in (self, *self.blocks):
+            vars(module)["fused"] = on
+        return self
 
     def build_mask(
         self, ids: Tensor, lengths: Lengths = None, documents: Documents = None
@@ -105,7 +124,8 @@ class Network(nn.Module):
         return x if self.positions is None else x + self.positions[start : start + ids.shape[1]]
 
     def unembed(self, x: Tensor) -> Tensor:
-        return F.linear(self.norm(x), self.embedding)
+        linear = fused.linear if self.fused and fused.fits(x) else F.linear
+        return linear(self.norm(x), self.embedding)
 
     def rotary_table(self, start: int, stop: int) -> Tensor | None:
         if self.positions is not None:

@@ -208,7 +208,7 @@ def evaluate(
     if note is not None:
         for line in notes:
             note(line)
-    result = score(model.to(world.device), corpus, world=world, **scoring)
+    result = score(model.to(world.device).fuse(), corpus, world=world, **scoring)
     if not math.isfinite(result.bpb):
         raise GzattnError(f"the loss of {run} is not finite on this data: its training diverged")
     return result

@@ -25,7 +25,7 @@ class Trainer:
         self.windows = batches.TrainingWindows(corpus, settings.model.seq_len, settings.seed)
         self.step_bytes = settings.batch_size * self.windows.length
         torch.manual_seed(settings.seed)
-        self.model = ByteLM(settings.model).to(world.device)
+        self.model = ByteLM(settings.model).to(world.device).fuse()
         self.model.checkpoint_activations = settings.checkpoint_activations
         parameters = list(self.model.parameters())
         groups: list[dict[str, Any]] = [

@@ -1,0 +1,146 @@
+"""The layers around attention on the C++ kernel, for a model in fp32 on a CPU.
+
+They give what the modules give, up to rounding, with fewer passes over memory. They read the
+modules' weights and do not call them, so only a model that nobody has altered may use them.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
+
+from gzattn import _native
+from gzattn.attention.native import instruction_set
+
+_TASKS = 16  # that the gradient of a weight is cut into, if there are enough rows
+_SLAB_ROWS = 256  # fewer would not pay for a partial sum of their own
+
+
+def fits(x: Tensor) -> bool:
+    return (
+        not torch.compiler.is_compiling()
+        and x.is_cpu
+        and x.dtype == torch.float32
+        and not torch.is_autocast_enabled("cpu")
+        and not _native.MISSING
+    )
+
+
+def _product(
+    x: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    *,
+    transposed: bool = True,
+    gelu: bool = False,
+    slopes: Tensor | None = None,
+    factors: Tensor | None = None,
+    residual: Tensor | None = None,
+) -> Tensor:
+    """As `Linear` in csrc/layers/layers.h."""
+    columns, depth = weight.shape if transposed else reversed(weight.shape)
+    out = x.new_empty((*x.shape[:-1], columns))
+    given = (x, weight, bias, out, slopes, factors, residual)
+    tensors = [None if own is None else own.contiguous() for own in given]
+    addresses = [0 if own is None else own.data_ptr() for own in tensors]
+    sizes, threads = (x.numel() // depth, depth, columns), torch.get_num_threads()
+    _native.kernel.linear(instruction_set(), threads, sizes, transposed, gelu, addresses)
+    return out
+
+
+def _weight_grads(x: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
+    """Of the weight and the bias of a layer that took `x`."""
+    x, grad, kernel = x.contiguous(), grad.contiguous(), _native.kernel
+    depth, columns = x.shape[-1], grad.shape[-1]
+    rows, parts = x.numel() // depth, -(-depth // kernel.GRAD_SIDE) * -(-columns // kernel.GRAD_SIDE)
+    slabs = max(min(_TASKS // parts, rows // _SLAB_ROWS), 1)
+    weight = x.new_empty((slabs, columns, depth + -depth % kernel.BAND))
+    bias = x.new_empty((slabs, columns + -columns % kernel.BAND))
+    addresses = [own.data_ptr() for own in (x, grad, weight, bias)]
+    sizes = (rows, depth, columns, slabs)
+    kernel.weight_grads(instruction_set(), torch.get_num_threads(), sizes, addresses)
+    return weight[..., :depth].sum(0), bias[:, :columns].sum(0)
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, residual: Tensor | None
+    ) -> Tensor:
+        ctx.save_for_backward(x, weight)
+        return _product(x, weight, bias, residual=residual)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        x, weight = ctx.saved_tensors
+        grads = (_product(grad, weight, transposed=False), *_weight_grads(x, grad), grad)
+        return tuple(g if used else None for g, used in zip(grads, ctx.needs_input_grad, strict=True))
+
+
+class _FeedForward(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, residual: Tensor | None, learns: bool, *w: Tensor) -> Tensor:
+        up, up_bias, down, down_bias = w
+        slopes = x.new_empty((*x.shape[:-1], len(up))) if learns else None
+        hidden = _product(x, up, up_bias, gelu=True, slopes=slopes)
+        ctx.save_for_backward(x, hidden, slopes, up, down)
+        return _product(hidden, down, down_bias, residual=residual)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        x, hidden, slopes, up, down = ctx.saved_tensors
+        of_down = _weight_grads(hidden, grad)
+        inner = _product(grad, down, transposed=False, factors=slopes)
+        of_x, of_up = _product(inner, up, transposed=False), _weight_grads(x, inner)
+        return of_x, grad if ctx.needs_input_grad[1] else None, None, *of_up, *of_down
+
+
+class _QKV(torch.autograd.Function):
+    """The turns are made in place, and undone on the way into one gradient for all three."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor, table: Tensor | None, heads: int
+    ) -> tuple[Tensor, ...]:
+        ctx.save_for_backward(x, weight, table)
+        qkv = _product(x, weight, bias).unflatten(2, (3, heads, -1))
+        if table is not None:
+            _complex(qkv[:, :, :2]).mul_(torch.view_as_complex(table)[:, None])
+        return qkv.unbind(2)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        x, weight, table = ctx.saved_tensors
+        joined = x.new_empty((*x.shape[:2], 3, *grads[0].shape[2:]))
+        back = None if table is None else torch.view_as_complex(table).conj_physical()
+        for own, grad, turns in zip(joined.unbind(2), grads, (back, back, None), strict=True):
+            if turns is None:
+                own.copy_(grad)
+            else:
+                torch.mul(_complex(grad), turns, out=_complex(own))
+        grad = joined.flatten(2)
+        return _product(grad, weight, transposed=False), *_weight_grads(x, grad), None, None
+
+
+def _complex(x: Tensor) -> Tensor:
+    return torch.view_as_complex(x.unflatten(-1, (-1, 2)))
+
+
+def linear(
+    x: Tensor, weight: Tensor, bias: Tensor | None = None, residual: Tensor | None = None
+) -> Tensor:
+    return _Linear.apply(x, weight, bias, residual)
+
+
+def feed_forward(x: Tensor, up: nn.Linear, down: nn.Linear, residual: Tensor | None) -> Tensor:
+    weights = (up.weight, up.bias, down.weight, down.bias)
+    return _FeedForward.apply(x, residual, torch.is_grad_enabled(), *weights)
+
+
+def qkv(x: Tensor, layer: nn.Linear, table: Tensor | None, heads: int) -> tuple[Tensor, ...]:
+    """Each is [batch, length, heads, head_dim]."""
+    return _QKV.apply(x, layer.weight, layer.bias, table, heads)
