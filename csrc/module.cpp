@@ -1,5 +1,7 @@
 // The Python module. Attention takes raw addresses, so it needs no PyTorch headers and fits any
 // version; gzattn/attention/native.py is its only caller, and vouches for their sizes.
+#include "layers/module.h"
+
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/array.h>
@@ -10,7 +12,6 @@
 #include <stdexcept>
 
 #include "host/host.h"
-#include "layers/module.h"
 #include "links/finder.h"
 #include "skipped/host.h"
 

@@ -18,8 +18,8 @@ struct Linear {
   const float* residual;
 };
 
-// The gradients of a forward Linear's weight and bias, as `slabs` sums over equal shares of the rows.
-// Both results have their last dimension rounded up to kBand.
+// The gradients of a forward Linear's weight and bias, as `slabs` sums over equal shares of the
+// rows. Both results have their last dimension rounded up to kBand.
 struct WeightGrads {
   int64_t rows, depth, columns, slabs;
   const float *in, *grad;

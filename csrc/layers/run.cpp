@@ -29,24 +29,26 @@ void turn(float* x, const float* turns, int64_t count) {
   }
 }
 
-// Stores the new key and value of `cached`, which follow q at `dim` and twice that, and attends.
-void attend_cached(const Kernels& kernels, int threads, const CachedHeads& cached, size_t layer,
-                   const float* q, int64_t dim, float* out, float* stats) {
-  const int64_t heads = cached.sizes[1], width = cached.sizes[3], length = cached.sizes[5];
-  const int64_t head = cached.capacity * width;
-  float* const store = reinterpret_cast<float*>(cached.stores.at(layer));
-  q += cached.first * width, out += cached.first * width;
-  for (int64_t n = 0; n < 2 * heads; ++n)
-    std::copy_n(q + (1 + n / heads) * dim + n % heads * width, width,
-                store + n * head + (length - 1) * width);
-  auto strided = [&](const float* x, int64_t step) { return Strided{int64_t(x), 0, step, width}; };
-  attend(kernels, threads, DType::f32, cached.sizes, float(1 / std::sqrt(double(width))),
-         cached.lists,
-         {strided(q, width), strided(store, head), strided(store + heads * head, head),
-          strided(out, width), strided(stats, 2)});
-}
-
 }  // namespace
+
+void attend_cached(const Kernels& kernels, int threads, const Cache& cache, size_t layer,
+                   const float* qkv, float* out) {
+  int64_t all_heads = 0;
+  for (const CachedHeads& group : cache.groups) all_heads += std::get<Sizes>(group)[1];
+  std::vector<float> stats(2 * all_heads);
+  for (const auto& [first, capacity, sizes, lists, stores] : cache.groups) {
+    const int64_t heads = sizes[1], width = sizes[3], length = sizes[5], head = capacity * width;
+    const float* q = qkv + first * width;
+    float* const store = reinterpret_cast<float*>(stores.at(layer));
+    for (int64_t n = 0; n < 2 * heads; ++n)
+      std::copy_n(q + ((1 + n / heads) * all_heads + n % heads) * width, width,
+                  store + n * head + (length - 1) * width);
+    auto rows = [&](const float* x, int64_t step) { return Strided{int64_t(x), 0, step, width}; };
+    attend(kernels, threads, DType::f32, sizes, float(1 / std::sqrt(double(width))), lists,
+           {rows(q, width), rows(store, head), rows(store + heads * head, head),
+            rows(out + first * width, width), rows(stats.data(), 2)});
+  }
+}
 
 void run_linear(const Kernels& kernels, int threads, const Linear& p) {
   if (p.rows == 1 && p.transposed) {
@@ -79,11 +81,10 @@ void run_weight_grads(const Kernels& kernels, int threads, const WeightGrads& p)
   });
 }
 
-void run_step(const Kernels& kernels, int threads, const Step& step, const float* embedded,
-              const float* turns, float* logits) {
+void run_step(const Kernels& kernels, int threads, const Step& step, const Cache& cache,
+              const float* embedded, const float* turns, float* logits) {
   const int64_t dim = step.dim;
   std::vector<float> x(embedded, embedded + dim), narrow(dim), wide(std::max(3 * dim, step.ffn));
-  std::vector<float> stats(2 * step.heads);
   size_t taken = 0;
   auto next = [&] { return reinterpret_cast<const float*>(step.weights.at(taken++)); };
   auto norm = [&] {
@@ -99,8 +100,7 @@ void run_step(const Kernels& kernels, int threads, const Step& step, const float
   for (size_t layer = 0; layer < step.weights.size() / 12; ++layer) {
     norm(), linear(narrow, dim, wide.data(), 3 * dim, false);
     if (turns) turn(wide.data(), turns, dim), turn(wide.data() + dim, turns, dim);
-    for (const CachedHeads& cached : step.cache)
-      attend_cached(kernels, threads, cached, layer, wide.data(), dim, narrow.data(), stats.data());
+    attend_cached(kernels, threads, cache, layer, wide.data(), narrow.data());
     linear(narrow, dim, x.data(), dim, false);
     norm(), linear(narrow, dim, wide.data(), step.ffn, true);
     linear(wide, step.ffn, x.data(), dim, false);

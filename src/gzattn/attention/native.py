@@ -86,9 +86,15 @@ def _launch(
     """The tensors are in the order of the kernel's Problem."""
     inputs = [x if x.stride(3) == 1 else x.contiguous() for x in inputs]
     q, k = inputs[:2]
-    lists = (mask.block_size, mask.blocks, mask.groups, mask.indices.shape[0])
-    sizes = (*q.shape, *k.shape[1:3], *lists, mask.link_heads, *mask.links.shape[1:], int(decodes))
-    _call(_DTYPES.index(q.dtype), sizes, scale, mask.tensors, inputs + outputs)
+    counts = sizes(q.shape, k.shape[1], mask, decodes)
+    _call(_DTYPES.index(q.dtype), counts, scale, mask.tensors, inputs + outputs)
+
+
+def sizes(q: tuple[int, ...], kv_heads: int, mask: Layout, decodes: bool) -> tuple[int, ...]:
+    """The kernel's Sizes, for queries of the shape `q`."""
+    lists = (mask.length, mask.block_size, mask.blocks, mask.groups, mask.indices.shape[0])
+    _, rows, slots = mask.links.shape
+    return (*q, kv_heads, *lists, mask.link_heads, rows, slots, int(decodes))
 
 
 def _call(

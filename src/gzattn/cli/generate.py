@@ -50,7 +50,7 @@ def generate(
 
     sampling = Sampling(max_bytes, temperature, top_k, top_p, seed)
     data = prompt_bytes(prompt)
-    model = load(run)
+    model = load(run).fuse()
     context = (read_text(prompt_file) if prompt_file else b"") + data
     if model.config.rule.linked:
         hardware.check_stream_fits(model.config, len(context), "fp32", model.embedding.device)

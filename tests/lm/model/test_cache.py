@@ -126,7 +126,7 @@ def test_a_step_with_links_describes_as_few_blocks_however_long_the_text_is():
         cache = KVCache(MaskConfig("lz"), 4)
         cache.extend(prose(length))
         cache.extend(b"a")
-        sizes.append([x.numel() for group in cache.groups for x in group.mask.layout.tensors])
+        sizes.append([x.numel() for group in cache.groups for x in group.layout.tensors])
     assert sizes[0] == sizes[1]
 
 

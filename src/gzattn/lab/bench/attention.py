@@ -12,7 +12,7 @@ from torch import Tensor
 from gzattn.attention import attention, flex, native
 from gzattn.errors import warn
 from gzattn.lab.bench.setup import Setup
-from gzattn.lab.bench.timing import BASELINE, Call, Row, peak_memory, race, speedup
+from gzattn.lab.bench.timing import BASELINE, PEAK, Call, Row, peak_memory, race, speedup
 from gzattn.lm.training.hardware import memory_limit
 from gzattn.masks import Mask, build_mask
 
@@ -20,7 +20,6 @@ OURS = "gzattn"
 RIVALS = (BASELINE, "flex", "sdpa", "materialised")
 ONE_THREAD = "one-thread"  # ours again; only on request
 FORWARD, BOTH = "forward", "forward+backward"
-PEAK = "peak"
 
 # Per unmasked pair and feature: two products forward and five backward, two FLOPs each.
 _FLOPS = {FORWARD: 4, BOTH: 14}

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 
 from gzattn.lab.bench.attention import OURS
 from gzattn.lab.bench.setup import Setup
-from gzattn.lab.bench.timing import BASELINE, Row, race, speedup
+from gzattn.lab.bench.timing import BASELINE, PEAK, Row, race, speedup
 from gzattn.lm.model import KVCache
 from gzattn.masks import MaskConfig
 
@@ -30,11 +30,14 @@ def measure(setup: Setup, length: int, layers: int) -> Iterator[Row]:
     q, k, v = (setup.random(1) for _ in range(3))
     upcoming = itertools.cycle(text)
 
+    def step(byte: int) -> None:
+        cache.extend(bytes([byte]))
+        for layer in range(layers):
+            cache.attend(layer, q, k, v)
+
     def ours() -> None:
         for byte in itertools.islice(upcoming, config.block_size):
-            cache.extend(bytes([byte]))
-            for layer in range(layers):
-                cache.attend(layer, q, k, v)
+            step(byte)
 
     def dense() -> None:
         for _, (keys, values) in itertools.product(range(config.block_size), full):
@@ -42,9 +45,25 @@ def measure(setup: Setup, length: int, layers: int) -> Iterator[Row]:
             F.scaled_dot_product_attention(q, keys, values)
 
     with torch.no_grad():
-        ours()  # drops what only the prompt needed
+        pairs = 0
+        for byte in itertools.islice(upcoming, config.block_size):  # also drops the prompt's blocks
+            step(byte)
+            pairs += sum(int(group.layout.bias(1).isfinite().sum()) for group in cache.groups)
         memory = {OURS: cache.nbytes, BASELINE: sum(x.nbytes for pair in full for x in pair)}
-        seconds = race({OURS: ours, BASELINE: dense}, setup.rounds, setup.device)
+        read = {OURS: pairs * layers * 2 * setup.dim * q.itemsize / config.block_size}
+        read[BASELINE] = memory[BASELINE]
+        # As many bytes as we read, so that the processor's caches help the peak as much as us.
+        plain = q.new_ones(int(read[OURS]) // 4 + 1, dtype=torch.float32)
+        read[PEAK] = plain.nbytes
+        calls = {
+            OURS: ours,
+            BASELINE: dense,
+            PEAK: lambda: [plain.sum() for _ in range(config.block_size)],
+        }
+        seconds = race(calls, setup.rounds, setup.device)
+    rates = {name: read[name] * config.block_size / time / 1e9 for name, time in seconds.items()}
     for name, time in seconds.items():
+        ratio = None if name == PEAK else speedup(seconds, name)
+        shares = (rates[name] / rates[PEAK], rates[name])
         per_byte = time / config.block_size
-        yield Row(length, "decode a byte", name, per_byte, speedup(seconds, name), memory[name])
+        yield Row(length, "decode a byte", name, per_byte, ratio, memory.get(name), None, *shares)

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from gzattn.lab.bench.attention import PEAK
-from gzattn.lab.bench.timing import Row
+from gzattn.lab.bench.timing import PEAK, Row
 
-_LAYOUT = "{:>9}  {:<17} {:<13}{:>11}{:>10}{:>9}{:>9}{:>11}"
+_LAYOUT = "{:>9}  {:<17} {:<13}{:>11}{:>10}{:>9}{:>7}{:>9}{:>11}"
 HEADER = _LAYOUT.format(
-    "length", "task", "contender", "ms", "vs dense", "GFLOP/s", "of peak", "memory MB"
+    "length", "task", "contender", "ms", "vs dense", "GFLOP/s", "GB/s", "of peak", "memory MB"
 )
 
 
@@ -23,6 +22,7 @@ def line(row: Row) -> str:
         cell(None if row.contender == PEAK else row.seconds, "{:,.2f}", 1e-3),
         cell(row.speedup, "{:.2f}x"),
         cell(row.gflops, "{:.1f}"),
+        cell(row.gigabytes_per_second, "{:.1f}"),
         cell(row.share_of_peak, "{:.0%}"),
         cell(row.memory_bytes, "{:,.1f}", 1e6),
     ).rstrip()

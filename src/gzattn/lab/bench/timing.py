@@ -12,7 +12,7 @@ import torch
 
 Call = Callable[[], object]
 
-BASELINE = "dense"
+BASELINE, PEAK = "dense", "peak"
 _SAMPLE_SECONDS = 0.05  # a quicker call is repeated for about this long
 _SETTLED_SECONDS = 10.0  # beside a call this long, what warming up saves is lost in the noise
 
@@ -27,6 +27,7 @@ class Row:
     memory_bytes: int | None = None
     gflops: float | None = None
     share_of_peak: float | None = None
+    gigabytes_per_second: float | None = None
 
 
 def _time(call: Call, repeats: int, device: torch.device) -> float:
@@ -40,7 +41,10 @@ def _time(call: Call, repeats: int, device: torch.device) -> float:
 
 
 def race(calls: Mapping[str, Call], rounds: int, device: torch.device) -> dict[str, float]:
-    """The median seconds per call. Anything that compiles must have been called before."""
+    """The median seconds per call. Anything that compiles must have been called before.
+
+    PEAK gets its best round: a disturbed one would flatter the others.
+    """
     first = {name: _time(call, 1, device) for name, call in calls.items()}
     samples = {name: [t] if t > _SETTLED_SECONDS else [] for name, t in first.items()}
     for _ in range(rounds):
@@ -48,7 +52,9 @@ def race(calls: Mapping[str, Call], rounds: int, device: torch.device) -> dict[s
             if len(samples[name]) < rounds:
                 repeats = math.ceil(_SAMPLE_SECONDS / first[name])
                 samples[name].append(_time(call, repeats, device))
-    return {name: statistics.median(times) for name, times in samples.items()}
+    return {
+        name: (min if name == PEAK else statistics.median)(times) for name, times in samples.items()
+    }
 
 
 def speedup(seconds: Mapping[str, float], name: str) -> float | None:

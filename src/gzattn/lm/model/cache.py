@@ -1,94 +1,19 @@
 """The keys and values of one sequence, as far as its later positions can still attend to them."""
 
-import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gzattn.attention import attention
+from gzattn import _native
+from gzattn.attention import attention, native
 from gzattn.errors import GzattnError
+from gzattn.lm.model import fused
+from gzattn.lm.model.slots import Group
 from gzattn.masks import Mask, MaskConfig
-from gzattn.masks.layout import Layout, Links
-from gzattn.masks.methods.base import Role
 from gzattn.masks.scorers import score_text
-
-
-class Group:
-    """Adjacent heads of one role. They hold their blocks in order, in slots without gaps."""
-
-    def __init__(self, role: Role, heads: range, config: MaskConfig, total: int) -> None:
-        self.role, self.heads, self._config = role, heads, config
-        self._most = -(-total // config.block_size)
-        self._slots: dict[int, int] = {}  # by block
-        self._capacity = 0
-        self.stores: dict[int, Tensor] = {}  # by layer: [2, 1, heads, slots * block_size, dim]
-
-    def plan(self, rows: range, lists: list[list[int]], kept: Sequence[int]) -> None:
-        """The next queries lie in the blocks `rows`, which attend to `lists`."""
-        size = self._config.block_size
-        new = [row for row in rows if row not in self._slots]
-        if len(self._slots) + len(new) > self._capacity:
-            reach = self._config.reach or rows.start * size
-            oldest = max(rows.start + -reach // size, 0) if self.role.links else rows.start
-            linked = range(oldest, rows.start)
-            self._rearrange(sorted({*rows, *linked, *kept, *itertools.chain(*lists)}))
-        else:
-            self._slots.update(zip(new, itertools.count(len(self._slots))))
-        self._shift = (rows.start - self._slots[rows.start]) * size
-
-        # What lies between the blocks that count is one long block, so a step takes constant time.
-        own = np.array([self._slots[row] for row in rows]) * size
-        listed = np.array([self._slots[block] for row in lists for block in row], np.int64) * size
-        starts = np.unique(np.concatenate([[0], own, own + size, listed, listed + size]))
-        counts = np.zeros(len(starts) - 1, np.int64)
-        counts[starts.searchsorted(own)] = list(map(len, lists))
-        parts = [(counts, starts.searchsorted(listed))]
-        self._layout = Layout.of(parts, [0] * len(self.heads), [0], starts[None], size)
-
-    def _rearrange(self, blocks: list[int]) -> None:
-        sources = [self._slots[block] for block in blocks if block in self._slots]
-        self._slots = {block: slot for slot, block in enumerate(blocks)}
-        self._capacity = len(blocks)
-        if self.role.links:  # these are many, so they must seldom be moved
-            room = self._most - blocks[-1] - 1
-            self._capacity += min(len(blocks), room) if room >= 0 else len(blocks)
-        size, index = self._config.block_size, torch.tensor(sources, dtype=torch.int64)
-        for layer, old in self.stores.items():
-            moved = self._new_store(old).unflatten(3, (-1, size))
-            for to, part in zip(moved, old.unflatten(3, (-1, size)), strict=True):
-                to[:, :, : len(sources)] = part.index_select(2, index.to(old.device))
-            self.stores[layer] = moved.flatten(3, 4)
-
-    def _new_store(self, like: Tensor) -> Tensor:
-        positions = self._capacity * self._config.block_size
-        return like.new_empty((2, 1, len(self.heads), positions, like.shape[-1]))
-
-    def aim(self, length: int, links: Links | None) -> None:
-        """The queries end at `length`. Links point into the newest blocks, which have no gaps."""
-        plan, end = self._layout, length - self._shift
-        starts = plan.starts.numpy().copy()
-        starts[0, -1] = end
-        keys, priors, linked = plan.links, plan.priors, 0
-        if links is not None:
-            keys, priors = (torch.from_numpy(x[None]) for x in (links[0] - self._shift, links[1]))
-            linked = len(self.heads)
-        lists = (plan.offsets, plan.indices, plan.head_group)
-        bounds = (torch.from_numpy(starts[:, -1].copy()), torch.from_numpy(starts))
-        self.mask = Mask(Layout(*lists, *bounds, keys, priors, end, plan.block_size, linked))
-
-    def store(self, layer: int, k: Tensor, v: Tensor) -> list[Tensor]:
-        """Takes all heads' new keys and values, and gives all of its own."""
-        if layer not in self.stores:
-            self.stores[layer] = self._new_store(k)
-        held = self.stores[layer].narrow(3, 0, self.mask.length).unbind()
-        for own, new in zip(held, (k, v), strict=True):
-            own[:, :, -k.shape[2] :] = self.part(new)
-        return list(held)
-
-    def part(self, x: Tensor) -> Tensor:
-        return x.narrow(1, self.heads.start, len(self.heads))
 
 
 class KVCache:
@@ -107,6 +32,7 @@ class KVCache:
         self._config, self._method = config, config.start()
         self._unscored = bytearray()
         self._rows = range(0)
+        self._described: Any = None
         roles = self._method.roles(heads)
         self.groups = []
         for role in dict.fromkeys(roles):
@@ -135,12 +61,26 @@ class KVCache:
             if group.role.links:
                 links = self._method.follow(np.frombuffer(data, np.uint8), group.role)
             group.aim(self.length, links)
+        self._described = None
+
+    def described(self) -> Any:
+        """For the kernel, once all layers have keys in fp32 and one more byte has come."""
+        if self._described is None:
+            self._described = _native.kernel.Cache([group.described() for group in self.groups])
+        return self._described
 
     def attend(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+        store = self.groups[0].stores.get(layer)
+        if q.shape[2] == 1 and store is not None and fused.fits(store) and fused.fits(q):
+            qkv, out = torch.cat((q, k, v)), q.new_empty(q.shape)
+            isa, threads = native.instruction_set(), torch.get_num_threads()
+            self.described().attend(isa, threads, layer, qkv.data_ptr(), out.data_ptr())
+            return out
         parts = []
         for group in self.groups:
             keys, values = group.store(layer, k, v)
-            parts.append(attention(group.part(q), keys, values, group.mask).transpose(1, 2))
+            mixed = attention(group.part(q), keys, values, Mask(group.layout))
+            parts.append(mixed.transpose(1, 2))
         return (parts[0] if len(parts) == 1 else torch.cat(parts, 2)).transpose(1, 2)
 
     def _score(self, blocks: int) -> list[float]:

@@ -53,7 +53,10 @@ def _weight_grads(x: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
     """Of the weight and the bias of a layer that took `x`."""
     x, grad, kernel = x.contiguous(), grad.contiguous(), _native.kernel
     depth, columns = x.shape[-1], grad.shape[-1]
-    rows, parts = x.numel() // depth, -(-depth // kernel.GRAD_SIDE) * -(-columns // kernel.GRAD_SIDE)
+    rows, parts = (
+        x.numel() // depth,
+        -(-depth // kernel.GRAD_SIDE) * -(-columns // kernel.GRAD_SIDE),
+    )
     slabs = max(min(_TASKS // parts, rows // _SLAB_ROWS), 1)
     weight = x.new_empty((slabs, columns, depth + -depth % kernel.BAND))
     bias = x.new_empty((slabs, columns + -columns % kernel.BAND))
@@ -76,7 +79,9 @@ class _Linear(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         x, weight = ctx.saved_tensors
         grads = (_product(grad, weight, transposed=False), *_weight_grads(x, grad), grad)
-        return tuple(g if used else None for g, used in zip(grads, ctx.needs_input_grad, strict=True))
+        return tuple(
+            g if used else None for g, used in zip(grads, ctx.needs_input_grad, strict=True)
+        )
 
 
 class _FeedForward(torch.autograd.Function):

@@ -41,7 +41,7 @@ class Decoder:
         self.text.append(byte)
         dropped = forgotten(len(self.text), config)
         if not dropped:
-            self.logits = self.reader.read(bytes([byte]), last=True)
+            self.logits = self.reader.step(byte)
             return
         del self.text[:dropped]
         blocks, rest = divmod(dropped, config.block_size)

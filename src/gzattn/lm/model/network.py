@@ -55,7 +55,9 @@ class Block(nn.Module):
         x = x + dropout(self.out(mixed.transpose(1, 2).flatten(2)), rate)
         return x + dropout(self.down(F.gelu(self.up(self.ffn_norm(x)))), rate)
 
-    def _forward_fused(self, x: Tensor, attend: Attend, table: Tensor | None, rate: float) -> Tensor:
+    def _forward_fused(
+        self, x: Tensor, attend: Attend, table: Tensor | None, rate: float
+    ) -> Tensor:
         qkv = fused.qkv(self.attention_norm(x), self.qkv, table, self.heads)
         mixed = attend(*(own.transpose(1, 2) for own in qkv)).transpose(1, 2).flatten(2)
         # Dropout comes between a layer and its residual, which then cannot be one step.

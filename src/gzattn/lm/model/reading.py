@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from gzattn.lm.model import stepping
 from gzattn.lm.model.cache import KVCache
 from gzattn.lm.model.network import Network
 from gzattn.lm.model.sbm import SBMAttention
@@ -29,20 +30,36 @@ class Reader:
             (block, functools.partial(self.cache.attend, layer))
             for layer, block in enumerate(model.blocks)
         ]
+        self._stepper = None
+        if isinstance(self.cache, KVCache) and stepping.fits(model):
+            self._stepper = stepping.Stepper(model, self.cache)
+        self._embedded = model.embedding.detach().unbind()
+        self._turns: Sequence[Tensor | None] = ()  # of the positions from `_first` on
+        self._first = 0
 
     @torch.inference_mode()
     def read(self, data: bytes, last: bool = False) -> Tensor:
         """Logits [bytes, 256] as in eval mode, or only the `last` byte's [256]."""
         model, start = self._model, self.cache.length
         self.cache.extend(data)
-        table = self._turns(start, self.cache.length)
+        table = model.rotary_table(start, self.cache.length)
         ids = torch.frombuffer(bytearray(data), dtype=torch.uint8)
         x = model.embed(ids.to(model.embedding.device, torch.int64)[None], start)
         for block, attend in self._layers:
             x = block(x, attend, table, 0.0)
         return model.unembed(x[0, -1] if last else x[0])
 
-    def _turns(self, start: int, stop: int) -> Tensor | None:
-        first = start - start % _TABLE_ROWS
-        table = self._model.rotary_table(first, stop + -stop % _TABLE_ROWS)
-        return None if table is None else table[start - first : stop - first]
+    def step(self, byte: int) -> Tensor:
+        """As `read` for one more byte, after the first, but faster."""
+        model, position = self._model, self.cache.length
+        if self._stepper is None:
+            return self.read(bytes([byte]), last=True)
+        self.cache.extend(bytes([byte]))
+        if model.positions is not None:
+            return self._stepper(self._embedded[byte] + model.positions.detach()[position], None)
+        if position - self._first >= len(self._turns):
+            table = model.rotary_table(position, position + _TABLE_ROWS)
+            assert table is not None
+            self._turns = table.expand(-1, model.config.heads, -1, -1).contiguous().unbind()
+            self._first = position
+        return self._stepper(self._embedded[byte], self._turns[position - self._first])
