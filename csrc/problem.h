@@ -13,7 +13,7 @@ constexpr int kTile = 64;          // kernel/tiles.h gives the reasons for this 
 constexpr int kSlotMatrices = 3;   // the most that a kept tile of keys and values takes
 constexpr int kTaskQueries = 128;  // the most that one task takes
 constexpr int kFewQueries = 4;     // up to here, going query by query is faster than tiles
-constexpr int kPieceKeys = 512;    // a thread takes this many of one query's keys at a time
+constexpr int kPieceKeys = 256;    // a thread takes this many of one query's keys at a time
 
 enum class DType { f32, bf16, f16 };
 

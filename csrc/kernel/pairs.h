@@ -102,6 +102,20 @@ class Pairs {
   // sums[pair] += rows[its lane] . head[its key]. The bits do not depend on the pair's place.
   template <class T>
   void add_dots(const Rows<float> rows, const Head<T> head, float* sums) const {
+    switch (head.dim) {  // with the usual widths known, the loops over a row unroll
+      case 32:
+        return add_dots<T, 32>(rows, head, sums);
+      case 64:
+        return add_dots<T, 64>(rows, head, sums);
+      case 128:
+        return add_dots<T, 128>(rows, head, sums);
+      default:
+        return add_dots<T, 0>(rows, head, sums);
+    }
+  }
+  template <class T, int Dim>
+  void add_dots(const Rows<float> rows, Head<T> head, float* sums) const {
+    if (Dim) head.dim = Dim;
     const int whole = head.dim / kLanes * kLanes;
     for (int n = 0; n < count; n += kLanes) {
       Vec dots[kLanes];
@@ -123,7 +137,13 @@ class Pairs {
   // The largest logit of a query. Each of its logits is left as the difference to that.
   GZ_INLINE float subtract_top(int lane) const {
     float top = kMinusInf;
-    for (int n = begin[lane]; n < begin[lane + 1]; ++n) top = logits[n] > top ? logits[n] : top;
+    int n = begin[lane];
+    if (begin[lane + 1] - n > 2 * kLanes) {
+      Vec tops = splat(top);
+      for (; n + kLanes <= begin[lane + 1]; n += kLanes) tops = max(load(logits + n), tops);
+      for (int i = 0; i < kLanes; ++i) top = tops[i] > top ? tops[i] : top;
+    }
+    for (; n < begin[lane + 1]; ++n) top = logits[n] > top ? logits[n] : top;
     subtract(lane, top);
     return top;
   }
@@ -162,8 +182,13 @@ class Pairs {
     for (; Vecs ? column + Vecs * kLanes <= head.dim : column < head.dim;
          column += kSums * kLanes) {
       Vec sums[kSums] = {};
+      total = 0;
       for (int n = first; n < stop; ++n) {
-        if (column == 0) head.prefetch(keys[n + kPairsAhead]), total += factors[n];
+        const T* coming = head.row(keys[n + kPairsAhead]) + column;
+        GZ_UNROLL
+        for (int x = 0; x < kSums * kLanes; x += Prefetcher::kLine / sizeof(T))
+          __builtin_prefetch(coming + x);
+        total += factors[n];
         const Vec factor = splat(factors[n]);
         const T* row = head.row(keys[n]) + column;
         GZ_UNROLL
@@ -179,7 +204,7 @@ class Pairs {
     }
     if constexpr (Vecs > 0)
       if (column < head.dim)
-        total += mix_columns<T, Vecs / 2>(first, stop, factors, head, to, column, adds);
+        total = mix_columns<T, Vecs / 2>(first, stop, factors, head, to, column, adds);
     return total;
   }
 };
