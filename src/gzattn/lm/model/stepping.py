@@ -26,7 +26,7 @@ def _weights(model: Network) -> list[Tensor]:
     """
     dim, ffn = model.config.dim, model.config.ffn
     shapes = [(dim,), (3 * dim, dim), (dim, dim), (dim,), (ffn, dim), (dim, ffn)]
-    layers = [getattr(block, name, None) for block in model.blocks for name in _LAYERS]
+    layers: list[Any] = [getattr(block, name, None) for block in model.blocks for name in _LAYERS]
     wanted: list[tuple[Any, tuple[int, ...]]] = []
     for layer, shape in zip([*layers, model.norm], itertools.cycle(shapes)):
         if type(layer) not in (nn.Linear, nn.LayerNorm):
