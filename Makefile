@@ -10,8 +10,11 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 demo: .venv/built
 	$(BIN)/gzattn train --out runs/demo --overwrite --fit-minutes 1.5 --steps 20000 \
-		--dim 64 --layers 2 --ffn 256 --seq-len 1024 --batch-size 1 --eval-chunks 8
-	$(BIN)/gzattn eval runs/demo
+		--method lz --dim 64 --layers 2 --ffn 256 --seq-len 2048 --batch-size 1 --eval-chunks 8
+	@echo "Without distant text, where links reach no further than the local window:"
+	@$(BIN)/gzattn eval runs/demo --whole --reach 256
+	@echo "With distant text, where links reach the whole document:"
+	@$(BIN)/gzattn eval runs/demo --whole
 	$(BIN)/gzattn generate runs/demo --prompt "The statement " --max-bytes 300 --temperature 0.8
 
 test: setup

@@ -73,7 +73,7 @@ def backward(
     sums = [stats.new_empty((*rows, -(-dim // band) * band)) for _ in range(2)]
     extra = [] if grad_lse is None else [grad_lse[..., None]]
     _launch([*inputs, out, stats, grad], [grad_q, *sums, *extra], mask, scale)
-    return sums[0][..., :dim], sums[1][..., :dim]
+    return sums[0], sums[1]
 
 
 def _decodes(q: Tensor) -> bool:

@@ -7,7 +7,7 @@ They hide a back end's bookkeeping from compilers and tracers. A traced program 
 - `forward([q, k, v], out, stats, lse, mask, scale)` fills `out`, `lse` unless it is None, and
   `stats`, float32 [batch, heads, queries, 2], with whatever its backward pass needs.
 - `backward([q, k, v], out, stats, grad, grad_lse, grad_q, mask, scale)` fills `grad_q`, and gives
-  the gradients of k and v in any floating type.
+  the gradients of k and v, in any floating type and perhaps with features to spare.
 
 It gets values as wide as the keys, and a mask of the inputs' batch and heads, on the CPU:
 `mask.on(q.device)` gives it on theirs.
@@ -39,7 +39,9 @@ def attend(
     q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float | None, backend: str, lse: bool
 ) -> tuple[Tensor, Tensor]:
     """The output, and the log-sum-exp or an empty tensor. The arguments have been checked."""
-    if _unobserved(q, k, v) and not mask.foreign:
+    if _unrecorded(q, k, v) and not mask.foreign:
+        if _learns(q, k, v):
+            return _Direct.apply(q, k, v, mask.host, scale, backend, lse)
         return _run_forward(q, k, v, mask, scale, backend, lse)[:2]
     if not (recorder() or torch.compiler.is_compiling() or q.is_meta or transformed()):
         mask = mask.host.remembered()
@@ -49,15 +51,49 @@ def attend(
 
 def _unobserved(q: Tensor, k: Tensor, v: Tensor) -> bool:
     """Whether nothing would see the operator, whose dispatch takes as long as a decoding step."""
+    return _unrecorded(q, k, v) and not _learns(q, k, v)
+
+
+def _learns(q: Tensor, k: Tensor, v: Tensor) -> bool:
+    return torch.is_grad_enabled() and (q.requires_grad or k.requires_grad or v.requires_grad)
+
+
+def _unrecorded(q: Tensor, k: Tensor, v: Tensor) -> bool:
+    """Whether nothing but autograd would see it."""
     return not (
         torch.compiler.is_compiling()
-        or (torch.is_grad_enabled() and (q.requires_grad or k.requires_grad or v.requires_grad))
         or not type(q) is type(k) is type(v) is Tensor
         or q.is_meta
         or torch.jit.is_tracing()
         or transformed()
         or torch._C._len_torch_dispatch_stack()
     )
+
+
+class _Direct(torch.autograd.Function):
+    """Both passes without the operators, as long as nothing observes them."""
+
+    @staticmethod
+    def forward(ctx: Any, q: Tensor, k: Tensor, v: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+        out, sums, stats = _run_forward(q, k, v, *rest)
+        *ctx.rest, ctx.lse = rest
+        ctx.save_for_backward(out, stats, q, k, v)
+        if not ctx.lse:
+            ctx.mark_non_differentiable(sums)
+        return out, sums
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        (out, stats, *inputs), (mask, *rest) = ctx.saved_tensors, ctx.rest
+        tensors = (out, stats, grads[0], grads[1] if ctx.lse else None, *inputs)
+        plain = not torch.is_grad_enabled() and _unrecorded(out, *grads)
+        if plain and not any(map(torch._C._functorch.is_legacy_batchedtensor, grads)):
+            found = _run_backward(*tensors, mask, *rest)
+        else:
+            found = torch.ops.gzattn.attention_backward(
+                *tensors, *mask.tensors, *mask.numbers, *rest
+            )
+        return *found, None, None, None, None
 
 
 def _checked(q: Tensor, k: Tensor, v: Tensor, *rest: Any) -> tuple[Layout, float | None, str]:
@@ -123,12 +159,18 @@ def _backward(
     v: Tensor,
     *rest: Any,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    mask, scale, backend = _checked(q, k, v, *rest)
-    batch, heads, _, dim = q.shape
+    checked = _checked(q, k, v, *rest)
     like_out, like_lse, like_stats = _new_outputs(q.to("meta"), v.shape[3], True)
     for x, like in ((out, like_out), (grad, like_out), (stats, like_stats), (grad_lse, like_lse)):
         if x is not None and (x.shape, x.dtype, x.device) != (like.shape, like.dtype, q.device):
             raise GzattnError("the backward pass got results or gradients of other inputs")
+    return _run_backward(out, stats, grad, grad_lse, q, k, v, *checked)
+
+
+def _run_backward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """As `_backward`, with the mask as a Layout."""
+    out, stats, grad, grad_lse, q, k, v, mask, scale, backend = arguments
+    batch, heads, _, dim = q.shape
     wide = max(dim, v.shape[3])
     *inputs, out, grad = _padded([q, k, v, out, grad], wide)
     grad_q, mask = _empty_like(q, wide), mask.host.widened(batch, heads)
@@ -136,7 +178,7 @@ def _backward(
         inputs, out, stats, grad, grad_lse, grad_q, mask, scale or dim**-0.5
     )
     grad_k, grad_v = (
-        total[..., : x.shape[3]].to(x.dtype).contiguous()
+        (total if total.shape == x.shape else total[..., : x.shape[3]]).to(x.dtype).contiguous()
         for total, x in zip(sums, (k, v), strict=True)
     )
     return _cropped(grad_q, q, dim), grad_k, grad_v

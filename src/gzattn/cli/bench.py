@@ -23,7 +23,7 @@ from gzattn.masks.limits import MAX_HEADS, MAX_LENGTH, check_int
 
 JSON_VERSION = 1
 
-Rival = Literal["dense", "flex", "sdpa", "materialised", "one-thread"]
+Rival = Literal["dense", "flex", "sdpa", "materialised", "one-thread", "local", "unfused"]
 _SEVERAL = Parameter(consume_multiple=True)
 
 
@@ -70,7 +70,8 @@ def bench(
         The type of the inputs; for a step, fp32 or bf16.
     against
         The rivals of the attention call; by default all but one-thread, which is gzattn on one
-        thread. materialised is the paper's full mask.
+        thread. materialised is the paper's full mask. A step takes dense, which is its default,
+        local, and unfused, which has PyTorch's layers around our attention.
     rounds
         Turns for each contender. The median is reported.
     threads
@@ -83,7 +84,7 @@ def bench(
         Print JSON in place of the table.
     """
     for flag, given, other in (
-        ("--against", against is not None, what != "attention"),
+        ("--against", against is not None, what == "decode"),
         ("--heads", heads is not None, what == "step"),
         ("--head-dim", head_dim is not None, what == "step"),
         ("--batch-size", batch_size != 1, what == "decode"),
@@ -93,6 +94,9 @@ def bench(
     for flag, values in (("--lengths", lengths), ("--against", against)):
         if values == ():
             raise GzattnError(f"{flag} has no value: give one or more, or leave it out")
+    known = step.RIVALS if what == "step" else (*attention.RIVALS, attention.ONE_THREAD)
+    for rival in set(against or ()).difference(known):
+        raise GzattnError(f"{rival} is no rival in `bench {what}`: choose from {', '.join(known)}")
     if plot is not None and plot.suffix.lower() not in FIGURE_SUFFIXES:
         raise GzattnError(f"cannot draw {plot}: end its name in {', '.join(FIGURE_SUFFIXES)}")
     model = Settings.resolve(preset=preset).model
@@ -123,7 +127,7 @@ def bench(
         if what == "attention":
             measured = attention.measure(setup, length, against or attention.RIVALS)
         elif what == "step":
-            measured = step.measure(setup, length, preset)
+            measured = step.measure(setup, length, preset, against or step.RIVALS[:1])
         else:
             measured = decode.measure(setup, length, model.layers)
         with explained_memory("lower --lengths or --batch-size"):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from gzattn._compile import eager, outside_transforms
 from gzattn.errors import GzattnError
@@ -18,6 +19,10 @@ from gzattn.masks.methods.base import Role
 from gzattn.masks.scorers import Scorer, score_text
 
 _MOST_REMEMBERED_BLOCKS = 512  # a dense pattern of this size takes half a megabyte
+_PLAIN = {int, str, bool}
+
+# For a short input, checking the settings and building the lists would take as long as attention.
+_remembered_config = functools.lru_cache(maxsize=32, typed=True)(MaskConfig)
 
 
 class Document(NamedTuple):
@@ -51,7 +56,9 @@ def build_mask(
     get alone. `lz` also takes token ids.
     """
     check_unrecorded("build_mask", data, lengths, documents)
-    config = MaskConfig(**MaskConfig.among(locals()), mask_seed=seed)
+    settings = MaskConfig.among(locals()) | {"mask_seed": seed}
+    plain = not torch.compiler.is_compiling() and set(map(type, settings.values())) <= _PLAIN
+    config = (_remembered_config if plain else MaskConfig)(**settings)
     return mask_from_data(data, config, heads, lengths, documents)
 
 
@@ -70,6 +77,12 @@ def mask_from_data(
                 'for a tokenizer\'s ids use method="lz" or gzattn.hf.enable'
             )
 
+    fixed = documents is None and not config.rule.linked and not _reads(config, length)
+    short = len(rows) * length <= _MOST_REMEMBERED_BLOCKS * config.block_size
+    if fixed and short and type(heads) is int and not callable(config.scorer):
+        sizes = tuple(len(row[0]) for row in rows)
+        return Mask(_remembered_layout(config, heads, sizes, length).copy())
+
     def scored(items: np.ndarray) -> Document:
         if not _reads(config, len(items)):
             return Document(len(items), None, items)
@@ -77,6 +90,14 @@ def mask_from_data(
         return Document(len(items), score_text(text, config.block_size, config.scorer))
 
     return mask_from_documents([list(map(scored, row)) for row in rows], config, heads, length)
+
+
+@functools.lru_cache(maxsize=8)
+def _remembered_layout(
+    config: MaskConfig, heads: int, lengths: tuple[int, ...], length: int
+) -> Layout:
+    """Of a pattern that does not depend on the text."""
+    return mask_from_scores([None] * len(lengths), lengths, config, heads, length).layout
 
 
 def mask_from_scores(
@@ -179,5 +200,4 @@ def _lists(
     return [key_lists(method.all_edges(role, far, blocks), blocks) for role in groups]
 
 
-# For a short input, building the lists would take as long as attention.
 _remembered_lists = functools.lru_cache(maxsize=32)(_lists)

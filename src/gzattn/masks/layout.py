@@ -99,7 +99,8 @@ class Layout:
 
     @property
     def tensors(self) -> tuple[Tensor, ...]:
-        return tuple(getattr(self, name) for name in TENSORS)
+        lists = (self.offsets, self.indices, self.head_group, self.lengths)
+        return *lists, self.starts, self.links, self.priors
 
     @property
     def numbers(self) -> tuple[int, int, int]:
@@ -130,6 +131,11 @@ class Layout:
     def _with(self, tensors: tuple[Tensor, ...]) -> "Layout":
         fields: tuple[Any, ...] = (*tensors, *self.numbers, self.foreign)
         return Layout(*fields).remembered()
+
+    def copy(self) -> "Layout":
+        """Of a layout on the CPU, with tensors of its own."""
+        with torch.inference_mode(False):
+            return self._with(tuple(map(Tensor.clone, self.tensors)))
 
     def pinned(self) -> "Layout":
         """On the CPU, in page-locked memory."""

@@ -78,6 +78,29 @@ def test_decoding_reports_the_caches(bench):
     found = rows(bench("decode", "--lengths", 4096, "--json"))
     ours, dense = (found["decode a byte", name]["memory_bytes"] for name in ("gzattn", "dense"))
     assert dense == 4 * 2 * 4096 * 128 * 4 and ours < dense / 4
+    row, peak = (found["decode a byte", name] for name in ("gzattn", "peak"))
+    # Two local heads read 1.5 blocks on average, the long-range one 8.5 and the hybrid one 9.5.
+    read = 4 * (21 * 128 + 2) * 2 * 32 * 4
+    assert row["gigabytes_per_second"] == pytest.approx(read / row["seconds"] / 1e9)
+    assert row["share_of_peak"] == row["gigabytes_per_second"] / peak["gigabytes_per_second"]
+
+
+def test_the_peak_is_the_best_round_and_the_others_the_median(monkeypatch):
+    times = iter([1, 1, 5, 5, 2, 2, 3, 3])
+    monkeypatch.setattr(timing, "_time", lambda *_: next(times))
+    assert timing.race({"gzattn": None, "peak": None}, 3, CPU) == {"gzattn": 3, "peak": 2}
+
+
+def test_a_steps_rivals_are_what_they_are_called(bench, monkeypatch):
+    seen, ordinary = [], network.Network.forward
+
+    def forward(model, *args):
+        seen.append((model.config.method, model.fused))
+        return ordinary(model, *args)
+
+    monkeypatch.setattr(network.Network, "forward", forward)
+    bench("step", "--lengths", 64, "--method", "lz", "--against", "local", "unfused", "dense")
+    assert seen[:4] == [("lz", True), ("local", True), ("lz", False), ("dense", True)]
 
 
 def test_a_dense_cache_that_cannot_fit_is_refused(bench, monkeypatch):
@@ -108,6 +131,8 @@ def test_peak_memory_counts_what_is_held_at_once():
         (["--lengths"], "--lengths has no value"),
         (["--against"], "--against has no value"),
         (["step", "--heads", 2], "does not apply"),
+        (["step", "--against", "flex"], "flex is no rival"),
+        (["--against", "local"], "local is no rival"),
         (["--method", "zip"], "unknown method"),
         (["--plot", "x.txt"], ".png"),
     ],

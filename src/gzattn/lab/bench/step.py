@@ -1,7 +1,7 @@
 """A whole training step, against the same model on dense SDPA."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from gzattn.lab.bench.attention import OURS, dense
 from gzattn.lab.bench.setup import Setup
@@ -10,8 +10,11 @@ from gzattn.lm.training import Settings, batches, hardware
 from gzattn.lm.training.trainer import Trainer
 from gzattn.lm.training.world import World
 
+UNFUSED = "unfused"  # ours, with PyTorch's layers around attention
+RIVALS = (BASELINE, "local", UNFUSED)  # the first two are methods
 
-def measure(setup: Setup, length: int, preset: str) -> Iterator[Row]:
+
+def measure(setup: Setup, length: int, preset: str, rivals: Sequence[str]) -> Iterator[Row]:
     shape = {"seq_len": length, "batch_size": setup.batch, "micro_batch": setup.batch}
     chosen = {"preset": preset, "method": setup.method, "precision": setup.precision}
     settings = Settings.resolve(**shape, **chosen)
@@ -21,13 +24,14 @@ def measure(setup: Setup, length: int, preset: str) -> Iterator[Row]:
 
     def stepper(name: str) -> Call:
         # The baseline scores no text, and each of its blocks gets SDPA in place of our call.
-        own = dataclasses.replace(settings, method="dense") if name == BASELINE else settings
+        own = settings if name in (OURS, UNFUSED) else dataclasses.replace(settings, method=name)
         trainer = Trainer(own, setup.corpus, World(0, 1, setup.device), setup.precision)
+        trainer.model.fuse(name != UNFUSED)
         if name == BASELINE:
             for block in trainer.model.blocks:
                 block.register_forward_pre_hook(lambda _, args: (args[0], dense, *args[2:]))
         return lambda: trainer.step(1, [batches.make_batch(trainer.model, windows)])
 
-    seconds = race({name: stepper(name) for name in (OURS, BASELINE)}, setup.rounds, setup.device)
+    seconds = race({name: stepper(name) for name in (OURS, *rivals)}, setup.rounds, setup.device)
     for name, time in seconds.items():
         yield Row(length, f"{preset} step", name, time, speedup(seconds, name))
