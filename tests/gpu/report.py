@@ -33,10 +33,10 @@ def machine():
 def steps(precision):
     """The arguments of pytest, and of each benchmark."""
     bench = ["--device", "cuda", "--precision", precision, *LENGTHS]
-    rivals = ["--against", "dense", "flex", "sdpa"]
+    rivals = ["--against", "dense", "sdpa"]
     return [
         ["pytest", "-q", "-rfEs", "--tb=short", *TESTS],
-        ["gzattn", "bench", "attention", *bench, *rivals],
+        ["gzattn", "bench", "attention", *bench, *rivals, "flex"],
         ["gzattn", "bench", "attention", *bench, *rivals, "--method", "lz", "--head-dim", "128"],
         ["gzattn", "bench", "decode", *bench],
     ]

@@ -59,6 +59,11 @@ def test_sparse_contenders_compute_the_same_thing(name):
     torch.testing.assert_close(attention._attend(name, lambda: mask)(q, k, v), expected)
 
 
+def test_flex_is_no_rival_for_links():
+    inputs, mask = list(torch.ones(3, 1, 4, 60, 16)), gzattn.build_mask(prose(60), "lz", 4)
+    assert "cannot express links" in attention._obstacle("flex", inputs, mask, 4)
+
+
 def test_the_dense_step_never_calls_our_attention(bench, monkeypatch):
     calls = []
 

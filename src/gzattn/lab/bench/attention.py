@@ -1,6 +1,5 @@
 """The attention call. Every sparse contender builds its mask anew within the timed call."""
 
-import copy
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -81,19 +80,10 @@ def _attend(name: str, make_mask: Callable[[], Mask]) -> Callable[..., Tensor]:
 
 
 def compiled_flex(q: Tensor, k: Tensor, v: Tensor, mask: Mask) -> Tensor:
-    """FlexAttention at its best: compiled for this very shape, with the cheapest mask_mod.
-
-    Its CPU kernel evaluates mask_mod in full blocks too, so our back end's, which must also serve
-    eager mode, would slow it down.
-    """
-    blocks = copy.copy(flex.block_mask(mask.layout, q.device))
-    blocks.mask_mod = _causal
+    """FlexAttention at its best: compiled for this very shape and scale."""
+    blocks = flex.block_mask(mask.layout, q.device)
     with torch._dynamo.config.patch(recompile_limit=_MOST_SHAPES):
         return _static_flex()(q, k, v, block_mask=blocks)
-
-
-def _causal(batch: Tensor, head: Tensor, query: Tensor, key: Tensor) -> Tensor:
-    return key <= query
 
 
 @functools.cache
@@ -116,6 +106,8 @@ def _obstacle(name: str, inputs: list[Tensor], mask: Mask, per_pair: int) -> str
     q, k, v = inputs
     square = mask.batch * mask.heads * mask.length**2
     if name == "flex":
+        if mask.layout.link_heads:  # our back end gathers them beside it
+            return "FlexAttention cannot express links"
         if q.device.type == "cpu" and torch.backends.cpu.get_cpu_capability()[:3] != "AVX":
             return "PyTorch compiles it for a CPU only if that has AVX2"
         return flex.obstacle(q, k, v, mask.layout)
