@@ -8,6 +8,7 @@ from accuracy import assert_same_bits, check, make_case, run
 from samples import prose
 
 import gzattn
+from gzattn.attention.skipped import portable
 from gzattn.masks.layout import Layout
 
 pytestmark = [
@@ -131,6 +132,25 @@ def test_a_nan_reaches_only_the_queries_that_see_it_in_its_document(device):
     k[0, :, 20] = v[0, :, 38] = torch.nan
     spoilt = gzattn.attention(q, k, v, mask, backend="triton").isnan().any(3)
     assert spoilt.flatten().nonzero()[:, 0].tolist() == [*range(20, 37), *range(38, 88)]
+
+
+@pytest.mark.parametrize("queries", [1, 384])
+def test_summaries_and_opened_blocks_need_no_quadratic_tensor(queries, device, monkeypatch):
+    monkeypatch.setitem(portable._CHUNK_FLOATS, device, 2**13)
+    settings = {"dim": 16, "block_size": 32, "window": 0, "queries": queries, **LZ}
+    tensors, mask = case(device, 384, heads=1, **settings)
+    options = {"summaries": True, "open_blocks": 2}
+
+    def measured(backend):
+        with torch.profiler.profile(profile_memory=True) as profile:
+            results = run(tensors, mask, backend=backend, **options)
+        events = profile.profiler.kineto_results.events()
+        return results, max(event.nbytes() for event in events if event.name() == "[memory]")
+
+    results, largest = measured("triton")
+    check(results, tensors, mask, **options)
+    assert largest < 384**2  # half a byte for each pair of the two sequences
+    assert queries == 1 or measured("reference")[1] > 384**2
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
