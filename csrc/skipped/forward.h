@@ -230,7 +230,7 @@ void attend_opened(const Queries& queries, const Table& q, const Partial& partia
       alignas(64) float factors[kTile];
       for (int n = 0; n < count; n += kLanes) {
         const int some = smaller(kLanes, count - n);
-        openers.prefetch(rows + count + n, some, q);
+        openers.prefetch(rows + n, some, q);
         store(factors + n,
               fold_rows(tile.at(n, 0).data, size, rows + n, some, p.scale * kLog2E, partial));
       }
@@ -255,6 +255,7 @@ void skipped_forward(const Skipped& p, const Stretch& s, float* scratch) {
   if (p.open) attend_opened<T>(queries, q, partial, arena, ahead);
 
   for (int row = 0; row < queries.count; ++row) {
+    queries.prefetch_later<T>(p.out, row, int(p.value_dim));
     if (partial.totals[row] == 0) continue;
     float& lse = *queries.of<float>(p.lse, row).data;
     const double top = double(partial.tops[row]) * p.scale, lead = top - lse;

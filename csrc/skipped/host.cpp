@@ -88,6 +88,7 @@ void attend_skipped(const std::string& isa, int threads, int dtype, const Skippe
                              &p.listed,  &p.link_heads, &p.link_rows,  &p.link_width, &p.open,
                              &summaries, &known};
   for (size_t n = 0; n < sizes.size(); ++n) *counts.at(n) = sizes[n];
+  if (!p.link_heads) p.link_width = 0;
   p.dtype = DType(dtype), p.scale = scale, p.summaries = summaries;
   point(p.offsets, lists.at(0)), point(p.indices, lists.at(1)), point(p.head_group, lists.at(2));
   point(p.lengths, lists.at(3)), point(p.starts, lists.at(4));

@@ -66,14 +66,21 @@ struct Table {
   }
   void gather(const int32_t* rows, int count, Matrix to) const {
     for (int n = 0; n < count; ++n)
-      for (int column = 0; column < width; column += kLanes)
-        store(to.at(n, column).data, load(at(rows[n]) + column));
+      each_vector(rows[n], to, n, [](float* own, float* other) { store(other, load(own)); });
   }
   // at(row) = at(row) * factor + from[n]
   GZ_INLINE void add(int row, float factor, Matrix from, int n) const {
-    float* to = at(row);
-    for (int column = 0; column < width; column += kLanes)
-      store(to + column, fma(load(to + column), splat(factor), load(from.at(n, column).data)));
+    each_vector(row, from, n, [&](float* own, float* other) {
+      store(own, fma(load(own), splat(factor), load(other)));
+    });
+  }
+  template <class Visit>
+  GZ_INLINE void each_vector(int row, Matrix matrix, int n, Visit visit) const {
+    float* const own = at(row);
+    int column = 0;
+    for (; column + kTile <= width; column += kTile) GZ_UNROLL
+    for (int c = 0; c < kTile; c += kLanes) visit(own + column + c, matrix.at(n, column).data + c);
+    for (; column < width; column += kLanes) visit(own + column, matrix.at(n, column).data);
   }
 };
 
@@ -110,9 +117,17 @@ class Queries {
   Rows<float> means(const Tensor& x, int first, int stop, int64_t width) const {
     return keys<float>(x, s.origin + first, smaller(kTile, stop - first), width);
   }
+  // Rows of a model's tensor lie far apart, so one is requested some time before it is read.
+  template <class T>
+  GZ_INLINE void prefetch_later(const Tensor& x, int row, int width) const {
+    const T* later = of<T>(x, smaller(row + 12, count - 1)).data;
+    for (int column = 0; column < width; column += 64 / sizeof(T))
+      __builtin_prefetch(later + column);
+  }
   template <class T>
   void widen(const Tensor& x, const Table& to) const {
     for (int row = 0; row < count; ++row) {
+      prefetch_later<T>(x, row, to.width);
       const Rows<T> from = of<T>(x, row, to.width);
       for (int column = 0; column < to.width; column += kLanes)
         store(to.at(row) + column, from.get(0, column));
@@ -129,11 +144,14 @@ class Queries {
   }
   // A linked key has been counted already. `logits` are those of `size` keys from `first`.
   GZ_INLINE void hide_links(int row, int64_t first, int size, float* logits) const {
-    if (head(row) < p.heads - p.link_heads) return;
-    const int64_t slot = ((s.batch + 1) * p.link_rows + position(row) - p.length) * p.link_width;
+    const int64_t slot = first_link(row);
     for (int64_t n = slot; n < slot + p.link_width; ++n)
-      if (uint64_t(p.links[n] - first) < uint64_t(size) && p.priors[n] > kMinusInf)
+      if (__builtin_expect(uint64_t(p.links[n] - first) < uint64_t(size), 0) &&
+          p.priors[n] > kMinusInf && head(row) >= p.heads - p.link_heads)
         logits[p.links[n] - first] = kMinusInf;
+  }
+  int64_t first_link(int row) const {
+    return ((s.batch + 1) * p.link_rows + position(row) - p.length) * p.link_width;
   }
 };
 
@@ -170,10 +188,14 @@ class Openers {
       }
     }
   }
-  // Requests what the `count` queries after those before `rows` have in `table`.
-  void prefetch(const int32_t* rows, int count, const Table& table) const {
-    const int32_t* end = smaller<const int32_t*>(rows + count, rows_ + ends_[blocks_]);
-    for (; rows < end; ++rows) table.prefetch(*rows);
+  // Requests the inputs of the `count` queries that come a tile after `rows`.
+  GZ_INLINE void prefetch(const int32_t* rows, int count, const Table& table) const {
+    const int64_t first = rows - rows_ + kTile;
+    for (int64_t n = first; n < smaller<int64_t>(first + count, ends_[blocks_]); ++n) {
+      table.prefetch(rows_[n]);
+      __builtin_prefetch(queries_.p.links + queries_.first_link(rows_[n]));
+      __builtin_prefetch(queries_.p.links + queries_.first_link(rows_[n]) + queries_.p.link_width);
+    }
   }
 
  private:
