@@ -22,7 +22,7 @@ def perplexity():
 
 print(f"dense perplexity: {perplexity():.2f}")
 
-gzattn.hf.enable(model, tokenizer, method="gzip-topk", block_size=32, top_k=4)
+gzattn.hf.enable(model, tokenizer, method="lz")
 print(f"sparse perplexity: {perplexity():.2f}")
 
 output = model.generate(**inputs, max_new_tokens=12, pad_token_id=tokenizer.eos_token_id)

@@ -14,10 +14,8 @@ def refused(cause):
     ("architecture", "changes", "cause"),
     [
         ("mistral", {"sliding_window": 8}, "sliding-window"),
-        ("gemma2", {"layer_types": ["full_attention"] * 2, "head_dim": 8}, "soft-capped"),
         ("gpt2", {"add_cross_attention": True}, "cross-attention"),
         ("llama", {"is_causal": False}, "non-causal"),
-        ("lfm2", {"layer_types": ["conv", "full_attention"]}, "layers of type conv"),
         ("bert", {}, "non-causal"),
         ("bloom", {}, "AttentionInterface"),
     ],
@@ -50,6 +48,7 @@ def test_an_encoder_decoder_is_refused(llama):
     [
         ({"method": "zip"}, "unknown method"),
         ({"block_size": 0}, "block_size"),
+        ({"open_blocks": -1}, "open_blocks"),
         ({"backend": "fast"}, "unknown backend"),
         ({"tokenizer": "gpt2"}, "AutoTokenizer"),
         ({"model": "gpt2"}, "AutoModelForCausalLM"),
@@ -96,7 +95,7 @@ def test_a_refused_call_leaves_the_cache_usable(llama, same, arguments, cause):
 
 
 @pytest.mark.parametrize(
-    "option", ["sliding_window", "softcap", "s_aux", "sinks", "position_bias", "block_indices"]
+    "option", ["sliding_window", "s_aux", "sinks", "position_bias", "block_indices"]
 )
 def test_an_option_that_only_the_layer_reveals_is_refused(llama, option):
     llama.enable()

@@ -14,7 +14,7 @@ def test_the_gpt2_example(capsys):
     printed = dict(line.split(": ", 1) for line in capsys.readouterr().out.splitlines())
     dense, sparse = (float(printed[f"{kind} perplexity"]) for kind in ("dense", "sparse"))
     assert sparse != dense
-    assert sparse == pytest.approx(dense, rel=0.12)
+    assert sparse == pytest.approx(dense, rel=0.02)
     assert len(printed["continuation"].split()) > 3
     assert names["model"].config._attn_implementation == "sdpa"
 
@@ -24,18 +24,37 @@ def benchmark(name):
 
 
 @pytest.mark.usefixtures("gpt2_tokenizer")
-def test_the_prefill_benchmark_runs(capsys):
-    benchmark("hf_prefill.py")["main"](tokens=256, layers=1, rounds=1)
-    assert re.search(r"^speed-up: \d+\.\d\dx", capsys.readouterr().out, re.MULTILINE)
+def test_the_speed_benchmark_runs_and_resumes(capsys, tmp_path):
+    main = benchmark("hf_speed.py")["main"]
+    main.__wrapped__.__globals__.update(STEPS=1)
+    main.__wrapped__.__globals__["SHAPE"].update(hidden_size=36, intermediate_size=8)
+    printed = []
+    for _ in range(2):
+        main(tmp_path / "times.json", lengths=(256,), prefill_layers=1, layers=2, rounds=2)
+        printed.append(capsys.readouterr().out)
+    assert len(re.findall(r"\d\.\d\dx ± ", printed[0])) == 7
+    assert printed[0] == printed[1]
 
 
-def test_the_perplexity_benchmark_compares_equal_budgets(llama, tmp_path):
-    script = benchmark("hf_perplexity.py")
-    for n in range(2):
-        (tmp_path / f"{n}.txt").write_bytes(prose(4000, 4000 * n))
-    ids = script["passages"](tmp_path, llama.tokenizer, 1, 128)
-    for settings in list(script["masks"](4).values())[1:4]:
-        llama.enable(**settings)
-        losses, share = script["measure"](llama.model, ids)
-        assert share == pytest.approx(sum(min(row, 7) for row in range(1, 33)) / (32 * 33 / 2))
-        assert losses == pytest.approx([llama.model(x, labels=x).loss.item() for x in ids])
+def test_the_quality_benchmark_compares_equal_budgets(llama):
+    script, ids = benchmark("hf_quality.py"), llama.ids(512)
+    visited = sum(min(row, 6) * 32 * 32 + 32 * 33 // 2 for row in range(16)) / (512 * 513 / 2)
+    for settings in list(script["MASKS"].values())[1:-1]:
+        llama.enable(**{"block_size": 32, "top_k": 4} | settings)
+        share, loss = script["measure"](llama.model, ids[0].tolist())
+        extras = "open_blocks" in settings or settings["method"] == "lz"
+        assert visited < share < visited + 0.04 if extras else share == pytest.approx(visited)
+        assert loss == pytest.approx(llama.model(ids, labels=ids).loss.item())
+
+
+def test_planted_secrets_lie_between_the_first_block_and_the_window(gpt2_tokenizer):
+    passage = gpt2_tokenizer(prose(6000).decode()).input_ids[:1024]
+    for number in range(6):
+        ids, places = benchmark("hf_quality.py")["planted"](passage, gpt2_tokenizer, number, 6)
+        assert len(ids) == 1024
+        for own, pattern in zip(places, (r"( \d+){8}", r"( [a-z]+){8}"), strict=True):
+            assert re.fullmatch(pattern, gpt2_tokenizer.decode([ids[n] for n in own]))
+            for asked in (own[:4], own[4:]):
+                secret = [ids[n] for n in asked]
+                first = next(n for n in range(1024) if ids[n : n + 4] == secret)
+                assert 1 <= first // 32 <= (first + 3) // 32 < asked[0] // 32 - 5

@@ -1,27 +1,90 @@
-"""Keeping the ids of cached tokens inside the cache.
+"""What a cache must hold beside its keys, and finding out whether that still fits them.
 
-They are stored as one more cache layer. Whatever reorders, repeats, crops, resets or copies the
-keys then does the same to the ids, and the model itself holds no state between calls.
+The token ids are stored as one more cache layer, so whatever reorders, repeats, crops or copies the
+whole cache does the same to them. All else is `Progress`, which can be derived again. It counts
+only while the cache's tensors are the very ones that the last call left, unchanged.
 """
 
 import uuid
+import weakref
+from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
 import torch
-from transformers.cache_utils import Cache, DynamicLayer
+from torch import Tensor
+from transformers.cache_utils import Cache, CacheLayerMixin, DynamicLayer, StaticLayer
 
+from gzattn.attention.skipped import Means
 from gzattn.errors import GzattnError
+from gzattn.hf.caches import GrowingLayer, PruningCache, PruningLayer
 from gzattn.hf.scores import Scores
+from gzattn.hf.steps import Follower
+
+_MARK_FEATURES = 8
+_MARK_TOLERANCE = 0.1  # a cast to a narrower type is no other token
+_PROGRESS = "gzattn_progress"
+
+Stamps = list[tuple[weakref.ref, int]]  # tensors, each with its count of changes
 
 
-class TokenLayer(DynamicLayer):
-    """`keys` holds the ids as [batch, 1, length, 1]; `values` is as long, but empty."""
+class TokenLayer(GrowingLayer):
+    """`keys` holds the ids as [batch, 1, length, 1]. `values` holds each token's *mark*: a few
+    features of its value in the first layer, which tell whether the two still go together."""
 
     supports_early_init = False
 
     def __init__(self, is_compileable: bool) -> None:
         super().__init__()
         self.is_compileable = is_compileable  # a cache counts as static only if every layer does
-        self.scores: dict[uuid.UUID, Scores] = {}
+
+
+# These hold their keys as attention gets them, which a quantised layer does not.
+_PLAIN = (DynamicLayer, GrowingLayer, PruningLayer, StaticLayer, TokenLayer)
+
+
+@dataclass(eq=False)
+class Progress:
+    settings: uuid.UUID
+    earlier_scores: Scores = field(default_factory=dict)
+    scores: Scores = field(default_factory=dict)
+    followers: dict[tuple[int, int], Follower] = field(default_factory=dict)  # by row and heads
+    # By layer and band, with the stamps of the stores that they were taken from.
+    means: dict[tuple[int, ...], tuple[Means, Stamps]] = field(default_factory=dict)
+    labels: np.ndarray | None = None
+    stamps: Stamps | None = None
+
+    def restarted(self) -> "Progress":
+        return Progress(self.settings, self.scores or self.earlier_scores)
+
+    def means_of(self, key: tuple[int, ...], layer: Any, k: Tensor) -> Means | None:
+        """For the keys `k`, if they are the cache layer's own and not what a model makes of them.
+
+        A hook may rewrite them in the middle of a call, so only one append is allowed for.
+        """
+        if type(layer) not in _PLAIN or layer.keys is None or layer.keys.data_ptr() != k.data_ptr():
+            return None
+        stores = [x if x._base is None else x._base for x in (layer.keys, layer.values)]
+        if any(map(Tensor.is_inference, stores)):
+            return None
+        means, stamps = self.means.get(key, (None, []))
+        means = means if means and _fit(stamps, stores, changes=1) else Means()
+        self.means[key] = means, _stamped(stores)
+        return means
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Progress, (self.settings, self.scores or self.earlier_scores)
+
+
+def _stamped(tensors: list[Tensor]) -> Stamps:
+    return [(weakref.ref(x), x._version) for x in tensors]
+
+
+def _fit(stamps: Stamps, tensors: list[Tensor], changes: int = 0) -> bool:
+    return len(stamps) == len(tensors) and all(
+        x is seen() and x._version <= count + changes
+        for x, (seen, count) in zip(tensors, stamps, strict=True)
+    )
 
 
 def find_cache(*values: object) -> Cache | None:
@@ -29,41 +92,144 @@ def find_cache(*values: object) -> Cache | None:
     return next((value for value in values if isinstance(value, Cache)), None)
 
 
-def _token_layer(cache: Cache) -> TokenLayer | None:
-    return next((layer for layer in reversed(cache.layers) if isinstance(layer, TokenLayer)), None)
+def _full_layers(cache: Cache) -> list[Any]:
+    """Those that hold every token, the ids included."""
+    layers = (layer for layer in cache.layers if isinstance(layer, CacheLayerMixin))
+    return [layer for layer in layers if not getattr(layer, "is_sliding", False)]
 
 
-def recall(cache: Cache, ids: torch.Tensor, scorer: uuid.UUID) -> tuple[torch.Tensor, Scores]:
-    """The cached ids followed by `ids`, and the scores that this scorer gave them last time."""
+def _split(layers: list[Any]) -> tuple[list[Any], Any]:
+    """The model's layers, and that of the ids or None."""
+    tokens = next((layer for layer in layers if type(layer) is TokenLayer), None)
+    return [layer for layer in layers if layer is not tokens], tokens
+
+
+def _tensors(layers: list[Any]) -> list[Tensor]:
+    return [x for layer in layers for x in (layer.keys, layer.values) if x is not None]
+
+
+def cached_length(cache: Cache) -> int:
+    layers = _full_layers(cache)
+    return int(layers[0].get_seq_length()) if layers else 0
+
+
+def is_static(cache: Cache) -> bool:
+    return any(layer.get_max_length() > 0 for layer in _full_layers(cache)[:1])
+
+
+def resume(cache: Cache, past: int, settings: uuid.UUID, needs_ids: bool) -> Progress:
+    """Checks the cache, and readies it for a call."""
+    layers = _full_layers(cache)
+    progress: Progress | None = vars(cache).get(_PROGRESS)
+    if progress is None or progress.settings != settings:
+        progress = Progress(settings)
+    if not _untouched(progress, layers, past):
+        _check(cache, layers, past, needs_ids)
+        progress = progress.restarted()
+    progress.stamps = None  # until the call has succeeded
+    for layer in layers:
+        if type(layer) is DynamicLayer and not cache.offloading:
+            layer.__class__ = GrowingLayer  # in place, for whoever holds the layer
+    return progress
+
+
+def _untouched(progress: Progress, layers: list[Any], past: int) -> bool:
+    tensors, stamps = _tensors(layers), progress.stamps
+    return (
+        stamps is not None
+        and progress.labels is not None
+        and progress.labels.shape[1] == past
+        and _fit(stamps, tensors)
+        and all(layer.get_seq_length() == past for layer in layers if type(layer) is StaticLayer)
+    )
+
+
+def uneven(lengths: set[int]) -> GzattnError:
+    return GzattnError(
+        f"the cache's layers hold unequal numbers of tokens, {sorted(lengths)}, and gzattn cannot "
+        "tell their positions: evict from all layers alike, or call gzattn.hf.disable"
+    )
+
+
+def _check(cache: Cache, layers: list[Any], past: int, needs_ids: bool) -> None:
+    layers, tokens = _split(layers)
+    lengths = {int(layer.get_seq_length()) for layer in layers} - {0} | {past}
+    if len(lengths) > 1:
+        raise uneven(lengths)
+    if not needs_ids:
+        return
     if cache.offloading:
         raise GzattnError("gzattn cannot keep token ids in an offloaded cache: turn offloading off")
-    past = int(cache.get_seq_length())
-    if past == 0:
-        return ids, {}
-    layer = _token_layer(cache)
-    if layer is None or layer.keys is None or layer.get_seq_length() < past:
+    if not past:
+        return
+    if tokens is None or tokens.get_seq_length() < past:
         raise GzattnError(
-            "the cache holds tokens whose ids gzattn has not seen, so it cannot score them: "
-            "start from an empty cache and fill it after gzattn.hf.enable"
+            "the cache holds tokens whose ids gzattn has not seen, as under prefix tuning or when "
+            "it was rebuilt or filled before gzattn.hf.enable: start from an empty cache, or "
+            'choose a method that reads no ids, such as method="local" with summaries=True'
         )
-    if len(layer.keys) != len(ids):
+    marks, wanted = _marks(layers[0], 0, len(tokens.keys), past), tokens.values[:, :, :past].float()
+    marks = marks[..., : wanted.shape[3]]  # an older cache has none
+    if isinstance(cache, PruningCache) and (places := cache.places(past)) is not None:
+        wanted = wanted.take_along_dim(places[:, None, :, None].to(wanted.device), 2)
+    if marks.shape != wanted.shape or bool(
+        ((marks.to(wanted) - wanted).norm(dim=3) > _MARK_TOLERANCE * wanted.norm(dim=3)).any()
+    ):
         raise GzattnError(
-            f"the cache holds {len(layer.keys)} sequences but the input has {len(ids)}: "
+            "the cache was evicted, reordered or rewritten apart from the token ids that gzattn "
+            "keeps in its last layer: use the cache's own methods, or treat all its layers alike"
+        )
+
+
+def _marks(layer: Any, first: int, batch: int, stop: int) -> Tensor:
+    """[batch, 1, positions, features], as far as the layer holds them."""
+    if type(layer) not in _PLAIN:
+        return torch.zeros(batch, 1, stop - first, 0, device="cpu")
+    dropped = getattr(layer, "dropped", 0)
+    values = layer.values[:, :1, max(first - dropped, 0) : stop - dropped, :_MARK_FEATURES]
+    return values.detach().float()
+
+
+def recall(cache: Cache, past: int, ids: np.ndarray) -> np.ndarray:
+    """The cached ids followed by `ids`."""
+    if not past:
+        return ids
+    earlier = _split(_full_layers(cache))[1].keys[:, 0, :past, 0].numpy(force=True)
+    if len(earlier) != len(ids):
+        raise GzattnError(
+            f"the cache holds {len(earlier)} sequences but the input has {len(ids)}: "
             "match them with the cache's batch_repeat_interleave or batch_select_indices"
         )
-    earlier = layer.keys[:, 0, :past, 0].to(ids.device)
-    return torch.cat([earlier, ids], dim=1), layer.scores.get(scorer, {})
+    return np.concatenate([earlier, ids], axis=1)
 
 
-def remember(cache: Cache, ids: torch.Tensor, scorer: uuid.UUID, scores: Scores) -> None:
+def remember(cache: Cache, past: int, ids: np.ndarray) -> None:
     """Call after the forward pass: only then has a cache that grows on demand all its layers."""
-    if not cache.layers:  # checkpointed layers leave the cache untouched
-        return
-    layer = _token_layer(cache)
-    if layer is None:
-        layer = TokenLayer(cache.is_compileable)
-        cache.layers.append(layer)
-    layer.reset()
-    column = ids[:, None, :, None]
-    layer.update(column, column[..., :0])
-    layer.scores = {scorer: scores}
+    layers, tokens = _split(_full_layers(cache))
+    if tokens is None:
+        tokens = TokenLayer(cache.is_compileable)
+        cache.layers.append(tokens)
+    if not past:
+        tokens.reset()
+    tokens.crop(past - tokens.get_seq_length())
+    marks = _marks(layers[0], past, *ids.shape)[..., : tokens.values.shape[3] if past else None]
+    with torch.no_grad():
+        tokens.update(torch.tensor(ids[:, None, past:, None], device=marks.device), marks)
+
+
+def leave(cache: Cache, progress: Progress) -> None:
+    layers = _full_layers(cache)
+    for layer in layers:
+        if type(layer) is not StaticLayer or layer.keys is None or layer.values is None:
+            continue
+        if layer.keys.is_inference():
+            with torch.inference_mode(False):  # tensors made in that mode count no changes
+                layer.keys, layer.values = layer.keys.clone(), layer.values.clone()
+            for x in (layer.keys, layer.values):
+                torch._dynamo.mark_static_address(x)
+    tensors = _tensors(layers)
+    if all(type(layer) in _PLAIN for layer in layers) and not any(
+        map(Tensor.is_inference, tensors)
+    ):
+        progress.stamps = _stamped(tensors)
+    vars(cache)[_PROGRESS] = progress

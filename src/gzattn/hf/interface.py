@@ -5,75 +5,58 @@ never sees token ids. So it only describes padding and packing. The ids come in 
 keyword argument that the model hands down to every layer and that gradient checkpointing replays.
 """
 
+import sys
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import torch
-import torch.nn.functional as F
-from transformers.masking_utils import causal_mask_function
+from torch import Tensor
+from transformers.integrations.sdpa_attention import sdpa_attention_forward
+from transformers.masking_utils import causal_mask_function, eager_mask, sdpa_mask
 
-from gzattn._compile import eager
 from gzattn.errors import GzattnError
 from gzattn.hf import layout
-from gzattn.hf.scores import Scores, TokenScorer
-from gzattn.hf.support import LABEL_DTYPE, check_labels, check_layer_call, unsupported
-from gzattn.masks import Mask, mask_from_scores
+from gzattn.hf.forward import PASSES, ForwardPass
+from gzattn.hf.support import (
+    LABEL_DTYPE,
+    Labels,
+    check_labels,
+    check_layer_call,
+    kept_layers,
+    unsupported,
+)
+
+# The names under which the two are registered. Layers that keep their own attention use PyTorch's
+# SDPA under the first, and the model's eager attention under the second.
+NAME, EAGER_NAME = NAMES = ("gzattn", "gzattn_eager")
 
 
-@dataclass(eq=False)
-class ForwardPass:
-    """What the layers of one call share. The first of them builds the masks."""
-
-    scorer: TokenScorer
-    backend: str
-    ids: torch.Tensor | None = None  # [batch, cached + new], if the method scores blocks
-    known: Scores = field(default_factory=dict)
-    scores: Scores = field(default_factory=dict)
-    bands: dict[int, list[layout.Band]] = field(default_factory=dict)  # by the number of heads
-
-    def cut(self, labels: torch.Tensor, heads: int, queries: int) -> list[layout.Band]:
-        if heads not in self.bands:
-            if self.ids is not None and self.ids.shape != labels.shape:
-                raise unsupported("a model that attends to positions other than its input tokens")
-            ids = None if self.ids is None else self.ids.cpu().numpy()
-
-            def build(sequences: list[tuple[int, np.ndarray]], length: int) -> Mask:
-                scores = [
-                    None
-                    if ids is None
-                    else self.scorer.score(ids[row, columns], self.known, self.scores)
-                    for row, columns in sequences
-                ]
-                lengths = [len(columns) for _, columns in sequences]
-                return mask_from_scores(scores, lengths, self.scorer.config, heads, length)
-
-            self.bands[heads] = layout.cut(labels.cpu().numpy(), queries, build)
-        return self.bands[heads]
+@torch.compiler.disable
+def make_mask(**arguments: Any) -> Tensor | None:
+    config, local = arguments.get("config"), arguments.get("local_size") is not None
+    if local and config is not None and kept_layers(config):
+        return (eager_mask if config._attn_implementation == EAGER_NAME else sdpa_mask)(**arguments)
+    if local or arguments["kv_offset"]:
+        # Some models build this mask without using it, so only a layer that gets it refuses.
+        return Labels.of(torch.empty(arguments["batch_size"], 1, 1, 0, dtype=LABEL_DTYPE))
+    return Labels.of(_label_positions(**arguments))
 
 
-@eager
-def label_positions(
+def _label_positions(
     batch_size: int,
     q_length: int,
     kv_length: int,
-    q_offset: int | torch.Tensor,
-    kv_offset: int,
-    mask_function: Callable[..., torch.Tensor],
-    attention_mask: torch.Tensor | None,
+    q_offset: int | Tensor,
+    mask_function: Callable[..., Tensor],
+    attention_mask: Tensor | None,
     device: torch.device,
     use_vmap: bool = False,
-    local_size: int | None = None,
     **_: Any,
-) -> torch.Tensor:
+) -> Tensor:
     """[batch, 1, 1, cached + new]: 0 at padding, elsewhere the sequence's number within its row.
 
     With four dimensions, transformers takes it for a finished mask and passes it on unchanged.
     """
-    if local_size is not None or kv_offset:
-        # Some models build this mask without using it, so only a layer that gets it refuses.
-        return torch.empty(batch_size, 1, 1, 0, dtype=LABEL_DTYPE)
     if use_vmap:
         raise unsupported("a mask with a custom overlay")
     length = int(q_offset) + q_length
@@ -82,7 +65,7 @@ def label_positions(
             f"{length} tokens do not fit a cache or an attention_mask of length {kv_length}: "
             "make it longer"
         )
-    labels = torch.ones(batch_size, length, dtype=LABEL_DTYPE)
+    labels = torch.ones(batch_size, length, dtype=LABEL_DTYPE, device="cpu")
     if mask_function is not causal_mask_function:
         rows = torch.arange(batch_size, device=device)[:, None]
         head = rows.new_zeros(())
@@ -101,30 +84,74 @@ def label_positions(
     return labels[:, None, None]
 
 
-@eager
 def attend(
-    module: torch.nn.Module,
-    query: torch.Tensor,
-    key: torch.Tensor,
-    value: torch.Tensor,
-    attention_mask: torch.Tensor,
+    module: Any,
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    attention_mask: Tensor,
     scaling: float | None = None,
     gzattn_pass: ForwardPass | None = None,
     **options: Any,
-) -> tuple[torch.Tensor, None]:
+) -> tuple[Tensor, Tensor | None]:
     if gzattn_pass is None:
         raise GzattnError(
             f"gzattn's settings did not reach {type(module).__name__}: call gzattn.hf.enable on "
-            "this very model and run it as model(...); if you did, the architecture drops keyword "
-            "arguments and is not supported, so call gzattn.hf.disable"
+            "this very model and run it as model(...); if you did, a wrapper or the architecture "
+            "drops keyword arguments and is not supported, so call gzattn.hf.disable"
         )
-    check_labels(attention_mask)
+    inputs = (query, key, value)
+    if not isinstance(attention_mask, Labels) and _number(module) in gzattn_pass.kept:
+        return _own_attention(module)(module, *inputs, attention_mask, scaling=scaling, **options)
+    labels, cap = check_labels(attention_mask), float(options.get("softcap") or 0)
     check_layer_call(module, options)
-    labels = attention_mask[:, 0, 0]
-    bands = gzattn_pass.cut(labels, heads=query.shape[1], queries=query.shape[2])
-    key, value = (x[:, :, : labels.shape[1]] for x in (key, value))  # a static cache is longer
-    width = value.shape[3]
-    if width < key.shape[3]:  # latent attention; the back ends take one head dimension
-        value = F.pad(value, (0, key.shape[3] - width))
-    out = layout.attend(query, key, value, bands, scaling, gzattn_pass.backend)
-    return out[..., :width].contiguous(), None
+    if torch.compiler.is_compiling() and not torch.is_grad_enabled():
+        return _layer(*inputs, labels, gzattn_pass.ticket, _number(module), scaling, cap), None
+    return _attend_eagerly(gzattn_pass, module, inputs, labels, scaling, cap), None
+
+
+def _number(module: torch.nn.Module) -> int:
+    number = getattr(module, "layer_idx", None)
+    return -1 if number is None else number
+
+
+def _own_attention(module: Any) -> Callable[..., tuple[Tensor, Tensor | None]]:
+    if module.config._attn_implementation != EAGER_NAME:
+        return sdpa_attention_forward
+    for kind in type(module).__mro__:
+        if own := getattr(sys.modules[kind.__module__], "eager_attention_forward", None):
+            return own
+    raise unsupported(f"{type(module).__name__} under eager attention", "load it with sdpa")
+
+
+@torch.compiler.disable
+def _attend_eagerly(
+    forward_pass: ForwardPass,
+    module: torch.nn.Module,
+    inputs: tuple[Tensor, Tensor, Tensor],
+    labels: Tensor,
+    scale: float | None,
+    cap: float,
+) -> Tensor:
+    return forward_pass.attend(*inputs, labels, _number(module), scale, cap)
+
+
+# A break in the graph here would have each layer compiled anew, for its place in the cache.
+@torch.library.custom_op("gzattn::hf_layer", mutates_args=(), tags=(torch.Tag.cudagraph_unsafe,))
+def _layer(
+    q: Tensor,
+    k: Tensor,
+    v: Tensor,
+    labels: Tensor,
+    ticket: Tensor,
+    layer: int,
+    scale: float | None,
+    cap: float,
+) -> Tensor:
+    out = PASSES[int(ticket)].attend(q, k, v, labels, layer, scale, cap)
+    return out.to(v.dtype).view(-1).view(out.shape)
+
+
+@_layer.register_fake
+def _(q: Tensor, k: Tensor, v: Tensor, *rest: Any) -> Tensor:
+    return v.new_empty((q.shape[0], q.shape[2], q.shape[1], v.shape[3]))

@@ -12,42 +12,52 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from gzattn.attention import attention
 from gzattn.masks import Mask
 
 PADDING = 0  # every other label numbers a sequence within its row
+_ALL = slice(None)
 
 Columns = slice | torch.Tensor
-# From each sequence's row and the columns of its real tokens, and their length with padding.
-MaskBuilder = Callable[[list[tuple[int, np.ndarray]], int], Mask]
+Real = slice | np.ndarray  # the columns of a sequence's real tokens; a slice starts at 0
+Found = tuple[int, Real]  # with its row
+# From alike sequences, their length with padding, and how many of those positions are queries.
+MaskBuilder = Callable[[list[Found], int, int], Mask]
 
 
 @dataclass(frozen=True)
 class Band:
     """Neighbouring rows with the same cuts."""
 
+    first: int
     rows: int
     keys: Columns
     queries: Columns
     masks: list[Mask]  # one for each sequence of a row
     query_counts: list[int]
+    is_plain: bool  # each row has one sequence, and no padding after it
 
 
 def cut(labels: np.ndarray, queries: int, build: MaskBuilder) -> list[Band]:
     """`labels` is [batch, keys], and the last `queries` columns are the queries."""
-    past = labels.shape[1] - queries
+    batch, length = labels.shape
+    if labels.min() == labels.max() != PADDING:  # the usual decoding step
+        mask = build([(row, slice(length)) for row in range(batch)], length, queries)
+        return [Band(0, batch, _ALL, _ALL, [mask], [queries], True)]
+    past = length - queries
     spans = [_with_trailing_padding(row) for row in labels]
     bands = []
-    for _, alike in itertools.groupby(range(len(labels)), lambda row: spans[row].tobytes()):
+    for _, alike in itertools.groupby(range(batch), lambda row: spans[row].tobytes()):
         rows = list(alike)
         span = spans[rows[0]]
         numbers, counts = np.unique(span[past:][span[past:] != PADDING], return_counts=True)
-        masks = [
-            build([(row, np.flatnonzero(labels[row] == n)) for row in rows], int((span == n).sum()))
-            for n in numbers
-        ]
+        masks = []
+        for n, count in zip(numbers, counts.tolist(), strict=True):
+            found: list[Found] = [(row, np.flatnonzero(labels[row] == n)) for row in rows]
+            masks.append(build(found, int((span == n).sum()), count))
         kept = np.isin(span, numbers)
-        bands.append(Band(len(rows), _columns(kept), _columns(kept[past:]), masks, counts.tolist()))
+        cuts = (_columns(kept), _columns(kept[past:]))
+        plain = len(masks) == 1 and bool(labels[rows, -1].all())
+        bands.append(Band(rows[0], len(rows), *cuts, masks, counts.tolist(), plain))
     return bands
 
 
@@ -72,10 +82,14 @@ def attend(
     k: torch.Tensor,
     v: torch.Tensor,
     bands: list[Band],
-    scale: float | None,
-    backend: str,
+    run: Callable[..., torch.Tensor],
 ) -> torch.Tensor:
-    """From [batch, heads, length, dim] to [batch, queries, heads, dim], with zeros at padding."""
+    """From [batch, heads, length, dim] to [batch, queries, heads, dim], with zeros at padding.
+
+    `run(band, q, k, v, mask)` is attention over one sequence of each of a band's rows.
+    """
+    if bands[0].keys is _ALL:
+        return run(bands[0], q, k, v, bands[0].masks[0]).transpose(1, 2)
     outputs = []
     rows = [band.rows for band in bands]
     for band, qs, ks, vs in zip(bands, *(_split(x, rows, 0) for x in (q, k, v)), strict=True):
@@ -91,7 +105,7 @@ def attend(
             band.masks,
             strict=True,
         )
-        out = _join([attention(*each, scale, backend).transpose(1, 2) for each in sequences], 1)
+        out = _join([run(band, *each).transpose(1, 2) for each in sequences], 1)
         if out.shape != shape:
             real, out = out, out.new_zeros(shape)
             out[:, band.queries] = real

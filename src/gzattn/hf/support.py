@@ -3,16 +3,21 @@
 from typing import Any
 
 import torch
-from transformers import PreTrainedModel
+from transformers import PreTrainedConfig, PreTrainedModel
+from transformers.cache_utils import Cache
 
 from gzattn.errors import GzattnError
-from gzattn.hf.history import find_cache
 
-LABEL_DTYPE = torch.int32  # no stock mask has it, which tells our labels from a user's 4D mask
+LABEL_DTYPE = torch.int32
+
+_FULL = ("full_attention", "hybrid")
+# These attend to a window, or not at all. Any other kind might read our labels as its mask.
+_WINDOWS = ("sliding_attention", "chunked_attention", "hybrid_sliding")
+_KEPT = (*_WINDOWS, "conv", "linear_attention", "mamba", "moe", "mlp")
+_MASKING = ("add", "add_", "baddbmm", "masked_fill", "where", "scaled_dot_product_attention")
 
 _LAYER_OPTIONS = {
     "sliding_window": "sliding-window attention",
-    "softcap": "soft-capped attention",
     "s_aux": "learned attention sinks",
     "sinks": "learned attention sinks",
     "position_bias": "an attention bias",
@@ -26,19 +31,50 @@ def unsupported(what: str, remedy: str = "use the model's stock attention") -> G
     return GzattnError(f"gzattn does not support {what}: {remedy}")
 
 
+class Labels(torch.Tensor):
+    """Stands where a mask would. Attention that added it to its scores would read the future."""
+
+    @staticmethod
+    def of(labels: torch.Tensor) -> "Labels":
+        guarded = labels.as_subclass(Labels)
+        vars(guarded)["plain"] = labels  # the compiler cannot undo as_subclass
+        return guarded
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") in _MASKING:
+            raise GzattnError(
+                "a layer computes attention without gzattn, as it was added, replaced or patched: "
+                "call gzattn.hf.enable again, and gzattn.hf.disable if this error remains"
+            )
+        return super().__torch_function__(func, types, args, kwargs)
+
+
+def layer_kinds(config: PreTrainedConfig) -> list[str]:
+    if kinds := getattr(config, "layer_types", None):
+        return list(kinds)
+    kind = "chunked_attention" if getattr(config, "attention_chunk_size", None) else _FULL[0]
+    kind = "sliding_attention" if getattr(config, "sliding_window", None) else kind
+    return [kind] * config.num_hidden_layers
+
+
+def kept_layers(config: PreTrainedConfig) -> tuple[int, ...]:
+    """Those that keep their own attention. There must be others."""
+    kinds = layer_kinds(config)
+    if unknown := set(kinds).difference(_FULL, _KEPT):
+        raise unsupported(f"layers of type {', '.join(sorted(unknown))}")
+    kept = tuple(n for n, kind in enumerate(kinds) if kind in _KEPT)
+    if len(kept) == len(kinds):
+        raise unsupported("a model with only sliding-window or chunked attention, or recurrence")
+    return kept
+
+
 def check_model(decoder: PreTrainedModel) -> None:
     config = decoder.config
     if config.is_encoder_decoder or getattr(config, "add_cross_attention", False):
         raise unsupported("cross-attention, which is non-causal", "pass a decoder-only model")
     if not all(getattr(part, "is_causal", True) for part in (config, *decoder.modules())):
         raise unsupported("non-causal attention", "pass a causal language model")
-    kinds = set(getattr(config, "layer_types", None) or ())
-    if "sliding_attention" in kinds or (not kinds and getattr(config, "sliding_window", None)):
-        raise unsupported(_LAYER_OPTIONS["sliding_window"])
-    if others := kinds - {"full_attention"}:
-        raise unsupported(f"layers of type {', '.join(sorted(others))}")
-    if getattr(config, "attn_logit_softcapping", None) is not None:
-        raise unsupported(_LAYER_OPTIONS["softcap"])
 
 
 def check_model_call(decoder: PreTrainedModel, arguments: dict[str, Any]) -> None:
@@ -51,6 +87,8 @@ def check_model_call(decoder: PreTrainedModel, arguments: dict[str, Any]) -> Non
     if arguments.get("is_causal") is False:
         raise unsupported("non-causal attention")
     mask = arguments.get("attention_mask")
+    if isinstance(mask, dict):
+        mask = mask.get(_FULL[0])
     if len(getattr(mask, "shape", ())) == 4:
         check_labels(mask)
     if arguments.get("cu_seq_lens_q") is not None:
@@ -66,7 +104,7 @@ def _check_packing(decoder: PreTrainedModel, arguments: dict[str, Any]) -> None:
         or _starts(positions) != arguments["cu_seq_lens_q"][:-1].tolist()
         or arguments.get("attention_mask") is not None
         or (decoder.config.use_cache if cached is None else cached)
-        or find_cache(*arguments.values()) is not None
+        or any(isinstance(value, Cache) for value in arguments.values())
     ):
         raise unsupported(
             "packing by cu_seq_lens_q alone",
@@ -78,14 +116,19 @@ def _starts(positions: torch.Tensor) -> list[int]:
     return (positions.diff(prepend=positions[:, :1]) != 1).flatten().nonzero()[:, 0].tolist()
 
 
-def check_labels(mask: object) -> None:
-    if not isinstance(mask, torch.Tensor) or mask.dtype != LABEL_DTYPE or mask.shape[1:3] != (1, 1):
+def check_labels(mask: object) -> torch.Tensor:
+    """Gives them as a plain tensor."""
+    labels = getattr(mask, "plain", None)
+    if labels is None and isinstance(mask, Labels):  # a copy, as on another device
+        labels = mask.as_subclass(torch.Tensor)
+    if labels is None or labels.dtype != LABEL_DTYPE:
         raise unsupported(
             "a 4D attention_mask made by the caller or the model",
             "give padding as a [batch, length] mask, or packed sequences as position_ids",
         )
-    if mask.numel() == 0:
+    if labels.numel() == 0:
         raise unsupported("sliding-window or chunked attention")
+    return labels
 
 
 def check_layer_call(module: torch.nn.Module, options: dict[str, Any]) -> None:

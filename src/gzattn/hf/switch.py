@@ -13,19 +13,25 @@ from transformers import (
     PreTrainedTokenizerBase,
 )
 
-from gzattn._compile import eager
+from gzattn._compile import recorder, refuse
 from gzattn.attention.api import BACKENDS
+from gzattn.attention.skipped import check_options
 from gzattn.errors import GzattnError, warn
 from gzattn.hf import history, interface
+from gzattn.hf.caches import PruningCache
+from gzattn.hf.forward import ForwardPass, Settings
+from gzattn.hf.interface import EAGER_NAME, NAME, NAMES
 from gzattn.hf.scores import TokenScorer
-from gzattn.hf.support import check_model, check_model_call, unsupported
+from gzattn.hf.support import check_model, check_model_call, kept_layers, layer_kinds, unsupported
 from gzattn.hf.vocabulary import token_bytes
 from gzattn.masks import MaskConfig
 from gzattn.masks.scorers import Scorer
 
-NAME = "gzattn"
-AttentionInterface.register(NAME, interface.attend)
-AttentionMaskInterface.register(NAME, interface.label_positions)
+for _name in NAMES:
+    AttentionInterface.register(_name, interface.attend)
+    AttentionMaskInterface.register(_name, interface.make_mask)
+
+_OPENED_WITH_LINKS = 4
 
 
 def enable(
@@ -41,34 +47,62 @@ def enable(
     split_heads: bool = False,
     seed: int = MaskConfig.mask_seed,
     backend: str = "auto",
-) -> None:
-    """Switch a causal language model to block-sparse attention, in place.
+    links: int = MaskConfig.links,
+    min_match: int = 1,
+    reach: int = MaskConfig.reach,
+    summaries: bool | None = None,
+    open_blocks: int | None = None,
+) -> list[int]:
+    """Switch a causal language model to sparse attention, in place. Gives the layers switched.
 
     The settings are those of `gzattn.build_mask`, but a block is `block_size` tokens, and its score
     is the compressed size of their bytes over the number of bytes. The defaults suit a model that
     was trained with dense attention. Calling again replaces the settings.
+
+    `summaries` and `open_blocks` are those of `gzattn.attention`. They default to True and 4 under
+    `lz`, and are off under the methods without links.
     """
     config = MaskConfig(**MaskConfig.among(locals()), mask_seed=seed)
     config.start()  # refuses a method that has no mask
     if backend not in BACKENDS:
         raise GzattnError(f"unknown backend {backend!r}: choose from {', '.join(BACKENDS)}")
+    linked = config.rule.linked
+    skipping = check_options(
+        linked if summaries is None else summaries,
+        linked * _OPENED_WITH_LINKS if open_blocks is None else open_blocks,
+        backend,
+    )
     decoder = _decoder(model)
     check_model(decoder)
+    kinds, kept = layer_kinds(decoder.config), kept_layers(decoder.config)
+    switched = [n for n in range(len(kinds)) if n not in kept]
+    capped = bool(getattr(decoder.config, "attn_logit_softcapping", None))
+    if capped and backend not in ("auto", "sdpa"):
+        raise unsupported(f"soft-capped attention in the {backend} back end", 'pass backend="sdpa"')
     token_scorer = TokenScorer(config, token_bytes(tokenizer) if config.scored else {})
     if not config.rule.causal:
         warn(
             f"method {method!r} lets later tokens change earlier logits, and cannot continue from "
             "a cache: use gzip-topk or gzip-causal unless you are reproducing the paper"
         )
+    if capped and backend == "auto":
+        warn("the model caps its attention scores, so attention uses the slower sdpa back end")
+    if kept:
+        others = ", ".join(sorted({kinds[n] for n in kept}))
+        warn(f"only layers {switched} are switched: those of type {others} stay as they are")
     disable(model)
     _unshare_config(model)
     stock = decoder.config._attn_implementation
-    decoder.set_attn_implementation(NAME)
-    if decoder.config._attn_implementation != NAME:
+    name = EAGER_NAME if kept and (stock == "eager" or capped) else NAME
+    decoder.set_attn_implementation(name)
+    if decoder.config._attn_implementation != name:
         raise unsupported(f"{type(decoder).__name__}, which does not use AttentionInterface")
-    # A model built from an enabled model's config has no stock attention to go back to.
-    hooks = _Hooks(decoder, token_scorer, backend, None if stock == NAME else stock)
-    vars(decoder)[_Hooks.ATTRIBUTE] = hooks
+    for own in _layer_configs(decoder):
+        own._attn_implementation_internal = name
+    vars(decoder)[_Hooks.ATTRIBUTE] = _Hooks(
+        decoder, Settings(token_scorer, backend, skipping), stock
+    )
+    return switched
 
 
 def disable(model: torch.nn.Module) -> None:
@@ -77,11 +111,15 @@ def disable(model: torch.nn.Module) -> None:
     hooks = vars(decoder).pop(_Hooks.ATTRIBUTE, None)
     for handle in hooks.handles if hooks else ():
         handle.remove()
-    if decoder.config._attn_implementation == NAME:
-        if not hooks:  # an enabled model has its own config, which its outer parts must keep too
-            _unshare_config(model)
-        stock = hooks.stock if hooks else None
+    configs = [decoder.config, *_layer_configs(decoder)]
+    if not hooks and any(config._attn_implementation in NAMES for config in configs):
+        _unshare_config(model)  # an enabled model has its own, which its outer parts must keep too
+    if decoder.config._attn_implementation in NAMES:
+        stock = hooks.stock if hooks else None  # a model built from an enabled config has none
         decoder.set_attn_implementation(stock or decoder.get_correct_attn_implementation(None))
+    for own in _layer_configs(decoder):
+        if own._attn_implementation in NAMES:
+            own._attn_implementation_internal = decoder.config._attn_implementation
 
 
 def _decoder(model: torch.nn.Module) -> PreTrainedModel:
@@ -107,59 +145,71 @@ def _unshare_config(model: torch.nn.Module) -> None:
             module.config = copy.deepcopy(module.config, copies)
 
 
+def _layer_configs(decoder: PreTrainedModel) -> list[PreTrainedConfig]:
+    """A copied layer has a config of its own, and looks there for its attention."""
+    held = (vars(m) for m in decoder.modules() if {"layer_idx", "is_causal"} & vars(m).keys())
+    return [own["config"] for own in held if isinstance(own.get("config"), PreTrainedConfig)]
+
+
 class _Hooks:
     """Holds settings only. Its hooks are bound methods, so they follow a copy of the model."""
 
     ATTRIBUTE = "_gzattn_hooks"
 
-    def __init__(
-        self, decoder: PreTrainedModel, scorer: TokenScorer, backend: str, stock: str | None
-    ) -> None:
-        self.scorer, self.backend, self.stock = scorer, backend, stock
+    def __init__(self, decoder: PreTrainedModel, settings: Settings, stock: str | None) -> None:
+        self.settings, self.stock = settings, stock
         self.parameters = list(inspect.signature(decoder.forward).parameters)
         self.handles = [
             decoder.register_forward_pre_hook(self.before, with_kwargs=True),
-            decoder.register_forward_hook(self.after, with_kwargs=True),
+            decoder.register_forward_hook(self.after, with_kwargs=True, always_call=True),
         ]
 
-    @eager
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A model that the first release pickled has two settings, side by side."""
+        if "settings" not in state:
+            state["settings"] = Settings(state.pop("scorer"), state.pop("backend"), None)
+        vars(self).update(state)
+
     def before(
         self, decoder: PreTrainedModel, args: tuple, kwargs: dict[str, Any]
     ) -> tuple[tuple, dict[str, Any]] | None:
-        if decoder.config._attn_implementation != NAME:  # changed by set_attn_implementation
+        if decoder.config._attn_implementation not in NAMES:  # changed by set_attn_implementation
             return None
+        if by := recorder():
+            refuse(
+                f"{by} cannot record a model under gzattn.hf.enable, whose masks are built in "
+                "Python for each input: call gzattn.hf.disable, or use plain torch.compile"
+            )
+        return args, kwargs | {"gzattn_pass": self._begin(decoder, args, kwargs)}
+
+    @torch.compiler.disable
+    def _begin(self, decoder: PreTrainedModel, args: tuple, kwargs: dict[str, Any]) -> ForwardPass:
         arguments = dict(zip(self.parameters, args, strict=False)) | kwargs
         check_model_call(decoder, arguments)
-        forward_pass = interface.ForwardPass(self.scorer, self.backend)
-        config = self.scorer.config
-        if config.scored:
-            ids = arguments.get("input_ids")
-            if ids is None:
+        ids = None
+        if self.settings.reads_ids:
+            if (ids := arguments.get("input_ids")) is None:
                 raise unsupported(
-                    f"inputs_embeds without input_ids under {config.method}, which scores tokens",
-                    "pass input_ids, or choose a method such as local",
+                    "inputs_embeds without input_ids, as in prompt tuning, under "
+                    f"{self.settings.scorer.config.method}, which reads token ids",
+                    'pass input_ids, or choose a method such as "local" with summaries=True',
                 )
-            forward_pass.ids = ids = ids.reshape(-1, ids.shape[-1]).long()
-            if (cache := history.find_cache(*arguments.values())) is not None:
-                if not config.rule.causal and cache.get_seq_length() > 0:
-                    raise unsupported(
-                        f"continuing from a cache under {config.method}, which reads later tokens",
-                        "generate with gzip-causal or gzip-topk",
-                    )
-                recalled = history.recall(cache, ids, self.scorer.identity)
-                forward_pass.ids, forward_pass.known = recalled
-        return args, kwargs | {"gzattn_pass": forward_pass}
+            ids = ids.reshape(-1, ids.shape[-1]).long()
+        cache = history.find_cache(*arguments.values())
+        return ForwardPass(self.settings, kept_layers(decoder.config), ids, cache)
 
-    @eager
+    @torch.compiler.disable
     def after(
         self, decoder: PreTrainedModel, args: tuple, kwargs: dict[str, Any], output: Any
     ) -> None:
+        """Without `output` the call has failed."""
+        results = output.values() if isinstance(output, dict) else output or ()
+        cache = history.find_cache(*args, *kwargs.values(), *results)
+        if isinstance(cache, PruningCache):
+            cache.in_use = False
         forward_pass = kwargs.get("gzattn_pass")
-        if forward_pass is None:
+        if forward_pass is None or output is None:
             return
         if not forward_pass.bands:
             raise unsupported(f"{type(decoder).__name__}, whose layers never called its attention")
-        results = output.values() if isinstance(output, dict) else output
-        cache = history.find_cache(*args, *kwargs.values(), *results)
-        if cache is not None and forward_pass.ids is not None:
-            history.remember(cache, forward_pass.ids, self.scorer.identity, forward_pass.scores)
+        forward_pass.finish(cache)
