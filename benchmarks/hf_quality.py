@@ -9,12 +9,16 @@ import warnings
 from pathlib import Path
 
 import cyclopts
+import numpy as np
 import torch
 import torch.nn.functional as F
 from transformers import AutoModelForCausalLM, AutoTokenizer, logging
 
 import gzattn.hf
+from gzattn.hf.scores import TokenScorer
+from gzattn.hf.vocabulary import token_bytes
 from gzattn.lab.studies.report.stats import Estimate
+from gzattn.masks import MaskConfig, mask_from_scores
 
 BLOCK, OPENED = 32, 4
 # Between the first row and the last, a query visits seven blocks, of which one is the first.
@@ -34,6 +38,11 @@ MASKS = {
     },
     "the paper's mask": {"method": "gzip", "sinks": 0, "split_heads": True},
 }
+RIVALS = [  # whose perplexities are also compared with each other
+    ("`lz`", "opened blocks alone (MoBA)"),
+    ("`gzip-topk`", "window of 5 (StreamingLLM)"),
+    ("`gzip-topk`", "`gzip-topk` by `hash`"),
+]
 TASKS = {
     "books": ["Perplexity: books"],
     "code": ["Perplexity: code"],
@@ -87,6 +96,42 @@ def planted(passage, tokenizer, number, count):
     return text, places
 
 
+def selection(prose, tokenizer, draws=20):
+    """How often `gzip-topk` lists a secret's block where it is asked for. It needs no model."""
+    lines = ["| Scorer | Selects: numbers | Selects: words |", "|---|--:|--:|"]
+    spellings = token_bytes(tokenizer)
+
+    def selected(scorer, passage, draw):
+        ids, places = planted(passage, tokenizer, draw, draws)
+        scores = scorer.score(np.array(ids), {}, {})
+        blocks = mask_from_scores([scores], [len(ids)], scorer.config, 1).to_blocks()[0, 0]
+        shares = []
+        for own in places:
+            seen = []
+            for asked in np.split(own, np.flatnonzero(np.diff(own) > 1) + 1):
+                secret = ids[asked[0] : asked[-1] + 1]
+                first = next(n for n in range(len(ids)) if ids[n : n + len(secret)] == secret)
+                told = asked - asked[0] + first
+                seen += blocks[(asked - 1) // BLOCK, told // BLOCK].tolist()
+            shares.append(np.mean(seen))
+        return shares
+
+    rows = {}
+    for name in ("gzip", "hash"):
+        config = MaskConfig("gzip-topk", BLOCK, scorer=name, top_k=OPENED, sinks=1)
+        scorer = TokenScorer(config, spellings)
+        shares = [[selected(scorer, ids, n) for n in range(draws)] for ids in prose]
+        rows[f"`{name}`"] = np.mean(shares, axis=1)
+    for name, shares in (rows | {"difference": np.subtract(*rows.values())}).items():
+        cells = [percent(Estimate(dict(enumerate(own)))) for own in shares.T.tolist()]
+        lines.append(f"| {name} | {' | '.join(cells)} |")
+    return "\n".join(lines)
+
+
+def percent(estimate):
+    return f"{estimate.mean:.0%} ± {estimate.margin * 100:.0f}"
+
+
 def share_of_pairs(mask, skipping):
     """Of dense attention's query-key pairs. A summary is one, even where it only serves to choose,
     and a link counts although its block may be opened."""
@@ -126,13 +171,13 @@ def table(results):
     def estimate(mask, task, n):
         return Estimate(dict(enumerate(scores[1 + n] for scores in results[mask][task])))
 
-    def cell(mask, task, n):
+    def cell(mask, task, n, rival="dense"):
         own = estimate(mask, task, n)
         if task == "recall":
-            return f"{own.mean:.0%} ± {own.margin * 100:.0f}"
+            return percent(own)
         if mask == "dense":
             return f"{math.exp(own.mean):.1f}"
-        gap = own - estimate("dense", task, n)
+        gap = own - estimate(rival, task, n)
         ratio = math.exp(gap.mean)
         return f"{ratio - 1:+,.1%} ± {ratio * gap.margin * 100:,.1f}"
 
@@ -142,6 +187,10 @@ def table(results):
     for mask, row in results.items():
         pairs = max(scores[0] for trials in row.values() for scores in trials)
         lines.append(f"| {mask} | {pairs:.1%} | {' | '.join(cell(mask, *c) for c in columns)} |")
+    for mask, rival in RIVALS:
+        if rival in results and mask in results:
+            cells = ["" if task == "recall" else cell(mask, task, n, rival) for task, n in columns]
+            lines.append(f"| {mask} against {rival} | | {' | '.join(cells)} |")
     return "\n".join(lines)
 
 
@@ -153,11 +202,12 @@ def main(
     count: int = 6,
     masks: int = len(MASKS),
     tasks: tuple[str, ...] = tuple(TASKS),
+    opened: tuple[int, ...] = (),
 ):
     """Print the table for the UTF-8 .txt files in BOOKS and for Python's standard library.
 
-    Each cell has COUNT passages, and the rows are the first MASKS. Every result is added to the
-    file OUT at once, and a later run goes on from there.
+    Each cell has COUNT passages, and the rows are the first MASKS and then lz with each number of
+    OPENED blocks. Every result is added to the file OUT at once, and a later run goes on from it.
     """
     if tokens < 16 * BLOCK or masks < 1 or not set(tasks) <= set(TASKS):
         sys.exit(f"use 512 tokens or more, at least one mask, and tasks among {list(TASKS)}")
@@ -177,7 +227,8 @@ def main(
     done = dict(map(json.loads, lines))
     network = AutoModelForCausalLM.from_pretrained(model, dtype=torch.float32)
     results = {}
-    for name, settings in list(MASKS.items())[:masks]:
+    wider = [(f"`lz` with {n} opened blocks", {"method": "lz", "open_blocks": n}) for n in opened]
+    for name, settings in list(MASKS.items())[:masks] + wider:
         print(name, file=sys.stderr)
         gzattn.hf.enable(network, tokenizer, block_size=BLOCK, **settings)
         results[name] = {task: [] for task in tasks}
@@ -190,6 +241,8 @@ def main(
                         print(json.dumps([key, done[key]]), file=file)
                 results[name][task].append(done[key])
     print(table(results))
+    if "recall" in tasks:
+        print("", selection(prose, tokenizer), sep="\n")
 
 
 if __name__ == "__main__":

@@ -47,6 +47,13 @@ def test_the_quality_benchmark_compares_equal_budgets(llama):
         assert loss == pytest.approx(llama.model(ids, labels=ids).loss.item())
 
 
+def test_gzip_selects_a_secret_among_text_that_repeats(gpt2_tokenizer):
+    passages = [gpt2_tokenizer(f" {word}" * 1024).input_ids for word in ("nothing", "always")]
+    rows = benchmark("hf_quality.py")["selection"](passages, gpt2_tokenizer, draws=2).splitlines()
+    by_gzip, by_hash = (min(map(int, re.findall(r"(\d+)%", row))) for row in rows[2:4])
+    assert by_gzip > max(by_hash, 50)
+
+
 def test_planted_secrets_lie_between_the_first_block_and_the_window(gpt2_tokenizer):
     passage = gpt2_tokenizer(prose(6000).decode()).input_ids[:1024]
     for number in range(6):
