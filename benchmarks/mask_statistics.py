@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 from zlib_ng import zlib_ng
 
+from gzattn import build_mask
 from gzattn.masks import METHODS, MaskConfig, mask_from_scores
 from gzattn.masks.deflate import gzip_compressor
 from gzattn.masks.methods.base import literal_flags
@@ -35,9 +36,8 @@ def flags_of(scores: np.ndarray) -> np.ndarray:
     return np.apply_along_axis(literal_flags, 1, scores)
 
 
-def density(scores: np.ndarray, method: str) -> float:
-    lengths = [scores.shape[1] * BLOCK] * len(scores)
-    return mask_from_scores(list(scores), lengths, MaskConfig(method), HEADS).density
+def density(sequences: list[bytes], method: str) -> float:
+    return build_mask(sequences, method, HEADS).density
 
 
 def tables(scores: np.ndarray) -> np.ndarray:
@@ -94,7 +94,7 @@ def main(books: list[bytes]) -> None:
 
     long = cut(books, LONG_LENGTH)
     print(f"\ndensity at {LENGTH:,}, and over {len(long)} sequences of {LONG_LENGTH:,}")
-    by_length = [scores, scores_of(long)] if long else [scores]
+    by_length = [sequences, long] if long else [sequences]
     for method in (name for name, rule in METHODS.items() if not rule.learned):
         print(f"{method:<16}" + "".join(f"{density(s, method):7.1%}" for s in by_length))
 
