@@ -98,10 +98,13 @@ def study(
         if not data:
             raise GzattnError("a study needs text: name it with --data, or use --report-only")
         sources = {"data": data, "validation": validation}
+        keep_rules = "reading_rules" not in changes | settings
         keep_freed_memory()
         with _Display() as display:
             try:
-                whole = run_studies(runs, edges, sizes, sources, out, device, max_minutes, display)
+                whole = run_studies(
+                    runs, edges, sizes, sources, out, device, max_minutes, display, keep_rules
+                )
             except training.Interrupted as stop:
                 display.note(f"{stop}: {_HINT}")
                 sys.exit(128 + stop.signum)

@@ -53,6 +53,16 @@ def test_members_share_the_limit(write, monkeypatch, pack):
             documents(write("a", pack(dict.fromkeys("123", member))))
 
 
+@pytest.mark.parametrize(("name", "pack"), [("set.zip", zipped), ("set.tar.gz", tarred)])
+@pytest.mark.parametrize("folder", ["d", "d/set"])
+def test_what_was_unpacked_beside_its_archive_is_read_once(write, name, pack, folder):
+    write(f"d/{name}", pack({"a.txt": b"same", "b.txt": b"packed", "c.txt": b"c"}))
+    write(f"{folder}/a.txt", "same")
+    write(f"{folder}/b.txt", "another")
+    assert sorted(documents("d")) == [b"another", b"c", b"packed", b"same"]
+    assert documents("d", include=name) == [b"same", b"packed", b"c"]
+
+
 def test_documents_and_inner_archives_are_not_opened(write):
     for saved in [{"[Content_Types].xml": "<Types/>"}, {"inner.zip": zipped({"a": "text"})}]:
         with pytest.raises(GzattnError, match="office document, or an archive inside"):

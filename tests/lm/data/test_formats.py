@@ -62,9 +62,8 @@ def test_every_form_gives_the_same_score(write):
     training.train("run", **SMALL | {"data": write("a.txt", prose(999)), "steps": 1})
     files = [write(name, content) for name, content in FILES.items()]
     expected = training.evaluate("run", files, reading={"format": "text"}, device="cpu").bpb
-    model = training.load("run")
     for form, content in FORMS.items():
-        assert training.score(model, open_corpus([write(form, content)])).bpb == expected, form
+        assert training.evaluate("run", [write(form, content)], device="cpu").bpb == expected, form
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
@@ -143,10 +142,37 @@ def test_what_is_unclear_or_broken_stops(write, name, saved, field, message):
         '{"title": "settings"}\n\n# A page\n',
         "[1] A footnote\n",
         "{{Infobox}}\n",
+        "Text, she said,\nis all, you know,\n",
+        "Dear Ann,\nplease read the\ntext, and tell me\nsoon, if you can.\n",
+        "| id | text |\n|---|---|\n| 1 | hello |\n",
+        "id | text\n--- | ---\n1 | hello\n",
+        "id|text\n:-|-:\n1|hello\n",
     ],
 )
 def test_text_that_resembles_records_is_text(write, text):
     assert documents(write("a", text)) == [text.encode()]
+
+
+@pytest.mark.parametrize("name", ["a.md", "a.yaml", "a.py", "a.rst.gz"])
+@pytest.mark.parametrize("text", [b'{"text": "a"}\nis a record\n', b'{"a": 1}', b"id,text\n1,a\n"])
+def test_code_and_markup_are_text_whatever_they_hold(write, name, text):
+    assert documents(write(name, text)) == [text]
+
+
+def test_records_under_names_that_say_otherwise(write):
+    assert documents(write("items.jl", jsonl(TEXTS))) == BYTES
+    assert documents(write("export", "id, text\n1, a\n2, b\n")) == [b"a", b"b"]
+
+
+@pytest.mark.parametrize(
+    "value", [dict.fromkeys(range(20_000), 0), {"messages": {"a": "b"}}, {"text": {"size": 3}}]
+)
+def test_json_that_holds_no_records_is_skipped_in_a_folder(write, value):
+    write("d/a.txt", book := b"A line.\n" * 40_000)
+    path = write("d/settings.json", json.dumps(value))
+    assert documents("d") == [book]
+    with pytest.raises(GzattnError, match=r"settings\.json: .*--field.*--format text"):
+        documents(path)
 
 
 def test_a_table_with_a_title_needs_no_suffix(write):

@@ -10,7 +10,7 @@ from lm.training.support import flags
 from samples import prose
 
 from gzattn.errors import GzattnError
-from gzattn.lm.data import ReadOptions, layout, open_corpus, open_splits
+from gzattn.lm.data import ReadOptions, layout, open_corpus, open_splits, stdin
 from gzattn.lm.data.streams import zstd
 from gzattn.lm.training.checkpoint import read_header
 
@@ -97,6 +97,11 @@ def test_a_small_data_set_among_its_scripts_keeps_its_splits(folder):
     data = {"train.jsonl": jsonl(["a" * 99]), "test.jsonl": jsonl(["b"])}
     folder("a.py", "b.py", "c.py", ".git/HEAD", others=data)
     assert used() == ["a.py", "b.py", "c.py", "train.jsonl:1"]
+
+
+def test_a_language_code_is_no_programs_suffix(folder):
+    folder(*(f"{split}.{code}" for split in ("train", "valid", "test") for code in ("cs", "en")))
+    assert used() == ["train.cs", "train.en"]
 
 
 def test_code_that_is_sorted_into_splits_keeps_them(folder):
@@ -211,7 +216,7 @@ def test_a_mistyped_flag_is_not_taken_for_data(cli, command):
     [
         (b"a", [], True),
         (b"a", ["a"], True),
-        (None, [], True),
+        (None, [], False),
         (None, ["a"], False),
         (b"", [], False),
     ],
@@ -220,3 +225,14 @@ def test_an_ignored_pipe_draws_a_warning(write, pipe, cli, content, data, warned
     pipe(content)
     for command in (["train", "--out=run", "--steps=0"], ["eval", "run"]):
         assert ("standard input is ignored" in cli(*command, *data)[2]) == warned
+
+
+def test_a_device_or_a_file_that_is_read_draws_no_warning(write, monkeypatch):
+    warnings = []
+    monkeypatch.setattr(stdin, "warn", warnings.append)
+    path = str(write("a", "text"))
+    for name, data, total in [(os.devnull, [], 0), (path, [path], 0), (path, ["b"], 1)]:
+        with open(name) as file:
+            monkeypatch.setattr(sys, "stdin", file)
+            stdin.warn_if_piped(data)
+        assert len(warnings) == total

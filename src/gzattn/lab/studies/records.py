@@ -15,7 +15,7 @@ import msgspec
 
 from gzattn.errors import GzattnError
 from gzattn.lab.studies.plan import Run, Variant
-from gzattn.lab.studies.scales import Scale, difference
+from gzattn.lab.studies.scales import Scale, difference, other_data
 from gzattn.lm.data import Corpus
 from gzattn.lm.files import replacing
 
@@ -195,7 +195,7 @@ def comparable_records(out: Path, scale: Scale | None, data: Data | None) -> lis
         if cause and record.scale.base != scale.base:
             cause = f"--scale {record.scale.base} (not {scale.base})"
         if not cause and record.data.digests != data.digests:
-            cause = "other data"
+            cause = other_data(record.scale.settings, scale.settings)
         if cause:
             raise GzattnError(
                 f"{path} was made with {cause}, so it cannot be compared with the rest: "

@@ -6,7 +6,7 @@ import math
 import statistics
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -21,11 +21,12 @@ from gzattn.lab.studies.records import (
     RunRecord,
     Split,
     comparable_records,
+    read_records,
     record_path,
     replace_file,
     write_record,
 )
-from gzattn.lab.studies.scales import Scale, difference
+from gzattn.lab.studies.scales import Scale, difference, other_data
 from gzattn.lm import training
 from gzattn.lm.data import ReadOptions, Splits, open_splits
 from gzattn.lm.training import Observer, Settings, checkpoint
@@ -48,10 +49,16 @@ def run_studies(
     device: str,
     max_minutes: float | None,
     observer: Observer,
+    keep_rules: bool,
 ) -> bool:
-    """Whether all is done; if not, time ran out. `sources` has `data` and `validation`."""
+    """Whether all is done; if not, time ran out. `sources` has `data` and `validation`.
+
+    With `keep_rules`, a folder that was begun keeps its reading rules, whatever `scale` has.
+    """
     deadline = time.monotonic() + 60 * (max_minutes or math.inf)
     world = join(device)
+    if keep_rules and (rules := world.gather(world.lead(lambda: _reading_rules(out)))[0]):
+        scale = replace(scale, settings=scale.settings | {"reading_rules": rules})
     shared = Settings.resolve(**scale.settings, **sources)
     splits = open_splits(shared.data, shared.part(ReadOptions), shared.validation, observer.packing)
     for note in splits.notes:
@@ -76,6 +83,16 @@ def run_studies(
         if not study.complete(run, minutes):
             return False
     return True
+
+
+def _reading_rules(out: Path) -> int | None:
+    """Those of the folder's results, or else of its checkpoints. If they differ, the latest."""
+    stored = [
+        r.scale.settings.get("reading_rules", Settings.reading_rules) for r in read_records(out)
+    ]
+    begun = (path.parent for path in (out / RUNS).glob(f"*/{checkpoint.CHECKPOINT}"))
+    headers = map(checkpoint.read_header, begun)
+    return max(stored or [header.settings.reading_rules for header in headers], default=None)
 
 
 def _check_enough(splits: Splits, lengths: list[int], scale: Scale, edges: bool) -> None:
@@ -166,7 +183,7 @@ class _Study:
             header = checkpoint.read_header(folder)
             cause = difference(header.settings.flat(), settings.flat())
             if not cause and (header.train_digest, header.validation_digest) != self.data.digests:
-                cause = "other data"
+                cause = other_data(header.settings.flat(), settings.flat())
             if cause:
                 raise GzattnError(
                     f"{folder} was begun with {cause}: repeat the first command, "

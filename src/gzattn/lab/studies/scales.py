@@ -1,10 +1,12 @@
 """Every size of a study, in one place."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from gzattn.errors import GzattnError
+from gzattn.lm.data import ReadOptions
 from gzattn.lm.training import Settings
 from gzattn.lm.training.settings import PATH_SETTINGS, Sources
 
@@ -100,13 +102,27 @@ def comparable(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if name not in _INCIDENTAL}
 
 
+def _completed(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: spec.default for name, spec in Settings.specs().items()} | dict(settings)
+
+
+def other_data(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
+    """For digests that differ. The same files give other bytes if they are read otherwise."""
+    stored, wanted = _completed(stored), _completed(wanted)
+    flags = [
+        f"--{name.replace('_', '-')} {json.dumps(stored[name])}"
+        for name in ReadOptions.specs()
+        if json.dumps(stored[name]) != json.dumps(wanted[name])  # a stored tuple is a list
+    ]
+    return "other data" + (f", or with {' and '.join(flags)}" if flags else "")
+
+
 def difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
     """The first few that differ, or "". A setting that one side lacks has its default there.
 
     One that has no default here, because only another release knows it, is passed over.
     """
-    defaults = {name: spec.default for name, spec in Settings.specs().items()}
-    stored, wanted = comparable({**defaults, **stored}), {**defaults, **wanted}
+    stored, wanted = comparable(_completed(stored)), _completed(wanted)
     names = [name for name in stored if name in wanted and stored[name] != wanted[name]]
     return " and ".join(f"{name} {stored[name]} (not {wanted[name]})" for name in names[:3])
 

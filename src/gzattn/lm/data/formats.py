@@ -22,6 +22,7 @@ _WEB_PAGE = re.compile(rb"\s*<(!doctype html|html)", re.IGNORECASE)
 _OTHER_PACKERS = re.compile(rb"\x04\x22\x4d\x18|7z\xbc\xaf\x27\x1c|Rar!\x1a\x07|\x1f\x9d|LZIP\x01")
 _ARROW = re.compile(rb"ARROW1\0\0|\xff{4}...\0\x10\0\0\0", re.DOTALL)
 _NOTEBOOK = re.compile(r'\{\s*("nbformat"\s*:|"cells"\s*:\s*\[\s*\{.*?"cell_type")', re.DOTALL)
+_MARKUP = re.compile(r"\.(mdx?|markdown|rst|adoc|org|tex|x?html?|xml|ya?ml|toml|ini|cfg)")
 _OBJECT = re.compile(r'(\[\s*)?(?=\{\s*")')
 
 
@@ -76,7 +77,8 @@ def text_format(name: str, head: str, complete: bool, options: ReadOptions) -> s
     named = FORMAT_BY_SUFFIX.get(suffix)
     if suffix in (".svg", ".eps") and not options.raw:
         raise NotText("image")
-    if named in ("csv", "notebook") or is_code(PurePath(name)):
+    code = is_code(PurePath(name)) and suffix != ".jl"  # Julia, but also Scrapy's JSON Lines
+    if named in ("csv", "notebook") or code or _MARKUP.fullmatch(suffix):
         return named or "text"
     start = head.lstrip()
     if _NOTEBOOK.match(start):

@@ -23,6 +23,7 @@ _CODE = re.compile(
     r"|vue|svelte|s?css|rb|php|p[lm]|lua|r|jl|hs|mli?|exs?|erl|clj|lisp|el|scm|dart|zig|nim|s?v"
     r"|vhdl?|f(90)?|s|asm|sql|(ba|z)?sh|ps1|bat|cmake|proto|tf|sol|lean)"
 )
+_LANGUAGES = (".cs", ".el", ".ml", ".pl", ".sv")  # train.cs is Czech, not C#
 _PROJECT = re.compile(
     r"(pyproject|cargo)\.toml|package\.json|go\.mod|cmakelists\.txt|makefile|pom\.xml|gemfile"
     r"|package-lock\.json"
@@ -38,7 +39,10 @@ LITTLE_DATA = 2**20  # bytes that are more likely a fixture or a log than a data
 
 
 def is_code(path: PurePath) -> bool:
-    return bool(_CODE.fullmatch(path.suffix.lower()))
+    suffix = path.suffix.lower()
+    if suffix in _LANGUAGES and _SPLIT_FILE.search(path.name.lower()):
+        return False
+    return bool(_CODE.fullmatch(suffix))
 
 
 def is_shard(path: PurePath) -> bool:

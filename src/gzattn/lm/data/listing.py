@@ -1,7 +1,7 @@
 """From what a user names to the files that will be read, each with its part in training."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -117,6 +117,17 @@ def _inside(archive: SourceFile, members: list[Member], listing: Listing) -> lis
     return _with_roles(files)
 
 
+def _also_unpacked(files: list[SourceFile]) -> Iterator[SourceFile]:
+    """Members that are among `files` again, where `unzip` or a file manager would put them."""
+    on_disk = {(file.path, file.size) for file in files if not file.archive}
+    for file in files if on_disk else ():
+        if file.archive:
+            beside, inner = file.archive.path.parent, file.path.relative_to(file.archive.path)
+            folders = beside, beside / file.archive.path.stem.removesuffix(".tar")
+            if any((folder / inner, file.size) in on_disk for folder in folders):
+                yield file
+
+
 def _select(listing: Listing, options: ReadOptions) -> None:
     include = compiled(options.include, "--include")
     exclude = compiled(options.exclude, "--exclude")
@@ -134,6 +145,7 @@ def _select(listing: Listing, options: ReadOptions) -> None:
 
     if options.include or options.exclude:
         leave_out({file: reason(file) for file in listing.files})
+    leave_out(dict.fromkeys(_also_unpacked(listing.files), "lies unpacked beside its archive"))
     # A name is a wish to read the file, unless it comes from the shell's `data/*`.
     named = {absolute(source) for source in listing.sources}
     about = [

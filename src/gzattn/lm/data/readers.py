@@ -8,9 +8,16 @@ from gzattn.errors import GzattnError
 from gzattn.lm.data import formats, json_files, records, tables
 from gzattn.lm.data.archives import Opener
 from gzattn.lm.data.decoding import NotText, choose_encoding, decode, normalise, preview
-from gzattn.lm.data.options import ReadOptions
+from gzattn.lm.data.options import FORMAT_BY_SUFFIX, ReadOptions
 from gzattn.lm.data.sources import SourceFile
-from gzattn.lm.data.streams import COMPRESSORS, Allowance, Damaged, Stream, check_record
+from gzattn.lm.data.streams import (
+    COMPRESSORS,
+    Allowance,
+    Damaged,
+    Stream,
+    check_record,
+    plain_suffix,
+)
 
 _HEAD_BYTES = 2**17  # tell the format
 
@@ -102,25 +109,42 @@ class FileReader:
         return decode(stream.chunks(), encoding, self.name, keep_line_ends)
 
     def _records(self, found: Iterable[tuple[int, Any]], unit: str) -> Iterator[Document]:
-        field, total = self.options.field, 0
-        for number, record in found:
+        total = 0
+        for index, (number, record) in enumerate(found):
             where = f"{self.name}, {unit} {number}"
-            if not isinstance(record, dict):
-                example = json.dumps({field: "..."})
-                raise GzattnError(f"{where}: not a JSON object; write each {unit} as {example}")
             try:
-                if (value := records.look_up(record, field)) is records.MISSING:
-                    raise records.no_field(where, field, list(records.field_names(record)))
-                value = value if isinstance(value, bytes) else records.text_of(value)
-            except (TypeError, RecursionError) as error:
-                inner = next(records.field_names(value, f"{field}."))
-                example = "" if inner == field else f", such as {inner}"
-                raise GzattnError(
-                    f"{where}: {field!r} is not a string: choose another with --field{example}"
-                ) from error
+                value = self._value(record, where, unit)
+            except GzattnError as error:
+                if index or not self._guessed_json():
+                    raise
+                # Settings or a vocabulary, which the head was too short or too shallow to show.
+                why = str(error).removeprefix(f"{where}: ")
+                raise formats.Unclear(f"{why}; --format text reads all of it") from error
             content = self._content(value, where)
             self._allowance.check(total := total + len(content))
             yield number, [content]
+
+    def _guessed_json(self) -> bool:
+        """Whether only the content suggests that this file holds records."""
+        named = FORMAT_BY_SUFFIX.get(plain_suffix(self.file.path.name))
+        guessing = self.options.format == "auto" and self.options.reading_rules > 1
+        return guessing and self.format in ("json", "jsonl") and named != "jsonl"
+
+    def _value(self, record: Any, where: str, unit: str) -> str | bytes:
+        field = self.options.field
+        if not isinstance(record, dict):
+            example = json.dumps({field: "..."})
+            raise GzattnError(f"{where}: not a JSON object; write each {unit} as {example}")
+        try:
+            if (value := records.look_up(record, field)) is records.MISSING:
+                raise records.no_field(where, field, list(records.field_names(record)))
+            return value if isinstance(value, bytes) else records.text_of(value)
+        except (TypeError, RecursionError) as error:
+            inner = next(records.field_names(value, f"{field}."))
+            example = "" if inner == field else f", such as {inner}"
+            raise GzattnError(
+                f"{where}: {field!r} is not a string: choose another with --field{example}"
+            ) from error
 
     def _content(self, value: str | bytes, where: str) -> bytes:
         if isinstance(value, str):

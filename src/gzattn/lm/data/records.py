@@ -20,7 +20,8 @@ def look_up(record: dict[str, Any], field: str) -> Any:
     """The value of `field`, or MISSING. A conversation stands in for the default field."""
     value = _follow(record, field)
     if value is MISSING and field == ReadOptions.field:
-        return next((record[name] for name in _CHATS if name in record), MISSING)
+        chats = (record[name] for name in _CHATS if name in record)
+        return next((chat for chat in chats if not isinstance(chat, dict)), MISSING)
     return value
 
 

@@ -53,7 +53,10 @@ def open_splits(
         train, held, notes, unused = _open_sources(sources, options, held, progress)
     else:
         train, unused = open_stdlib(progress), 0
-        notes = ["no data given: using Python's documentation topics and standard-library source"]
+        notes = [
+            "no data given: using Python's documentation topics and standard-library source; "
+            "name files, or - for a pipe, to use your own"
+        ]
     summary = _summary([train] if held is None else [train, held], unused)
     if held is None:
         train, held = train.split(_hold_out_position(train))

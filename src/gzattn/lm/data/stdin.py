@@ -16,6 +16,7 @@ from gzattn.lm.files import put_in_place
 
 STDIN = "-"
 COPY_SUFFIX = f"{PACK_SUFFIX}-stdin"
+_GRACE_MS = 200  # for a slow writer, when no data is named
 
 
 def saved(source: str) -> str:
@@ -45,17 +46,26 @@ def _copy(stream: TextIO | None) -> str:
 
 
 def warn_if_piped(sources: Collection[str], has_data: bool = False) -> None:
-    """Schedulers leave idle pipes, so a silent one counts only if there is no other data."""
+    """Only bytes that are waiting count: schedulers and remote shells leave idle pipes."""
     try:
         status = os.fstat(descriptor := sys.stdin.fileno())
     except (AttributeError, OSError, ValueError):
         return
-    waiting = stat.S_ISFIFO(status.st_mode)
+    if STDIN in sources or any(_is_file(source, status) for source in sources):  # /dev/stdin
+        return
+    waiting = False
     if stat.S_ISREG(status.st_mode):
         waiting = os.lseek(descriptor, 0, os.SEEK_CUR) < status.st_size
-    elif waiting and hasattr(select, "poll"):
+    elif stat.S_ISFIFO(status.st_mode) and hasattr(select, "poll"):
         (poll := select.poll()).register(descriptor, select.POLLIN)
-        events = sum(event for _, event in poll.poll(0))
-        waiting = bool(events & select.POLLIN) if events else not (sources or has_data)
-    if waiting and STDIN not in sources:
+        events = poll.poll(0 if sources or has_data else _GRACE_MS)
+        waiting = any(event & select.POLLIN for _, event in events)
+    if waiting:
         warn("standard input is ignored: to read what is piped in, name - as the data")
+
+
+def _is_file(source: str, status: os.stat_result) -> bool:
+    try:
+        return os.path.samestat(os.stat(source), status)
+    except (OSError, ValueError):
+        return False

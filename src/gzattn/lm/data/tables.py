@@ -21,6 +21,7 @@ _TITLE_ROWS = 20  # how far down the header may stand
 _ROW = re.compile(r"[^\r\n]*+[\r\n]++")  # with the blank lines after it, which then cost nothing
 _JSON = "extension<arrow.json>"
 _NAME = re.compile(r"[^\W\d][\w.-]{0,39}|")
+_RULE = re.compile(r"[ :+]*[-=][-= :+]*")  # under the header of a table in Markdown
 
 
 @dataclass(frozen=True)
@@ -32,14 +33,17 @@ class Layout:
     names: list[str]
     columns: list[int]  # those that have the wanted name
     rows: int  # below the header, if all are as wide as it; else 0
+    spaced: bool = False  # a space follows the header's first delimiter, as in a sentence
+    ruled: bool = False  # a line is drawn under the header
 
     @property
     def evident(self) -> bool:
         """Whether it looks like a table even without a name that says so."""
-        if len(self.names) < 2:
+        if len(self.names) < 2 or self.ruled:
             return False
-        header = not self.above and not self.dialect["skipinitialspace"]
-        header = header and all(map(_NAME.fullmatch, self.names)) and all(self.names[1:])
+        header = not self.above and all(map(_NAME.fullmatch, self.names)) and all(self.names[1:])
+        if self.spaced:
+            return header and bool(self.columns) and self.rows > 1
         return (header or self.rows > 0) if self.columns else (header and self.rows > 1)
 
 
@@ -71,7 +75,10 @@ def find_layout(head: str, complete: bool, field: str) -> Layout:
             }
             if above and len(row) == 1 and not declared and not even:
                 continue
-            found.append(Layout(dialect, above, names, columns, even * len(rows[above + 1 :])))
+            below = rows[above + 1 :]
+            spaced = len(row) > 1 and row[1].startswith(" ")
+            ruled = bool(below and _RULE.fullmatch("".join(below[0])))
+            found.append(Layout(dialect, above, names, columns, even * len(below), spaced, ruled))
     if not found:
         return Layout({"skipinitialspace": False}, 0, [], [], 0)
     best = max(found, key=lambda x: (bool(x.columns), len(x.names), x.rows > 0, -x.above))
