@@ -6,7 +6,7 @@
 namespace gzattn {
 
 // The forward pass adds to `out` and `lse`, which hold attention over the mask alone. The backward
-// pass adds to grad_q, grad_k and grad_v, which are floats of any strides. `stats` is not used.
+// pass adds to grad_q, grad_k and grad_v: zeros in float, of any strides. `stats` is not used.
 struct Skipped : Problem {
   int64_t value_dim, open;
   bool summaries;

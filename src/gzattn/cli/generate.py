@@ -8,7 +8,7 @@ from cyclopts import Parameter
 
 from gzattn.cli.paths import UserPath
 from gzattn.lab.inspection.display import visible
-from gzattn.lm.model.generation import prompt_bytes, stream_text, whole_characters
+from gzattn.lm.model.generation import prompt_bytes, remembers_all, stream_text, whole_characters
 from gzattn.lm.model.sampling import Sampling
 
 
@@ -45,15 +45,19 @@ def generate(
     seed
         Makes the sample repeatable.
     """
-    from gzattn.lm.data import read_text
-    from gzattn.lm.training import hardware, load
+    from gzattn.lm.data import ReadOptions, read_text
+    from gzattn.lm.training import checkpoint, hardware, load
 
     sampling = Sampling(max_bytes, temperature, top_k, top_p, seed)
     data = prompt_bytes(prompt)
     model = load(run).fuse()
-    context = (read_text(prompt_file) if prompt_file else b"") + data
-    if model.config.rule.linked:
-        hardware.check_stream_fits(model.config, len(context), "fp32", model.embedding.device)
+    config, device, context = model.config, model.embedding.device, data
+    if prompt_file:
+        reading = ReadOptions(raw=checkpoint.read_header(run).settings.raw)
+        context = read_text(prompt_file, reading) + data
+    if remembers_all(config):
+        remedy = f"the prompt has {len(context):,} bytes, so give only its end"
+        hardware.check_stream_fits(config, len(context), "fp32", device, remedy)
     sample = stream_text(model, context, sampling)
     terminal = sys.stdout.isatty()
     for text in itertools.chain(["".join(whole_characters(b"", data))], sample, ["\n"]):

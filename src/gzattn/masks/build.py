@@ -58,7 +58,7 @@ def build_mask(
     check_unrecorded("build_mask", data, lengths, documents)
     settings = MaskConfig.among(locals()) | {"mask_seed": seed}
     plain = not torch.compiler.is_compiling() and set(map(type, settings.values())) <= _PLAIN
-    config = (_remembered_config if plain else MaskConfig)(**settings)
+    config = _remembered_config(**settings) if plain else MaskConfig(**settings)
     return mask_from_data(data, config, heads, lengths, documents)
 
 

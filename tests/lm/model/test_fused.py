@@ -8,13 +8,15 @@ import torch.nn.functional as F
 from samples import prose
 
 from gzattn.attention import native
-from gzattn.lm.model import fused, stepping
+from gzattn.lm.model import ByteLM, fused, stepping
 from gzattn.lm.model.generation import Decoder
 
 SHAPES = [
     {},
     {"dim": 6, "heads": 3, "ffn": 5, "positions": "learned"},
     {"dim": 136, "ffn": 300, "method": "lz"},
+    {"dim": 66, "heads": 1, "ffn": 257, "method": "lz", "min_match": 1},
+    {"dim": 1, "heads": 1, "ffn": 65, "positions": "learned", "layers": 1},
     {"dropout": 0.2},
     {"method": "sbm"},
 ]
@@ -70,7 +72,7 @@ def test_threads_change_no_bit(make_model):
     torch.testing.assert_close(*found, rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("shape", SHAPES[:3], ids=str)
+@pytest.mark.parametrize("shape", SHAPES[:5], ids=str)
 def test_a_step_in_one_call_equals_a_full_pass(make_model, shape, isa):
     model, text = perturbed(make_model(**shape)), prose(100)
     assert stepping.fits(model)
@@ -80,7 +82,14 @@ def test_a_step_in_one_call_equals_a_full_pass(make_model, shape, isa):
     torch.testing.assert_close(decoder.logits, model(torch.tensor([list(text)]))[0, -1])
 
 
-@pytest.mark.parametrize("change", ["hook", "wrapper", "forward", "double"])
+class Sharper(ByteLM):
+    def unembed(self, x):
+        return 3 * super().unembed(x)
+
+
+@pytest.mark.parametrize(
+    "change", ["hook", "wrapper", "forward", "double", "eps", "embed", "subclass"]
+)
 @pytest.mark.filterwarnings("ignore:.*float64")
 def test_an_altered_model_is_stepped_as_it_now_is(make_model, change):
     model, text = make_model(), prose(30)
@@ -91,8 +100,30 @@ def test_an_altered_model_is_stepped_as_it_now_is(make_model, change):
         block.up = torch.nn.Sequential(block.up, torch.nn.Tanh())
     elif change == "forward":
         block.up.forward = lambda x: 3 * F.linear(x, block.up.weight)
+    elif change == "eps":
+        block.ffn_norm.eps = 0.1
+    elif change == "embed":
+        model.embed = lambda *given: 3 * type(model).embed(model, *given)
+    elif change == "subclass":
+        model.__class__ = Sharper
     else:
         model.double()
     decoder = Decoder(model, text[:-1])
     decoder.append(text[-1])
+    torch.testing.assert_close(decoder.logits, model(torch.tensor([list(text)]))[0, -1])
+
+
+@pytest.mark.parametrize("kind", ["forward_hook", "forward_pre_hook"])
+@pytest.mark.parametrize("everywhere", [False, True])
+def test_hooks_may_come_and_go_between_bytes(make_model, monkeypatch, kind, everywhere):
+    model, text, calls, reads = make_model(method="lz"), prose(33), [], []
+    decoder, layer = Decoder(model, text[:30]), model.blocks[1].up
+    read = decoder.reader.read
+    monkeypatch.setattr(decoder.reader, "read", lambda x, **k: reads.append(x) or read(x, **k))
+    owner, name = (torch.nn.modules.module, f"module_{kind}") if everywhere else (layer, kind)
+    decoder.append(text[30])
+    with getattr(owner, f"register_{name}")(lambda module, *_: calls.append(module)):
+        decoder.append(text[31])
+    decoder.append(text[32])
+    assert calls.count(layer) == 1 and reads == [text[31:32]]
     torch.testing.assert_close(decoder.logits, model(torch.tensor([list(text)]))[0, -1])

@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 
 import pytest
 import torch
@@ -12,7 +13,9 @@ from samples import prose
 import gzattn
 from gzattn.lm import training
 from gzattn.lm.data import open_corpus
+from gzattn.lm.model.generation import Decoder
 from gzattn.lm.training import hardware, passes
+from gzattn.lm.training.batches import make_batch
 from gzattn.lm.training.checkpoint import read_model
 from gzattn.lm.training.trainer import Trainer
 from gzattn.lm.training.world import join
@@ -124,3 +127,80 @@ def test_separate_documents_get_the_logits_that_they_would_get_alone(tmp_path):
         alone = [trainer.model(part[None])[0] for part in ids.tensor_split(cuts)]
         assert len(alone) > 2
         torch.testing.assert_close(logits, torch.cat(alone))
+
+
+def logits_in(mode, model, text, folder):
+    """Row t follows byte t of a line feed and `text`. A line feed begins a document."""
+    if mode == "generation":
+        decoder, rows = Decoder(model, b"\n"), []
+        for byte in text:
+            rows.append(decoder.logits)
+            decoder.append(byte)
+        return torch.stack(rows)
+    if mode == "whole":
+        path = folder / f"{len(list(folder.iterdir()))}.txt"
+        path.write_bytes(text)
+        _, pieces = passes.whole(model, open_corpus([str(path)]), join("cpu"), "fp32")
+        return torch.cat([piece.logits[0] for piece in pieces])
+    documents = (torch.tensor([list(b"\n" + text[:-1])]) == ord("\n")).cumsum(1)
+    batch = make_batch(model, [b"\n" + text], documents if mode == "documents" else None)
+    return model.train()(batch.ids, batch.mask)[0]
+
+
+@pytest.mark.parametrize("mode", ["training", "documents", "whole", "generation"])
+@pytest.mark.parametrize(
+    "mask", [{}, {"method": "lz-random"}, {"split_heads": False, "reach": 70}], ids=str
+)
+def test_no_later_byte_changes_a_bit_of_an_earlier_logit(linked, tmp_path, monkeypatch, mask, mode):
+    monkeypatch.setattr(passes, "PIECE", 100)
+    model, text = read_model(linked, **mask)[0].fuse(), prose(60) + b"\n" + prose(169, 20)
+    before = logits_in(mode, model, text, tmp_path)
+    for kept, tail in ((1, b"a" * 230), (61, b"the\n" * 60), (100, text), (137, text[70:])):
+        after = logits_in(mode, model, (text[:kept] + tail)[:230], tmp_path)
+        assert torch.equal(after[: kept + 1], before[: kept + 1])
+        assert not torch.equal(after, before)
+
+
+@pytest.mark.parametrize(
+    ("mask", "cause"),
+    [
+        ({"sinks": 1}, "sinks"),
+        ({"split_heads": False}, "share their heads"),
+        ({"window": 6}, "window is longer"),
+        ({"window": 5}, None),
+        ({"split_heads": False, "reach": 95}, None),
+    ],
+)
+def test_distances_that_training_never_had_draw_a_warning(linked, books, mask, cause):
+    model = read_model(linked, **mask)[0]
+    for call, warns in (
+        (lambda: model.generate(prose(90), 7), False),
+        (lambda: model.generate(prose(90), 8), bool(cause)),
+        (lambda: training.evaluate(linked, books[:1], mask=mask, whole=True), False),
+        (lambda: training.evaluate(linked, books[:2], mask=mask, whole=True), bool(cause)),
+    ):
+        with warnings.catch_warnings(record=True, action="always") as found:
+            call()
+        said = [str(one.message) for one in found if one.category is gzattn.GzattnWarning]
+        assert [cause in message for message in said] == [True] * warns
+
+
+def test_a_prompt_is_refused_only_if_what_is_kept_of_it_is_too_large(
+    cli, linked, train, run, text, monkeypatch
+):
+    train(run, **LZ, positions="learned")
+    monkeypatch.setattr(hardware, "memory_limit", lambda device: 230_000)
+    status, _, err = cli("generate", linked, "--prompt-file", text)
+    assert status == 1 and "prompt has 20,000 bytes" in err and "--reach" not in err
+    status, _, err = cli("generate", run, "--prompt-file", text, "--max-bytes", 1)
+    assert status == 0 and "only the last" in err
+
+
+@pytest.mark.parametrize(("raw", "read"), [(True, b"a\r\nb."), (False, b"a\nb.")])
+def test_a_raw_run_reads_its_prompt_file_raw(cli, train, run, tmp_path, monkeypatch, raw, read):
+    train(run, **LZ, raw=raw, steps=1)
+    (tmp_path / "prompt.txt").write_bytes(b"a\r\nb")
+    seen = []
+    monkeypatch.setattr("gzattn.cli.generate.stream_text", lambda _, x, __: seen.append(x) or [])
+    assert cli("generate", run, "--prompt-file", tmp_path / "prompt.txt", "--prompt", ".")[0] == 0
+    assert seen == [read]

@@ -9,8 +9,13 @@ from gzattn.errors import GzattnError, warn
 from gzattn.lm.model.cache import KVCache
 from gzattn.lm.model.config import START, ModelConfig
 from gzattn.lm.model.network import Network
-from gzattn.lm.model.reading import PIECE, Reader
+from gzattn.lm.model.reading import PIECE, Reader, warn_of_new_distances
 from gzattn.lm.model.sampling import Sampling
+
+
+def remembers_all(config: ModelConfig) -> bool:
+    """Links are of use at any distance, and rotary positions have no end."""
+    return config.rule.linked and config.positions == "rotary"
 
 
 def forgotten(length: int, config: ModelConfig) -> int:
@@ -19,9 +24,8 @@ def forgotten(length: int, config: ModelConfig) -> int:
     It has met no position, distance or number of keys beyond its trained context. So a text that
     outgrows the context loses half a context, in whole blocks where they fit, and the rest is read
     afresh from position 0. That costs one parallel pass per half context of single steps.
-    Links know no distance, so with them and rotary positions it forgets nothing.
     """
-    if config.rule.linked and config.positions == "rotary":
+    if remembers_all(config):
         return 0
     half = max(config.seq_len // 2, 1)
     stride = half - half % config.block_size or half
@@ -80,6 +84,8 @@ def stream_text(model: Network, prompt: str | bytes, sampling: Sampling) -> Iter
             f"the prompt has {len(data):,} bytes and the model's context is {config.seq_len:,}, "
             f"so it reads only the last {len(data) - dropped:,}"
         )
+    if remembers_all(config):
+        warn_of_new_distances(config, len(data) + sampling.max_bytes - 1)
     return whole_characters(data, _sample(model, data, sampling))
 
 

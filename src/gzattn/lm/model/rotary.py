@@ -26,7 +26,9 @@ def turns(
         steps = torch.arange(0, head_dim, 2, dtype=torch.float64, device="cpu") / head_dim
         positions = torch.arange(start, stop, dtype=torch.float64, device="cpu")
         angles = positions[:, None, None] * BASE**-steps
-        table = torch.empty(*angles.shape, 2, dtype=torch.promote_types(dtype, torch.float32))
+        table = angles.new_empty(
+            (*angles.shape, 2), dtype=torch.promote_types(dtype, torch.float32)
+        )
         table[..., 0], table[..., 1] = angles.cos(), angles.sin()
         if still:
             table = table.repeat(1, heads, 1, 1)

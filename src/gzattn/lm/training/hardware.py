@@ -93,17 +93,17 @@ def check_scoring_fits(model: ModelConfig, length: int, device: torch.device) ->
 
 
 def check_stream_fits(
-    model: ModelConfig, length: int, precision: str, device: torch.device
+    model: ModelConfig, length: int, precision: str, device: torch.device, remedy: str = ""
 ) -> None:
     """For reading `length` bytes in one pass: the keys that links may need, and their finder."""
     heads = sum(role.links for role in model.start().roles(model.heads))
     kept = min(length, 2 * model.reach or length)
     keys = kept * model.layers * heads * 2 * model.head_dim * (2 if precision == "bf16" else 4)
     finder = length * _FINDER_BYTES * bool(heads)
-    remedy = f"the longest text has {length:,} bytes, so split it"
-    _check(finder, torch.device("cpu"), remedy)
+    split = f"the longest text has {length:,} bytes, so split it"
+    _check(finder, torch.device("cpu"), remedy or split)
     needed = 4 * _weights(model) + keys + finder * (device.type == "cpu")
-    _check(needed, device, f"{remedy}, or pass a smaller --reach")
+    _check(needed, device, remedy or f"{split}, or pass a smaller --reach")
 
 
 def _check(needed: int, device: torch.device, remedy: str) -> None:

@@ -12,7 +12,7 @@ import torch
 from gzattn.errors import GzattnError
 from gzattn.lm.data import Corpus
 from gzattn.lm.model import ByteLM
-from gzattn.lm.model.reading import PIECE, Reader
+from gzattn.lm.model.reading import PIECE, Reader, warn_of_new_distances
 from gzattn.lm.training import batches, hardware
 from gzattn.lm.training.batches import IGNORED, Batch
 from gzattn.lm.training.world import World
@@ -116,6 +116,7 @@ def whole(model: ByteLM, corpus: Corpus, world: World, precision: str) -> Pass:
     if not any(sizes):
         raise GzattnError(_NOTHING)
     hardware.check_stream_fits(config, max(sizes), precision, world.device)
+    warn_of_new_distances(config, max(sizes))
 
     def predict() -> Generator[Prediction, None, None]:
         for document in range(world.rank, len(sizes), world.size):
