@@ -10,6 +10,7 @@ _EXTRAS = {
     "pyarrow": "parquet",
     "brotli": "scorers",
     "zstandard": "scorers",
+    "pyppmd": "studies",
     "tensorboard": "tensorboard",
     "triton": "triton",
 }

@@ -1,6 +1,8 @@
 """gzattn study"""
 
+import math
 import sys
+import time
 from typing import Annotated, Any
 
 from cyclopts import Parameter
@@ -9,17 +11,14 @@ from gzattn.cli.console import note
 from gzattn.cli.flags import flags
 from gzattn.cli.paths import UserPath
 from gzattn.cli.progress import Status
+from gzattn.cli.study_choice import choose
 from gzattn.errors import GzattnError
-from gzattn.lab.studies.plan import chosen_studies, plan
-from gzattn.lab.studies.records import EDGES, comparable_records, read_records
-from gzattn.lab.studies.report.cost import listing
-from gzattn.lab.studies.runner import run_studies
-from gzattn.lab.studies.scales import resolve_scale
+from gzattn.lab.studies.runs import Workshop
 from gzattn.lm import training
 from gzattn.lm.training.hardware import keep_freed_memory
 from gzattn.lm.training.settings import Sources
 from gzattn.lm.training.settings_file import read_settings
-from gzattn.lm.training.world import launch_rank
+from gzattn.lm.training.world import join, launch_rank
 from gzattn.masks.limits import check_int
 
 _SEVERAL = Parameter(consume_multiple=True)
@@ -38,6 +37,7 @@ def study(
     *,
     scale: str = "cpu",
     data: Annotated[list[str] | None, _SEVERAL] = None,
+    test: Annotated[list[str] | None, _SEVERAL] = None,
     out: UserPath | None = None,
     dry_run: bool = False,
     report_only: bool = False,
@@ -47,18 +47,21 @@ def study(
     device: str = "auto",
     **settings: Any,
 ) -> None:
-    """Run the paper's experiments and their controls, and write a report.
+    """Run the study of lz, or the paper's experiments, and write a report.
 
     Studies in one folder share their runs. Repeat a command to continue it.
 
     Parameters
     ----------
     name
-        main, ablation, scaling, learned, context, edges, controls, or all.
+        links, for lz. For the paper's masks: main, ablation, scaling, learned, context, edges,
+        controls, or all for those seven.
     scale
         cpu (hours on a laptop), paper (the paper's set-up) or smoke (seconds, as a check).
     data
         Files, folders or globs, as for train.
+    test
+        For links: documents to score once, at the end, beside four compressors.
     out
         The folder for results, checkpoints and reports.
     dry_run
@@ -74,7 +77,6 @@ def study(
     device
         auto, cpu, cuda, cuda:N or mps.
     """
-    studies = chosen_studies(name)
     if dry_run and report_only:
         raise GzattnError("--dry-run writes nothing and --report-only writes a report: choose one")
     if out is not None and out.exists() and not out.is_dir():
@@ -84,13 +86,12 @@ def study(
     for seed in seeds or ():
         check_int("each of --seeds", seed, 0, 2**63 - 1)
     validation = settings.pop("validation", ())
-    changes = read_settings(config) if config else {}
-    sizes = resolve_scale(scale, changes | settings)
-    runs, edges = plan(studies, sizes, seeds or sizes.seeds), EDGES in studies
+    changes = (read_settings(config) if config else {}) | settings
+    chosen = choose(name, scale, changes, seeds, test or ())
     if dry_run:
-        done = {record.name for record in comparable_records(out, sizes, None)} if out else set()
+        listing = chosen.listing(chosen.done(out) if out else set())
         if launch_rank() == 0:
-            print(listing(runs, edges, sizes, done))
+            print(listing)
         return
     if out is None:
         raise GzattnError("a study needs a folder for its results: name one with --out")
@@ -98,23 +99,19 @@ def study(
         if not data:
             raise GzattnError("a study needs text: name it with --data, or use --report-only")
         sources = {"data": data, "validation": validation}
-        keep_rules = "reading_rules" not in changes | settings
+        deadline = time.monotonic() + 60 * (max_minutes or math.inf)
         keep_freed_memory()
         with _Display() as display:
             try:
-                whole = run_studies(
-                    runs, edges, sizes, sources, out, device, max_minutes, display, keep_rules
-                )
+                whole = chosen.run(Workshop(out, sources, join(device), device, display, deadline))
             except training.Interrupted as stop:
                 display.note(f"{stop}: {_HINT}")
                 sys.exit(128 + stop.signum)
             if not whole:
                 display.note(f"paused: {_HINT}")
-                if not read_records(out):
+                if not chosen.done(out):
                     return
     if launch_rank() == 0:
-        from gzattn.lab.studies.report.write import write_report  # loads matplotlib
-
         encoding = sys.stdout.encoding or "utf-8"
-        print(write_report(name, out).encode(encoding, "replace").decode(encoding), end="")
+        print(chosen.report(out).encode(encoding, "replace").decode(encoding), end="")
         note(f"wrote {out / name}.html, .md and .json")

@@ -102,6 +102,7 @@ def test_a_mistake_gets_one_line(cli, tmp_path, monkeypatch, flags, message):
 
 def test_planning_and_running_import_nothing_from_the_report():
     files = list(Path(studies.__file__).parent.glob("*.py"))
+    files += Path(studies.__file__).parent.glob("links/*.py")
     assert "runner.py" in [file.name for file in files]
     for file in files:
         for node in ast.walk(ast.parse(file.read_text("utf-8"))):

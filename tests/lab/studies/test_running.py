@@ -8,7 +8,7 @@ import sys
 import pytest
 from samples import prose
 
-from gzattn.lab.studies import measure, runner
+from gzattn.lab.studies import measure, runs
 from gzattn.lab.studies.plan import STUDIES
 from gzattn.lm import training
 from gzattn.lm.data import open_corpus
@@ -41,7 +41,7 @@ def interrupted(study, monkeypatch):
             signal.raise_signal(signal.SIGTERM)
 
     with monkeypatch.context() as patch:
-        patch.setattr(runner._StepsOnly, "step", step)
+        patch.setattr(runs._StepsOnly, "step", step)
         status, _, err = study("learned", "--seeds", 42)
     assert status == 128 + signal.SIGTERM
     assert "saved at step 3: repeat the command" in err

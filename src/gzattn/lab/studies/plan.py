@@ -50,8 +50,9 @@ class Run:
 
 
 def chosen_studies(name: str) -> tuple[str, ...]:
+    """Among the paper's. The study `links` has a plan of its own."""
     if name != "all" and name not in STUDIES:
-        raise GzattnError(f"unknown study {name!r}: choose from {', '.join(STUDIES)} or all")
+        raise GzattnError(f"unknown study {name!r}: choose from links, {', '.join(STUDIES)} or all")
     return STUDIES if name == "all" else (name,)
 
 

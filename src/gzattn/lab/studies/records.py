@@ -7,6 +7,7 @@ import dataclasses
 import json
 import os
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -141,32 +142,48 @@ def replace_file(path: Path, content: bytes) -> None:
 
 
 def write_record(out: Path, record: Record) -> None:
+    write_json(record_path(out, record.name), record)
+
+
+def write_json(path: Path, record: Any) -> None:
     fields = {"format": FORMAT} | dataclasses.asdict(record)
     lines = (f' "{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
-    replace_file(record_path(out, record.name), ("{\n" + ",\n".join(lines) + "\n}\n").encode())
+    replace_file(path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
 
 
 def read_records(out: Path) -> list[Record]:
-    paths = sorted((out / RESULTS).glob("*.json"))
-    return [_read(path) for path in paths if not path.name.startswith(".")]
+    return read_folder(out / RESULTS, {"edges": EdgeRecord}, RunRecord)
 
 
-def _damaged(path: Path, cause: object) -> GzattnError:
+def read_folder(folder: Path, kinds: Mapping[str, type], otherwise: type) -> list[Any]:
+    """`kinds` names, for each class of record, a field that it alone has."""
+    paths = sorted(folder.glob("*.json"))
+    return [_read(path, kinds, otherwise) for path in paths if not path.name.startswith(".")]
+
+
+def incomparable(path: Path, cause: str) -> GzattnError:
+    return GzattnError(
+        f"{path} was made with {cause}, so it cannot be compared with the rest: "
+        "use the same scale, settings and data throughout, or another --out"
+    )
+
+
+def damaged(path: Path, cause: object) -> GzattnError:
     return GzattnError(
         f"{path} is damaged or not a result ({cause}): "
         "restore it from a copy, or remove it to have it made again"
     )
 
 
-def _read(path: Path) -> Record:
+def _read(path: Path, kinds: Mapping[str, type], otherwise: type) -> Any:
     try:
         fields = json.loads(path.read_bytes())  # msgspec reads neither UTF-16 nor lone surrogates
         version = msgspec.convert(fields, _Versioned).format
         if version <= FORMAT:
-            kind: type[Record] = EdgeRecord if "edges" in fields else RunRecord
-            record = msgspec.convert(fields, kind)
+            kind = next((kinds[name] for name in kinds if name in fields), otherwise)
+            record: Any = msgspec.convert(fields, kind, str_keys=True)
     except (ValueError, msgspec.ValidationError, RecursionError) as error:
-        raise _damaged(path, error) from error
+        raise damaged(path, error) from error
     if version > FORMAT:
         raise GzattnError(
             f"{path} has format {version}, newer than this gzattn's {FORMAT}: upgrade gzattn"
@@ -176,9 +193,13 @@ def _read(path: Path) -> Record:
     return record
 
 
+def is_complete(settings: Mapping[str, Any]) -> bool:
+    """Whether stored settings have all that a report reads."""
+    return all(type(settings.get(name)) is int for name in _NEEDED)
+
+
 def _fits_its_scale(record: Record) -> bool:
-    settings = record.scale.settings
-    if not record.scale.lengths or any(type(settings.get(name)) is not int for name in _NEEDED):
+    if not record.scale.lengths or not is_complete(record.scale.settings):
         return False
     return isinstance(record, EdgeRecord) or record.curve.steps == record.scale.validation_steps
 
@@ -189,7 +210,7 @@ def comparable_records(out: Path, scale: Scale | None, data: Data | None) -> lis
     for record in records:
         path = record_path(out, record.name)
         if not _fits_its_scale(record):
-            raise _damaged(path, "it does not fit its own scale")
+            raise damaged(path, "it does not fit its own scale")
         scale, data = scale or record.scale, data or record.data
         cause = difference(record.scale.terms, scale.terms)
         if cause and record.scale.base != scale.base:
@@ -197,8 +218,5 @@ def comparable_records(out: Path, scale: Scale | None, data: Data | None) -> lis
         if not cause and record.data.digests != data.digests:
             cause = other_data(record.scale.settings, scale.settings)
         if cause:
-            raise GzattnError(
-                f"{path} was made with {cause}, so it cannot be compared with the rest: "
-                "use the same scale, settings and data throughout, or another --out"
-            )
+            raise incomparable(path, cause)
     return records

@@ -43,8 +43,7 @@ class Scale:
 
     @property
     def validation_steps(self) -> list[int]:
-        last, every = self.settings["steps"], self.settings["eval_every"]
-        return [*range(every, last, every), last] if every else [last]
+        return validation_steps(self.settings)
 
     @property
     def terms(self) -> dict[str, Any]:
@@ -98,6 +97,11 @@ SCALES = {
 }
 
 
+def validation_steps(settings: Mapping[str, Any]) -> list[int]:
+    last, every = settings["steps"], settings["eval_every"]
+    return [*range(every, last, every), last] if every else [last]
+
+
 def comparable(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if name not in _INCIDENTAL}
 
@@ -127,19 +131,24 @@ def difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
     return " and ".join(f"{name} {stored[name]} (not {wanted[name]})" for name in names[:3])
 
 
+def shared_settings(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`changes` on top of `base`, with every setting that all runs share spelled out."""
+    left_out = (*_PER_RUN, *PATH_SETTINGS)
+    if refused := [key for key in changes if key in (*left_out, "preset")]:
+        raise GzattnError(
+            f"a study takes {refused[0]} from its own plan and flags: remove it from the settings"
+        )
+    flat = Settings.resolve(**{**base, **changes}).flat()
+    return {name: value for name, value in flat.items() if name not in left_out}
+
+
 def resolve_scale(name: str, changes: Mapping[str, Any]) -> Scale:
     """The named scale with `changes` on top, and every shared setting spelled out."""
     if name not in SCALES:
         raise GzattnError(f"unknown scale {name!r}: choose from {', '.join(SCALES)}")
-    if refused := [key for key in changes if key in (*_PER_RUN, *PATH_SETTINGS, "preset")]:
-        raise GzattnError(
-            f"a study takes {refused[0]} from its own plan and flags: remove it from the settings"
-        )
 
     def resolved(given: Mapping[str, Any]) -> Scale:
-        flat = Settings.resolve(**SCALES[name].settings | dict(given)).flat()
-        left_out = (*_PER_RUN, *PATH_SETTINGS)
-        return replace(SCALES[name], settings={k: v for k, v in flat.items() if k not in left_out})
+        return replace(SCALES[name], settings=shared_settings(SCALES[name].settings, given))
 
     scale = resolved(changes)
     if scale.seq_len < scale.context_tail:

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from gzattn.lab.studies.plan import Variant
+from gzattn.lab.studies.records import Curve
 from gzattn.lab.studies.report.document import Picture
 from gzattn.lab.studies.report.results import Results
 from gzattn.lab.studies.report.stats import Estimate
@@ -65,6 +66,20 @@ def line(axes: Axes, x: Sequence[float], y: Sequence[float], method: str, scorer
     axes.plot(x, y, _LINES[scorer], color=colour, label=label, marker="o", markersize=2.5)
 
 
+def band(
+    axes: Axes,
+    xs: Sequence[Sequence[float]],
+    seeds: Sequence[Curve],
+    method: str,
+    scorer: str = "gzip",
+    alpha: float = 0.2,
+) -> None:
+    """The mean of the seeds' curves, and their range."""
+    x, y = np.mean(xs, axis=0), np.array([curve.validation_bpb for curve in seeds])
+    line(axes, x.tolist(), y.mean(0).tolist(), method, scorer)
+    axes.fill_between(x, y.min(0), y.max(0), color=METHODS[method].colour, alpha=alpha, linewidth=0)
+
+
 def curves(
     axes: Axes, results: Results, variants: Sequence[Variant], machine: str | None = None
 ) -> None:
@@ -72,22 +87,19 @@ def curves(
     for variant in variants:
         found = [r.curve for r in results.of(variant).values() if machine in (None, r.machine)]
         if found:
-            x = np.mean([curve.seconds if machine else curve.steps for curve in found], axis=0)
-            y = np.array([curve.validation_bpb for curve in found])  # [seeds, points]
-            line(axes, x.tolist(), y.mean(0).tolist(), variant.method, variant.scorer)
-            colour = METHODS[variant.method].colour
+            xs = [curve.seconds if machine else curve.steps for curve in found]
             alpha = min(0.2, 0.8 / len(variants))  # the bands pile up
-            axes.fill_between(x, y.min(0), y.max(0), color=colour, alpha=alpha, linewidth=0)
-    _label_curves(axes, "seconds of training" if machine else "step")
+            band(axes, xs, found, variant.method, variant.scorer, alpha)
+    label_curves(axes, "seconds of training" if machine else "step")
 
 
 def quoted_curves(axes: Axes, quoted: Mapping[str, tuple[list[int], list[float]]]) -> None:
     for method, (steps, scores) in quoted.items():
         line(axes, steps, scores, method, "gzip")
-    _label_curves(axes, "step")
+    label_curves(axes, "step")
 
 
-def _label_curves(axes: Axes, x: str) -> None:
+def label_curves(axes: Axes, x: str) -> None:
     axes.set(xlabel=x, ylabel=BPB)
     axes.set_xlim(left=0)
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=x == "step", steps=[1, 2, 5, 10]))

@@ -2,10 +2,11 @@
 
 import math
 import statistics
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gzattn.lab.studies.records import Curve
 
@@ -57,6 +58,16 @@ class Estimate:
     @property
     def inside_noise(self) -> bool:
         return self.margin is not None and abs(self.mean) <= self.margin
+
+
+def per_byte(bits: ArrayLike, sizes: Sequence[int]) -> tuple[float, float | None]:
+    """Summed bits over summed bytes, and half its interval over the documents."""
+    count, total = len(sizes), sum(sizes)
+    mean = float(np.sum(bits)) / total
+    if count < 2:
+        return mean, None
+    spread = np.square(np.subtract(bits, np.multiply(mean, sizes))).sum() * count / (count - 1)
+    return mean, t_quantile(count - 1) * math.sqrt(spread) / total
 
 
 def steps_to(curve: Curve, target: float) -> float | None:

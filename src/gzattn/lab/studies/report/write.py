@@ -5,6 +5,7 @@ import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 from gzattn.lab.studies.plan import chosen_studies
 from gzattn.lab.studies.records import Split, replace_file
@@ -28,6 +29,7 @@ from gzattn.lab.studies.report.results import Results
 from gzattn.lm.data.sources import counted
 
 FORMAT = 1
+SMOKE = "This scale only shows that the studies run. Its scores say nothing of the methods."
 
 _SECTIONS: dict[str, tuple[str, Callable[[Results], Iterator[Part]]]] = {
     "main": ("the seven methods", training_sections.main),
@@ -41,7 +43,6 @@ _SECTIONS: dict[str, tuple[str, Callable[[Results], Iterator[Part]]]] = {
 
 
 def write_report(name: str, out: Path) -> str:
-    """Write NAME.json, NAME.html, NAME.md and the figures. Gives the tables as Markdown."""
     results, studies = Results.read(out), chosen_studies(name)
     parts = list(_introduction(results, studies))
     for study in studies:
@@ -53,14 +54,18 @@ def write_report(name: str, out: Path) -> str:
     parts += [Heading("setup", "setup: settings, data and hardware"), *_setup(results, studies)]
 
     summary = {
-        "format": FORMAT,
-        "study": name,
         "missing": results.missing(*studies),
         "scale": dataclasses.asdict(results.scale),
         "data": dataclasses.asdict(results.data),
-        "tables": {part.name: part.as_json() for part in parts if isinstance(part, Table)},
     }
-    title = f"gzattn study {name}, at scale {results.scale.name}"
+    return publish(out, name, results.scale.name, parts, summary)
+
+
+def publish(out: Path, name: str, scale: str, parts: list[Part], facts: dict[str, Any]) -> str:
+    """Write NAME.json, NAME.html, NAME.md and the figures. Gives the tables as Markdown."""
+    tables = {part.name: part.as_json() for part in parts if isinstance(part, Table)}
+    summary = {"format": FORMAT, "study": name, **facts, "tables": tables}
+    title = f"gzattn study {name}, at scale {scale}"
     texts = {"json": json.dumps(summary) + "\n"}
     texts |= {"html": to_html(title, parts), "md": to_markdown(title, parts)}
     for part in parts:
@@ -80,7 +85,7 @@ def _introduction(results: Results, studies: tuple[str, ...]) -> Iterator[Part]:
             "its own. Means of different methods may rest on different seeds; differences never do."
         )
     if scale.name.startswith("smoke"):
-        yield "This scale only shows that the studies run. Its scores say nothing of the methods."
+        yield SMOKE
     yield (
         f"Ours: {counted(settings['layers'], 'layer')} of width {settings['dim']} with "
         f"{settings['heads']} heads, {scale.seq_len:,} bytes of context, {settings['steps']:,} "
@@ -117,8 +122,8 @@ def _setup(results: Results, studies: tuple[str, ...]) -> Iterator[Part]:
         if len(names) > 1:
             yield f"Warning: the runs' {scorer} scorers differ ({', '.join(sorted(names))})."
     yield "Settings: " + ", ".join(f"{k} {v}" for k, v in results.scale.terms.items()) + "."
-    yield _describe("Training", results.data.train)
-    yield _describe("Validation", results.data.validation)
+    yield describe("Training", results.data.train)
+    yield describe("Validation", results.data.validation)
     if not records:
         return
     kinds = list(dict.fromkeys(kind for record in records for kind in record.hardware))
@@ -142,7 +147,7 @@ def _setup(results: Results, studies: tuple[str, ...]) -> Iterator[Part]:
     )
 
 
-def _describe(role: str, split: Split) -> str:
+def describe(role: str, split: Split) -> str:
     more = split.documents - len(split.names)
     return (
         f"{role} data: {split.bytes:,} bytes, digest {split.digest[:16]}, in "
