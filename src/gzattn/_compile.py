@@ -48,9 +48,42 @@ def _recorder(in_dynamo: bool) -> str:
     if torch.jit.is_tracing():
         return "torch.jit.trace"
     modes = torch._C._TorchDispatchModeKey
-    if torch._C._get_dispatch_mode(modes.PROXY):
+    if torch._C._get_dispatch_mode(modes.PROXY) or _before_dispatch():
         return "make_fx"
     return "FakeTensorMode" if torch._C._get_dispatch_mode(modes.FAKE) else ""
+
+
+def _before_dispatch() -> bool:
+    """`make_fx(pre_dispatch=True)` keeps its mode on a stack of its own."""
+    return torch._C._dispatch_tls_is_dispatch_key_included(torch._C.DispatchKey.PreDispatch)
+
+
+def unobserved(*tensors: torch.Tensor) -> bool:
+    """Whether nothing but autograd would see an operator on these, so that it may be skipped."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    return not (transformed() or _before_dispatch()) and all(map(_is_plain, tensors))
+
+
+def _is_plain(x: torch.Tensor) -> bool:
+    """Whether its values lie in its memory. Autograd makes zeros that have none, as for `sgn`."""
+    return type(x) is torch.Tensor and not (
+        torch._C._dispatch_isTensorSubclassLike(x)  # also meta, batched, or under a dispatch mode
+        or x._is_zerotensor()
+        or x.is_neg()
+    )
+
+
+def untraced_shape(x: torch.Tensor) -> torch.Size:
+    """For a choice that need not hold for later inputs, of which torch.jit.trace would warn."""
+    if not torch.jit.is_tracing():
+        return x.shape
+    state = torch._C._get_tracing_state()
+    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+    try:
+        return x.shape
+    finally:
+        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
 
 
 def transformed() -> bool:

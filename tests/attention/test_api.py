@@ -7,6 +7,7 @@ import pytest
 import torch
 from accuracy import assert_same_bits, make_case, run
 from samples import prose
+from torch.nested import as_nested_tensor
 from torch.utils.checkpoint import checkpoint
 
 import gzattn
@@ -31,6 +32,8 @@ def test_a_mask_for_other_inputs_is_refused(cause, data, heads):
     ("message", "change"),
     [
         ("q must be a non-empty tensor", lambda a: {"q": a["q"][0]}),
+        ("nested tensor: pad it", lambda a: {"k": as_nested_tensor(a["k"], layout=torch.jagged)}),
+        ("call .to_dense", lambda a: {"v": a["v"].to_sparse()}),
         ("more than the 100 keys", lambda a: {"q": a["q"].repeat(1, 1, 2, 1)}),
         ("do not fit", lambda a: {"v": a["v"][:, :, :8]}),
         ("do not fit", lambda a: {"k": a["k"][:, :3], "v": a["v"][:, :3]}),

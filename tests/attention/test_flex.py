@@ -103,6 +103,26 @@ def test_what_it_cannot_take_is_named():
         gzattn.attention(tensors[0][:, :, 1:], *tensors[1:3], mask, backend="flex")
 
 
+def test_the_limit_on_tables_counts_a_shared_mask_for_each_head():
+    mask, x = gzattn.build_mask(bytes(4096), "local", 1, block_size=1), torch.ones(4, 8, 4096, 1)
+    assert not flex.obstacle(*[x[:1]] * 3, mask.layout)
+    assert "over 4 GB" in flex.obstacle(x, x, x, mask.layout)
+
+
+@pytest.mark.filterwarnings("ignore::gzattn.GzattnWarning")
+def test_the_choice_on_another_device_leaves_the_queries_of_an_export_open():
+    tensors, mask = make_case(100, queries=50, block_size=16)
+
+    class Model(torch.nn.Module):
+        def forward(self, q, k, v):
+            return gzattn.attention(q, k, v, mask)
+
+    shapes = ({2: torch.export.Dim("queries", min=2, max=100)}, None, None)
+    q, k, v = (x.to("meta") for x in tensors[:3])
+    program = torch.export.export(Model(), (q, k, v), dynamic_shapes=shapes).module()
+    assert program(q[:, :, :3], k, v).shape[2] == 3
+
+
 def test_other_devices_go_to_sdpa_and_say_so():
     tensors, mask = make_case(100, block_size=16)
     with pytest.warns(GzattnWarning, match="does not run on meta.*sdpa"):

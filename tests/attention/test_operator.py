@@ -1,12 +1,15 @@
 """The operators on their own, as a traced or exported program calls them."""
 
+from dataclasses import replace
+
 import pytest
 import torch
-from accuracy import make_case
+from accuracy import assert_same_bits, make_case, run
 from torch.utils import _pytree as pytree
 
 import gzattn
 from gzattn import GzattnError
+from gzattn.attention import api, operator
 from gzattn.masks.layout import TENSORS
 
 FORWARD, BACKWARD = torch.ops.gzattn.attention.default, torch.ops.gzattn.attention_backward.default
@@ -59,20 +62,24 @@ DAMAGE = [
 ]
 
 
+def damaged(mask, name, damage):
+    leaves, spec = pytree.tree_flatten(mask)
+    leaves[TENSORS.index(name)] = damage(leaves[TENSORS.index(name)])
+    return pytree.tree_unflatten(leaves, spec)
+
+
 @pytest.mark.parametrize(("name", "damage", "fault"), DAMAGE)
 def test_damaged_lists_are_refused(name, damage, fault, backend):
     (q, k, v, grad), mask = case()
     numbers = (*mask.layout.numbers, None, backend)
     out, _, stats = FORWARD(q, k, v, *mask.layout.tensors, *numbers, False)
-    leaves, spec = pytree.tree_flatten(mask)
-    leaves[TENSORS.index(name)] = damage(leaves[TENSORS.index(name)])
-    damaged = pytree.tree_unflatten(leaves, spec)
+    mask = damaged(mask, name, damage)
     for call in (
-        lambda: FORWARD(q, k, v, *damaged.layout.tensors, *numbers, False),
-        lambda: BACKWARD(out, stats, grad, None, q, k, v, *damaged.layout.tensors, *numbers),
-        lambda: gzattn.attention(q, k, v, damaged, backend=backend),
-        lambda: gzattn.attention(q, k, v, damaged, backend="reference"),
-        lambda: gzattn.attention(q, k, v, damaged, backend="flex"),
+        lambda: FORWARD(q, k, v, *mask.layout.tensors, *numbers, False),
+        lambda: BACKWARD(out, stats, grad, None, q, k, v, *mask.layout.tensors, *numbers),
+        lambda: gzattn.attention(q, k, v, mask, backend=backend),
+        lambda: gzattn.attention(q, k, v, mask, backend="reference"),
+        lambda: gzattn.attention(q, k, v, mask, backend="flex"),
     ):
         with pytest.raises(GzattnError, match=f"damaged.*{fault}.*build it again"):
             call()
@@ -91,3 +98,47 @@ def test_a_mask_without_values_never_gives_an_empty_result():
     layout = mask.layout.on("meta")
     with pytest.raises(GzattnError, match="meta device"):
         FORWARD(q, k, v, *layout.tensors, *layout.numbers, None, "native", False)
+
+
+@pytest.mark.parametrize("name", ["attention", "attention_backward", "skipped", "skipped_backward"])
+def test_no_operator_is_replayed_by_a_cuda_graph(name):
+    assert torch.Tag.cudagraph_unsafe in getattr(torch.ops.gzattn, name).default.tags
+
+
+def test_a_plain_call_skips_the_operators():
+    with torch.profiler.profile() as profile:
+        run(*case())
+    names = {event.name for event in profile.events()}
+    assert "_Direct" in names and not any(name.startswith("gzattn::") for name in names)
+
+
+def test_zeros_without_memory_and_lazy_negations(backend):
+    (q, k, v, grad), mask = case()
+    out = gzattn.attention(q.requires_grad_(), k, v, mask, backend=backend)
+    assert not torch.autograd.grad(out.sgn().sum(), q)[0].any()
+    lazy = [q, k, torch._neg_view(v), torch._neg_view(grad)]
+    assert_same_bits(*(run(x, mask, backend=backend) for x in (lazy, [q, k, -v, -grad])))
+
+
+def test_a_batch_of_gradients(backend):
+    (q, k, v, grad), mask = case()
+    out = gzattn.attention(q.requires_grad_(), k, v, mask, backend=backend)
+    (found,) = torch.autograd.grad(out, q, torch.stack([grad, -grad]), is_grads_batched=True)
+    expected = run([q, k, v, grad], mask, backend=backend)[1]
+    torch.testing.assert_close(found, torch.stack([expected, -expected]))
+
+
+def test_inputs_are_checked_when_the_compiler_gives_up_halfway(monkeypatch):
+    """As it does after a graph break, once it has reached its limit of recompilations."""
+    (q, k, v, _), mask = case()
+    monkeypatch.setattr(operator, "attend", torch.compiler.disable(operator.attend))
+    longer = [torch.cat([x, x], 2) for x in (q, k, v)]
+    with pytest.raises(GzattnError, match="the mask has length 70"):
+        torch.compile(api.attention, backend="eager")(*longer, mask)
+
+
+def test_a_mask_for_decoding_is_refused_for_more_queries(backend):
+    (q, k, v, _), mask = case()
+    last = {name: getattr(mask.layout, name)[:, -1:].contiguous() for name in ("links", "priors")}
+    with pytest.raises(GzattnError, match="some queries have no links"):
+        gzattn.attention(q, k, v, gzattn.Mask(replace(mask.layout, **last)), backend=backend)

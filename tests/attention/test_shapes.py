@@ -6,6 +6,7 @@ from accuracy import assert_same_bits, check_backend, make_case, run
 from samples import prose
 
 import gzattn
+from gzattn.attention import sdpa
 
 
 @pytest.mark.parametrize("kv_heads", [1, 2, 4])
@@ -20,6 +21,26 @@ def test_grouped_keys_are_not_copied():
         gzattn.attention(q, k, v, mask)
     allocated = sum(max(event.self_cpu_memory_usage, 0) for event in profile.events())
     assert q.nbytes <= allocated < q.nbytes + k.nbytes
+
+
+@pytest.mark.parametrize("shares", [False, True])
+def test_a_dense_mask_repeats_grouped_keys_where_sdpa_cannot_share_them(shares, monkeypatch):
+    heads, real = [], torch.nn.functional.scaled_dot_product_attention
+
+    def attend(q, k, v, **options):
+        heads.append(k.shape[1])
+        return real(q, k, v, **options)
+
+    monkeypatch.setattr(torch.nn.functional, "scaled_dot_product_attention", attend)
+    monkeypatch.setattr(sdpa, "_shares_keys", lambda *_: shares)
+    check_backend("sdpa", *make_case(40, 8, kv_heads=2, method="dense"))
+    assert heads == [2 if shares else 4]
+
+
+def test_sdpa_gets_no_batch_that_is_too_large_for_a_gpu():
+    layout = gzattn.build_mask(bytes(2**16 + 9), "local", 1, block_size=1, window=0).layout
+    plan = sdpa._plan(layout, layout.length, torch.device("meta"))
+    assert [len(units.batch) for units, _ in plan] == [2**16 - 1, 10]
 
 
 def test_each_row_of_a_ragged_batch_equals_its_run_alone(backend):

@@ -180,20 +180,15 @@ def test_a_captured_program_chooses_its_blocks_anew(backend, convert):
     torch.testing.assert_close(found, run(tensors, mask, backend="reference", **BOTH))
 
 
-def test_torch_func_takes_the_reference():
-    tensors, mask = make_case(60, 8, block_size=4, **UNION)
-    q, k, v, grad = tensors
-
-    def gradient(backend):
-        return torch.func.grad(lambda q: (Layer(mask, backend)(q, k, v) * grad).sum())(q)
-
-    torch.testing.assert_close(gradient("reference"), run(tensors, mask, **BOTH)[1])
-    with pytest.raises(GzattnError, match='backend="reference"'):
-        gradient("native")
-
-
 @pytest.mark.parametrize(
-    "options", [{"summaries": 4}, {"open_blocks": -1}, {"open_blocks": 1.5}], ids=str
+    "options",
+    [
+        {"summaries": 4},
+        {"open_blocks": -1},
+        {"open_blocks": 1.5},
+        {"summaries": True, "backend": "flex"},
+    ],
+    ids=str,
 )
 def test_bad_options(options):
     tensors, mask = make_case(8, 8)

@@ -33,6 +33,7 @@ def whole(function, example=None):
 RECORDERS = {
     "trace": torch.jit.trace,
     "make_fx": lambda function, example: make_fx(function)(*example),
+    "pre-dispatch": lambda function, example: make_fx(function, pre_dispatch=True)(*example),
     "export": lambda function, example: torch.export.export(Call(function), example).module(),
     "strict": lambda f, example: torch.export.export(Call(f), example, strict=True).module(),
     "fullgraph": whole,
@@ -293,16 +294,28 @@ def test_flex_refuses_torch_func(name):
         FUNCTIONAL[name](bound(mask, "flex"))(*inputs)
 
 
-def test_summaries_under_torch_func_need_the_reference(backend):
+def summarised(mask, backend, open_blocks=1):
+    options = {"backend": backend, "summaries": True, "open_blocks": open_blocks}
+    return lambda q, k, v: gzattn.attention(q, k, v, mask, **options)
+
+
+@pytest.mark.parametrize("name", ["grad", "functionalize", "vmap", "vmap of grad", "grad of vmap"])
+@pytest.mark.parametrize("open_blocks", [0, 1])
+def test_summaries_and_opened_blocks_under_torch_func(name, open_blocks, backend):
     inputs, mask = case()
+    found, expected = (
+        FUNCTIONAL[name](summarised(mask, own, open_blocks))(*inputs)
+        for own in (backend, "reference")
+    )
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)
 
-    def summarised(name):
-        return lambda *x: gzattn.attention(*x, mask, backend=name, summaries=True)
 
-    with pytest.raises(GzattnError, match='backend="reference"'):
-        grad(squared(summarised(backend)))(*inputs)
-    found = grad(squared(summarised("reference")))(*inputs)
-    torch.testing.assert_close(found, results(summarised(backend), inputs)[1])
+@pytest.mark.parametrize("make", [bound, summarised])
+def test_the_tangent_of_a_gradient_is_never_dropped(make, backend):
+    (q, k, v), mask = case()
+    out = make(mask, backend)(q.requires_grad_(), k, v)
+    with forward_ad.dual_level(), pytest.raises(GzattnError, match="forward-mode derivative"):
+        torch.autograd.grad(out, q, forward_ad.make_dual(out.detach(), out.detach()))
 
 
 def test_a_mask_that_went_through_a_pytree():

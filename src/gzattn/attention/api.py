@@ -5,7 +5,6 @@ import numbers
 from typing import Literal, overload
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from gzattn._compile import (
@@ -18,7 +17,7 @@ from gzattn._compile import (
     transformed,
     warn,
 )
-from gzattn.attention import flex, native, operator, reference, skipped, triton
+from gzattn.attention import flex, native, operator, reference, sdpa, skipped, triton
 from gzattn.attention.checks import (
     DTYPES,
     SMALLEST_SCALE,
@@ -122,8 +121,10 @@ def run(
     backend = _choose(q, k, v, mask.layout, backend, return_lse)
     if skipping and backend == "reference":
         return skipped.define(q, k, v, _checked(q, k, v, mask.layout), scale, skipping)
-    attend = operator.attend if backend in operator.BACKENDS else _attend_eagerly
-    listed = attend(q, k, v, mask.layout, scale, backend, return_lse)
+    if backend in operator.BACKENDS:
+        listed = operator.attend(q, k, v, mask.layout, scale, backend, return_lse, not recorded)
+    else:
+        listed = _attend_eagerly(q, k, v, mask.layout, scale, backend, return_lse)
     if skipping is None:
         return listed
     return skipped.extend((q, k, v), listed, mask.layout, scale, backend, skipping)
@@ -148,7 +149,8 @@ def _choose(q: Tensor, k: Tensor, v: Tensor, mask: Layout, backend: str, lse: bo
         warn(f"{reason}, so attention steps down from the triton back end")
     if backend == "sdpa":
         return backend
-    if backend == "auto" and not on_cpu and q.shape[2] < min(mask.length, mask.block_size + 1):
+    may_look = backend == "auto" and not (on_cpu or recorder())  # a recording serves any size
+    if may_look and q.shape[2] < min(mask.length, mask.block_size + 1):
         return "sdpa"  # which in decoding reads only the listed keys
     if backend == "native" or (backend == "auto" and on_cpu):
         wanted, reason = "native", native.obstacle(q)
@@ -204,10 +206,7 @@ def _attend_eagerly(
     elif backend == "flex":
         out = flex.attend(q, k, v, mask, scale)
     else:
-        grouped = k.shape[1] != q.shape[1]
-        out = F.scaled_dot_product_attention(
-            q, k, v, is_causal=True, scale=scale, enable_gqa=grouped
-        )
+        out = sdpa.causal(q, k, v, scale)
     if padded:
         padding = padding[:, :, -q.shape[2] :]
         out = out.masked_fill(padding, 0)

@@ -16,11 +16,20 @@ _SHAPE = "must be a non-empty tensor [batch, heads, length, dim]"
 _LAYOUT_DIMS = (1, 1, 1, 1, 2, 3, 3)
 
 
+def learns(q: Tensor, k: Tensor, v: Tensor) -> bool:
+    """Whether a backward pass may follow."""
+    return torch.is_grad_enabled() and (q.requires_grad or k.requires_grad or v.requires_grad)
+
+
 def check_tensors(q: Tensor, k: Tensor, v: Tensor) -> None:
     for name, x in (("q", q), ("k", k), ("v", v)):
         if not isinstance(x, Tensor) or x.ndim != 4:
             found = list(x.shape) if isinstance(x, Tensor) else type(x).__name__
             refuse(f"{name} {_SHAPE}, not {found}")
+        if x.is_nested:
+            refuse(f"{name} is a nested tensor: pad it on the right, and give the mask its lengths")
+        if x.layout != torch.strided:
+            refuse(f"{name} has the layout {x.layout}: call .to_dense() on it")
 
 
 def check_inputs(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from gzattn.attention import operator, trial
+from gzattn.attention.checks import learns
 from gzattn.errors import warn
 from gzattn.masks import build_mask
 from gzattn.masks.layout import Layout
@@ -27,7 +28,7 @@ _ANY_TILE = 128  # a block size that all of PyTorch's own choices divide
 
 def obstacle(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> str:
     """Why FlexAttention cannot take these inputs, or nothing."""
-    device, backward = q.device.type, _needs_grad(q, k, v)
+    device, backward = q.device.type, learns(q, k, v)
     if device not in ("cpu", "cuda"):
         return f"FlexAttention does not run on {device}"
     if q.dtype == torch.float64:
@@ -40,7 +41,7 @@ def obstacle(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> str:
         return "the flex back end does not take packed documents"
     if q.shape[2] != mask.length:
         return "the flex back end needs as many queries as keys"
-    if mask.batch * mask.heads * mask.blocks**2 > _MAX_TABLE:
+    if q.shape[0] * q.shape[1] * mask.blocks**2 > _MAX_TABLE:  # a shared mask will be widened
         return f"FlexAttention's tables for {mask.blocks:,} blocks would take over 4 GB"
     if device == "cpu":
         return ""
@@ -157,10 +158,6 @@ def _compiled(tuned: bool) -> Callable[..., Tensor | None]:
     return torch.compile(_call, fullgraph=True, options={"max_autotune": True} if tuned else None)
 
 
-def _needs_grad(*tensors: Tensor) -> bool:
-    return torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
-
-
 def attend(q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float) -> Tensor:
     if not torch.is_grad_enabled():  # on a CPU it refuses requires_grad even then
         q, k, v = (x.detach() for x in (q, k, v))
@@ -171,13 +168,13 @@ def attend(q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float) -> Tenso
         options = kernel_options(max(q.shape[3], v.shape[3]), q.itemsize, mask.block_size, shared)
     # The backward pass drops its own tiles that do not divide the block before it reads ours, and
     # only when it may tune does it have small ones.
-    compiled = _compiled(_needs_grad(q, k, v) and mask.block_size % _ANY_TILE > 0)
+    compiled = _compiled(learns(q, k, v) and mask.block_size % _ANY_TILE > 0)
     factor = torch.full((), scale, dtype=torch.float32, device=q.device)
     with torch._dynamo.config.patch(recompile_limit=_VARIANTS):
         out = compiled(q, k, v, block_mask(mask, q.device), factor, options)
     if out is None:
         warn("torch.compile is switched off, so the flex back end gives way to the slower sdpa")
-        return operator.attend(q, k, v, mask, scale, "sdpa", False)[0]
+        return operator.attend(q, k, v, mask, scale, "sdpa", lse=False, checked=True)[0]
     if not mask.link_heads:
         return out
     return torch.cat([out[:, : -mask.link_heads], _link_heads(q, k, v, mask, scale)], 1)
@@ -190,4 +187,4 @@ def _link_heads(q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float) -> 
         mask.derived[key] = replace(mask, head_group=mask.head_group[first:])
     own = torch.arange(first, mask.heads, device=q.device) // (mask.heads // k.shape[1])
     inputs = (q[:, first:], k[:, own], v[:, own])
-    return operator.attend(*inputs, mask.derived[key], scale, "sdpa", False)[0]
+    return operator.attend(*inputs, mask.derived[key], scale, "sdpa", lse=False, checked=True)[0]

@@ -20,7 +20,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from gzattn._compile import recorder, transformed
+from gzattn._compile import recorder, transformed, unobserved
 from gzattn.attention import native, sdpa, transforms, triton
 from gzattn.attention.checks import (
     SMALLEST_SCALE,
@@ -28,6 +28,7 @@ from gzattn.attention.checks import (
     check_layout,
     check_lists,
     check_tensors,
+    learns,
 )
 from gzattn.errors import GzattnError
 from gzattn.masks.layout import TENSORS, Layout
@@ -36,38 +37,30 @@ BACKENDS: dict[str, Any] = {"native": native, "triton": triton, "sdpa": sdpa}
 
 
 def attend(
-    q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float | None, backend: str, lse: bool
+    q: Tensor,
+    k: Tensor,
+    v: Tensor,
+    mask: Layout,
+    scale: float | None,
+    backend: str,
+    lse: bool,
+    checked: bool,
 ) -> tuple[Tensor, Tensor]:
-    """The output, and the log-sum-exp or an empty tensor. The arguments have been checked."""
-    if _unrecorded(q, k, v) and not mask.foreign:
-        if _learns(q, k, v):
+    """The output, and the log-sum-exp or an empty tensor.
+
+    The operator's dispatch takes as long as a decoding step, so it is skipped for plain inputs that
+    have been `checked` by `check_inputs`. Only the caller knows that: a compiled one leaves the
+    check to the operator, and after a graph break the compiler may run this function uncompiled.
+    """
+    if checked and not mask.foreign and unobserved(q, k, v):
+        check_lists(mask, q.shape[2])
+        if learns(q, k, v):
             return _Direct.apply(q, k, v, mask.host, scale, backend, lse)
         return _run_forward(q, k, v, mask, scale, backend, lse)[:2]
     if not (recorder() or torch.compiler.is_compiling() or q.is_meta or transformed()):
         mask = mask.host.remembered()
     fields = (*mask.tensors, *mask.numbers)
     return torch.ops.gzattn.attention(q, k, v, *fields, scale, backend, lse)[:2]
-
-
-def _unobserved(q: Tensor, k: Tensor, v: Tensor) -> bool:
-    """Whether nothing would see the operator, whose dispatch takes as long as a decoding step."""
-    return _unrecorded(q, k, v) and not _learns(q, k, v)
-
-
-def _learns(q: Tensor, k: Tensor, v: Tensor) -> bool:
-    return torch.is_grad_enabled() and (q.requires_grad or k.requires_grad or v.requires_grad)
-
-
-def _unrecorded(q: Tensor, k: Tensor, v: Tensor) -> bool:
-    """Whether nothing but autograd would see it."""
-    return not (
-        torch.compiler.is_compiling()
-        or not type(q) is type(k) is type(v) is Tensor
-        or q.is_meta
-        or torch.jit.is_tracing()
-        or transformed()
-        or torch._C._len_torch_dispatch_stack()
-    )
 
 
 class _Direct(torch.autograd.Function):
@@ -86,14 +79,30 @@ class _Direct(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         (out, stats, *inputs), (mask, *rest) = ctx.saved_tensors, ctx.rest
         tensors = (out, stats, grads[0], grads[1] if ctx.lse else None, *inputs)
-        plain = not torch.is_grad_enabled() and _unrecorded(out, *grads)
-        if plain and not any(map(torch._C._functorch.is_legacy_batchedtensor, grads)):
+        if not torch.is_grad_enabled() and unobserved(out, *grads):
             found = _run_backward(*tensors, mask, *rest)
         else:
             found = torch.ops.gzattn.attention_backward(
                 *tensors, *mask.tensors, *mask.numbers, *rest
             )
         return *found, None, None, None, None
+
+
+class _Attention(transforms.Rule):
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        end = 4 + len(TENSORS)
+        *ctx.numbers, ctx.lse = inputs[end:]
+        ctx.save_for_backward(output[0], output[2], *inputs[1:end])
+        ctx.mark_non_differentiable(*output[1 + ctx.lse :])
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Any, ...]:
+        out, stats, *inputs = ctx.saved_tensors
+        found = torch.ops.gzattn.attention_backward(
+            out, stats, grads[0], grads[1] if ctx.lse else None, *inputs, *ctx.numbers
+        )
+        return None, *found, *[None] * (len(TENSORS) + len(ctx.numbers) + 1)
 
 
 def _checked(q: Tensor, k: Tensor, v: Tensor, *rest: Any) -> tuple[Layout, float | None, str]:
@@ -199,16 +208,17 @@ _INPUTS = (
     "".join(f"Tensor {name}, " for name in ("q", "k", "v", *TENSORS))
     + "SymInt length, SymInt block_size, SymInt link_heads, float? scale, str backend"
 )
-_TAGS = (torch.Tag.cudagraph_unsafe,)  # a replay would skip the planning for a new mask
+TAGS = (torch.Tag.cudagraph_unsafe,)  # a replay would skip the planning for a new mask
 _LIBRARY = torch.library.Library("gzattn", "DEF")
-_LIBRARY.define(f"attention({_INPUTS}, bool lse) -> (Tensor, Tensor, Tensor)", tags=_TAGS)
+_LIBRARY.define(f"attention({_INPUTS}, bool lse) -> (Tensor, Tensor, Tensor)", tags=TAGS)
 _LIBRARY.define(
     f"attention_backward(Tensor out, Tensor stats, Tensor grad, Tensor? grad_lse, {_INPUTS}) "
     "-> (Tensor, Tensor, Tensor)",
-    tags=_TAGS,
+    tags=TAGS,
 )
 _LIBRARY.impl("attention", _forward, "CompositeExplicitAutograd")
 _LIBRARY.impl("attention_backward", _backward, "CompositeExplicitAutograd")
 torch.library.register_fake("gzattn::attention", _fake_forward)
 torch.library.register_fake("gzattn::attention_backward", _fake_backward)
-transforms.register(_LIBRARY)
+transforms.register(_LIBRARY, torch.ops.gzattn.attention.default, 3, _Attention)
+transforms.register(_LIBRARY, torch.ops.gzattn.attention_backward.default, 7)

@@ -11,11 +11,13 @@ from typing import NamedTuple
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from gzattn.masks.layout import Layout
 
 _CHUNK_KEYS = {"cpu": 2**15}  # gathered keys per call: near the cache's size on a CPU,
 _DEVICE_CHUNK_KEYS = 2**19  # and enough to hide the launches elsewhere
+_MOST_UNITS = 2**16 - 1  # they are SDPA's batch, which on CUDA is an axis of a grid
 
 
 class _Units(NamedTuple):
@@ -40,6 +42,23 @@ def obstacle(q: Tensor) -> str:
     return ""
 
 
+def causal(q: Tensor, k: Tensor, v: Tensor, scale: float) -> Tensor:
+    """For a dense mask, which needs no gathering."""
+    grouped = k.shape[1] != q.shape[1]
+    if grouped and not _shares_keys(q, k, v):  # SDPA would write out every score
+        k, v = (x.repeat_interleave(q.shape[1] // x.shape[1], dim=1) for x in (k, v))
+        grouped = False
+    return F.scaled_dot_product_attention(q, k, v, is_causal=True, scale=scale, enable_gqa=grouped)
+
+
+def _shares_keys(q: Tensor, k: Tensor, v: Tensor) -> bool:
+    """On CUDA, grouped heads need the flash kernel, which takes no float32 and no sm75."""
+    if not q.is_cuda:
+        return q.is_cpu
+    call = torch.backends.cuda.SDPAParams(q, k, v, None, 0.0, True, True)
+    return torch.backends.cuda.can_use_flash_attention(call)
+
+
 def _plan(mask: Layout, queries: int, device: torch.device) -> list[tuple[_Units, bool]]:
     """The chunks' units, and whether they have links."""
     key = ("sdpa", queries, device)
@@ -55,7 +74,7 @@ def _plan(mask: Layout, queries: int, device: torch.device) -> list[tuple[_Units
         count, links = divmod(kind, 2)
         size = count * mask.block_size + links * min(queries, mask.block_size) * mask.links.shape[2]
         budget = _CHUNK_KEYS.get(device.type, _DEVICE_CHUNK_KEYS)
-        for found in (kinds == kind).nonzero().split(max(budget // size, 1)):
+        for found in (kinds == kind).nonzero().split(min(max(budget // size, 1), _MOST_UNITS)):
             batch, head, block = found.T[..., None]
             listed = mask.indices[offsets[batch, head, block] + torch.arange(count, device="cpu")]
             span = (firsts[batch, block], stops[batch, block] - 1)
@@ -163,6 +182,7 @@ def backward(
     autograd = torch._C.DispatchKey.AutogradFunctionality  # which is off inside an operator
     with (
         torch._C._SetExcludeDispatchKeyGuard(autograd, False),
+        forward_ad._set_fwd_grad_enabled(False),  # the operator's rule refuses tangents
         torch.autocast(out.device.type, enabled=False),
     ):
         for chunk in _chunks(inputs[0], inputs[1], mask):

@@ -17,45 +17,28 @@ from gzattn.attention.checks import check_layout
 from gzattn.errors import GzattnError
 from gzattn.masks.layout import TENSORS, Layout
 
-_SAVED = 3 + len(TENSORS)  # q, k, v and the mask's tensors; numbers follow them
 
+class Rule(torch.autograd.function._SingleLevelFunction):
+    """Its first argument runs the operator on the others.
 
-class _Rule(torch.autograd.function._SingleLevelFunction):
-    """Its first argument runs the operator on the others."""
+    As it stands, it is the rule of a backward pass. That of a forward pass overrides two methods.
+    """
 
     @staticmethod
     def forward(run: Callable[..., Any], *arguments: Any) -> Any:
         return run(*arguments)
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> NoReturn:
-        raise GzattnError('this back end has no forward-mode derivative: pass backend="reference"')
-
-
-class _Attention(_Rule):
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        *ctx.numbers, ctx.lse = inputs[1 + _SAVED :]
-        ctx.save_for_backward(output[0], output[2], *inputs[1 : 1 + _SAVED])
-        ctx.mark_non_differentiable(*output[1 + ctx.lse :])
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Any, ...]:
-        out, stats, *inputs = ctx.saved_tensors
-        found = torch.ops.gzattn.attention_backward(
-            out, stats, grads[0], grads[1] if ctx.lse else None, *inputs, *ctx.numbers
-        )
-        return None, *found, *[None] * (len(TENSORS) + len(ctx.numbers) + 1)
-
-
-class _AttentionBackward(_Rule):
-    @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         """There is nothing to save."""
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> NoReturn:
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Any, ...]:
         raise GzattnError('this back end has no second derivative: pass backend="reference"')
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> NoReturn:
+        raise GzattnError('this back end has no forward-mode derivative: pass backend="reference"')
 
 
 def _differentiable(operator: Any, rule: Any) -> Callable[..., Any]:
@@ -93,15 +76,15 @@ def _batched(operator: Any, count: int) -> Callable[..., Any]:
             mask = mask.repeated(copies, 1)
         joined = (x if x is None else x.flatten(0, 1) for x in stacks)
         results = operator(*joined, *mask.tensors, *mask.numbers, *arguments[end:])
-        return tuple(x.unflatten(0, (copies, x.shape[0] // copies)) for x in results), (0, 0, 0)
+        split = tuple(x.unflatten(0, (copies, x.shape[0] // copies)) for x in results)
+        return split, (0,) * len(split)
 
     return rule
 
 
-def register(library: torch.library.Library) -> None:
-    for operator, rule, count in (
-        (torch.ops.gzattn.attention.default, _Attention, 3),
-        (torch.ops.gzattn.attention_backward.default, _AttentionBackward, 7),
-    ):
-        library.impl(operator, _differentiable(operator, rule), "Autograd", with_keyset=True)
-        torch.library.register_vmap(operator, _batched(operator, count), lib=library)
+def register(
+    library: torch.library.Library, operator: Any, count: int, rule: type[Rule] = Rule
+) -> None:
+    """For an operator that takes `count` tensors [batch, ...], and then a mask."""
+    library.impl(operator, _differentiable(operator, rule), "Autograd", with_keyset=True)
+    torch.library.register_vmap(operator, _batched(operator, count), lib=library)

@@ -6,6 +6,7 @@ import sys
 import pytest
 import torch
 from accuracy import assert_same_bits, check, make_case, run
+from attention.test_transforms import RECORDERS, bound
 from torch.utils.checkpoint import checkpoint
 
 import gzattn
@@ -64,7 +65,14 @@ def test_a_whole_graph_compiles_around_it(small, trials):
     (q, k, v, _), mask = small
     compiled = torch.compile(gzattn.attention, fullgraph=True, dynamic=True, backend="aot_eager")
     assert torch.equal(compiled(q, k, v, mask), gzattn.attention(q, k, v, mask, backend="triton"))
-    assert trials == ["forward"]
+    assert trials == ["forward", "decoding"]  # a compiled program may get any number of queries
+
+
+def test_the_trials_run_beside_an_export(small, trials):
+    (q, k, v, _), mask = small
+    program = RECORDERS["export"](bound(mask), (q, k, v))
+    assert trials == ["forward", "decoding"]
+    assert torch.equal(program(q, k, v), gzattn.attention(q, k, v, mask, backend="triton"))
 
 
 def steps_down(tensors, mask, reason):
@@ -99,6 +107,20 @@ def test_a_failure_to_compile(small, monkeypatch):
 
     monkeypatch.setattr(triton._launcher(), "_run", launch)
     check(steps_down(*small, "failed to compile or run .*out of resource: shared memory"), *small)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_fault_in_decoding_alone_steps_down(compiled, small, monkeypatch):
+    def verdict(device, config, task):
+        return "it is wrong" if task == "decoding" else ""
+
+    monkeypatch.setattr(triton, "_verdict", verdict)
+    (q, k, v, _), mask = small
+    inputs = (q[:, :, -1:].requires_grad_(not compiled), k, v, mask)
+    torch.compiler.reset()
+    attend = torch.compile(gzattn.attention, fullgraph=True, backend="eager", disable=not compiled)
+    with pytest.warns(GzattnWarning, match="it is wrong.*steps down"):
+        check([attend(*inputs)], [*inputs[:3], q[:, :, -1:]], mask)
 
 
 def test_a_full_gpu_is_not_held_against_the_kernels(small, monkeypatch):

@@ -97,6 +97,17 @@ def test_layout_changes_no_bit(device):
     assert_same_bits(ours(strided, mask), ours(tensors, mask))
 
 
+@pytest.mark.parametrize("queries", [1, 18])
+def test_offsets_past_32_bits(queries, device):
+    """Each stride fits in 32 bits, and its multiples do not. On a CPU, few pages are touched."""
+    tensors, mask = case(device, 18, heads=3, queries=queries, dim=16, split_heads=False, **LZ)
+    memory = torch.empty(2**31 + 2**27 + 2**12, dtype=HALF, device=device)
+    by_position, by_head = (64, 16, 2**27, 1), (288, 2**30, 16, 1)
+    places = ((by_head, 1024), (by_position, 0), (by_head, 2048), (by_position, 128))
+    far = [memory.as_strided(x.shape, *at).copy_(x) for x, at in zip(tensors, places, strict=True)]
+    check(ours(far, mask), tensors, mask)
+
+
 def test_one_mask_for_all_and_values_of_their_own_width(device):
     (q, k, v, grad), _ = case(device, 40)
     tensors = [q[:1].expand_as(q), k, v[..., :24], grad[..., :24]]
@@ -164,3 +175,16 @@ def test_long_inputs_repeat_their_bits(dim, block_size, method, dtype):
     check(results, tensors, mask)
     for _ in range(10):
         assert_same_bits(ours(tensors, mask), results)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("moved", [False, True])
+def test_a_new_mask_does_not_stall_the_host(moved):
+    expected = ours(*case("cuda", 300, **LZ))  # the trials wait for their results
+    tensors, mask = case("cuda", 300, **LZ)
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        results = ours(tensors, mask.pin_memory().to("cuda", non_blocking=True) if moved else mask)
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert_same_bits(results, expected)

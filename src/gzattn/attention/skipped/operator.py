@@ -10,16 +10,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gzattn._compile import refuse, transformed
+from gzattn._compile import refuse, unobserved
 from gzattn.attention import native as kernel
+from gzattn.attention import transforms
 from gzattn.attention.checks import (
     SMALLEST_SCALE,
     check_inputs,
     check_layout,
     check_lists,
     check_tensors,
+    learns,
 )
-from gzattn.attention.operator import _unobserved
+from gzattn.attention.operator import TAGS
 from gzattn.attention.skipped import native, portable
 from gzattn.attention.skipped.problem import Means, Problem, Skipping, wide
 from gzattn.errors import GzattnError
@@ -34,8 +36,8 @@ def check_options(summaries: bool, open_blocks: int, backend: str) -> Skipping |
     check_int("open_blocks", open_blocks, 0, MAX_LENGTH)
     if not (summaries or open_blocks):
         return None
-    if backend != "reference" and transformed():
-        refuse('under torch.func, summaries and open_blocks need backend="reference"')
+    if backend == "flex":
+        refuse('summaries and open_blocks need a log-sum-exp that flex lacks: pass backend="sdpa"')
     return Skipping(summaries, int(open_blocks))
 
 
@@ -48,7 +50,7 @@ def extend(
     skipping: Skipping,
 ) -> tuple[Tensor, Tensor]:
     """`listed` is what `backend` gave for these checked arguments, and may be overwritten."""
-    if _unobserved(*inputs) and not mask.foreign:
+    if unobserved(*inputs) and not (learns(*inputs) or mask.foreign):
         _run(*inputs, *listed, mask, scale, backend, skipping)
         return listed
     fields = (*mask.tensors, *mask.numbers, scale, backend, *skipping[:2])
@@ -161,20 +163,18 @@ def _fake_backward(*arguments: Any) -> tuple[Tensor, ...]:
     return tuple(x.new_empty(x.shape) for x in arguments[5:10])
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor, Tensor]) -> None:
-    count = 5 + len(TENSORS)
-    ctx.numbers = inputs[count:]
-    ctx.save_for_backward(*output, *inputs[:count])
+class _Skipped(transforms.Rule):
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        end = 6 + len(TENSORS)
+        ctx.numbers = inputs[end:]
+        ctx.save_for_backward(*output, *inputs[1:end])
 
-
-def _differentiate(ctx: Any, grad: Tensor, grad_lse: Tensor, _: Tensor) -> tuple[Any, ...]:
-    saved = ctx.saved_tensors
-    grads = torch.ops.gzattn.skipped_backward(*saved[:3], grad, grad_lse, *saved[3:], *ctx.numbers)
-    return *grads, *[None] * (len(TENSORS) + len(ctx.numbers))
-
-
-def _refuse(*_: Any) -> None:
-    raise GzattnError('summaries and open_blocks have a second derivative in backend="reference"')
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Any, ...]:
+        saved = ctx.saved_tensors
+        found = torch.ops.gzattn.skipped_backward(*saved[:3], *grads[:2], *saved[3:], *ctx.numbers)
+        return None, *found, *[None] * (len(TENSORS) + len(ctx.numbers))
 
 
 _INPUTS = (
@@ -183,14 +183,15 @@ _INPUTS = (
     + "bool summaries, SymInt open_blocks"
 )
 _LIBRARY = torch.library.Library("gzattn", "FRAGMENT")
-_LIBRARY.define(f"skipped({_INPUTS}) -> (Tensor, Tensor, Tensor)")
+_LIBRARY.define(f"skipped({_INPUTS}) -> (Tensor, Tensor, Tensor)", tags=TAGS)
 _LIBRARY.define(
     "skipped_backward(Tensor merged, Tensor merged_lse, Tensor chosen, Tensor grad, "
-    f"Tensor grad_lse, {_INPUTS}) -> (Tensor, Tensor, Tensor, Tensor, Tensor)"
+    f"Tensor grad_lse, {_INPUTS}) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    tags=TAGS,
 )
 _LIBRARY.impl("skipped", _forward, "CompositeExplicitAutograd")
 _LIBRARY.impl("skipped_backward", _backward, "CompositeExplicitAutograd")
 torch.library.register_fake("gzattn::skipped", _fake_forward)
 torch.library.register_fake("gzattn::skipped_backward", _fake_backward)
-torch.library.register_autograd("gzattn::skipped", _differentiate, setup_context=_save)
-torch.library.register_autograd("gzattn::skipped_backward", _refuse)
+transforms.register(_LIBRARY, torch.ops.gzattn.skipped.default, 5, _Skipped)
+transforms.register(_LIBRARY, torch.ops.gzattn.skipped_backward.default, 10)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from gzattn.attention.sdpa import capped
 from gzattn.attention.skipped.problem import Problem, origins, own_blocks, wide
-from gzattn.masks.layout import Layout
+from gzattn.masks.layout import Layout, _sent
 
 _CHUNK_FLOATS = {"cpu": 2**21}  # per chunk: near the cache's size on a CPU,
 _DEVICE_CHUNK_FLOATS = 2**26  # and enough to hide the launches elsewhere
@@ -65,7 +65,7 @@ def _skipped(mask: Layout, first: int, stop: int, device: torch.device) -> Tenso
     owner = torch.repeat_interleave(counts)
     entries = torch.arange(len(owner), device="cpu") + (begins - counts.cumsum(0) + counts)[owner]
     table.flatten(0, 2)[owner, mask.indices[entries].long()] = False
-    table, row = (x.to(device, non_blocking=True) for x in (table, own - own[:, :1]))
+    table, row = (_sent(x, device, non_blocking=True) for x in (table, own - own[:, :1]))
     return table.take_along_dim(row[:, None, :, None], 2)[:, mask.on(device).head_group.long()]
 
 
@@ -207,6 +207,6 @@ def backward(problem: Problem, grad: Tensor, delta: Tensor, sums: list[Tensor]) 
             grad_v.index_put_(tiles.index, weights.mT @ g, accumulate=True)
         chunk.put(grad_q, total)
     if problem.summaries:
-        block_of = own_blocks(mask, 0, mask.length).to(grad.device, non_blocking=True)
+        block_of = _sent(own_blocks(mask, 0, mask.length), grad.device, non_blocking=True)
         for to, of_mean in ((grad_k, of_mean_k), (grad_v, of_mean_v)):
             to += (of_mean / mask.block_size).take_along_dim(block_of[:, None, :, None], 2)

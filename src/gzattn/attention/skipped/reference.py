@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from gzattn._compile import eager
+from gzattn._compile import eager, outside_transforms
 from gzattn.attention.skipped.problem import Skipping, origins, own_blocks, wide
 from gzattn.masks.layout import Layout
 
@@ -15,7 +15,7 @@ def define(
     q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float | None, skipping: Skipping
 ) -> tuple[Tensor, Tensor]:
     """The output and the log-sum-exp."""
-    mask, queries = mask.widened(*q.shape[:2]), q.shape[2]
+    mask, queries = outside_transforms(mask.widened)(*q.shape[:2]), q.shape[2]
     scale = q.shape[3] ** -0.5 if scale is None else scale
     block_of, blocks = own_blocks(mask, 0, mask.length), torch.arange(mask.blocks, device="cpu")
     own = block_of[:, None, -queries:, None]
@@ -35,7 +35,7 @@ def define(
         places = scores.argsort(dim=3, stable=True).argsort(dim=3)
         opened = skipped & (places >= mask.blocks - skipping.open_blocks)
 
-        bias = mask.bias(queries).to(q)
+        bias = outside_transforms(mask.bias)(queries).to(q)
         bias = torch.where((opened.to(exact) @ member.to(exact) > 0) & bias.isinf(), 0, bias)
         summarised = skipped & ~opened & skipping.summaries
         bias = torch.cat([bias, torch.where(summarised, 0, -torch.inf).to(q)], 3)

@@ -7,8 +7,9 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from gzattn._compile import while_compiling
+from gzattn._compile import untraced_shape, while_compiling
 from gzattn.attention import trial
+from gzattn.attention.checks import learns
 from gzattn.attention.triton.tiles import FEW_QUERIES, SMALL_BLOCK, WIDTHS, Config, configure
 from gzattn.errors import GzattnError, import_extra
 from gzattn.masks import build_mask
@@ -32,17 +33,19 @@ def obstacle(q: Tensor) -> str:
 
 def failure(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> str:
     """An obstacle, or why this call's kernels have failed their trial, or nothing."""
-    if torch.is_grad_enabled() and (q.requires_grad or k.requires_grad or v.requires_grad):
-        task = "backward"
-    else:
-        task = "forward" if _is_recorded() else _task(q)
+    tasks = ("forward", "decoding") if _is_recorded() else (_task(q),)
+    if learns(q, k, v):
+        tasks = (*tasks, "backward")
     # A compiler's sizes may be symbols, so each is replaced by a number that stands for its class.
     dim = WIDTHS[-1] + 1
     for width in WIDTHS[::-1]:
-        if q.shape[3] <= width and v.shape[3] <= width:
+        if untraced_shape(q)[3] <= width and untraced_shape(v)[3] <= width:
             dim = width
     block_size = SMALL_BLOCK if mask.block_size <= SMALL_BLOCK else SMALL_BLOCK + 1
-    return obstacle(q) or _failure(q.device, q.dtype, dim, block_size, task)
+    reason = obstacle(q)
+    for task in tasks:
+        reason = reason or _failure(q.device, q.dtype, dim, block_size, task)
+    return reason
 
 
 def forward(

@@ -89,6 +89,7 @@ def load(
     WIDTH: tl.constexpr,
 ) -> Any:
     """[rows, WIDTH], with zeros past the dim and for rows that are not real."""
+    head = tl.cast(head, tl.int64)  # in the interpreter, a loop's counter would count as 32 bits
     features = tl.arange(0, WIDTH)[None, :]
     starts = x.base + sequence * x.batch + head * x.head + rows.to(tl.int64) * x.position
     return tl.load(starts[:, None] + features, real[:, None] & (features < x.dim), 0.0)
