@@ -1,4 +1,4 @@
-"""The checkpoint: one safetensors file that holds all of a run's state. See docs/run-format.md."""
+"""The checkpoint: one safetensors file that holds all of a run's state. See docs/training.md."""
 
 import contextlib
 import dataclasses
