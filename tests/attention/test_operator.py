@@ -33,6 +33,15 @@ def test_both_pass_pytorchs_own_checks(lse, width, backend):
     assert [set(report.values()) for report in reports] == [{"SUCCESS"}] * 2
 
 
+def test_the_operator_for_skipped_blocks_passes_them_too(backend):
+    (q, k, v, _), mask = case()
+    rest = (*mask.layout.tensors, *mask.layout.numbers, 0.2, backend)
+    out, sums, _ = FORWARD(q, k, v, *rest, True)
+    inputs = (x.requires_grad_() for x in (q, k, v, out, sums))
+    report = torch.library.opcheck(torch.ops.gzattn.skipped.default, (*inputs, *rest, True, 1))
+    assert set(report.values()) == {"SUCCESS"}
+
+
 def put(index, value):
     return lambda x: x.view(-1).index_fill(0, torch.tensor(index), value).view_as(x)
 
