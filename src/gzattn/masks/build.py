@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -56,7 +56,7 @@ def build_mask(
     get alone. `lz` also takes token ids.
     """
     check_unrecorded("build_mask", data, lengths, documents)
-    settings = MaskConfig.among(locals()) | {"mask_seed": seed}
+    settings: dict[str, Any] = MaskConfig.among(locals()) | {"mask_seed": seed}
     plain = not torch.compiler.is_compiling() and set(map(type, settings.values())) <= _PLAIN
     config = _remembered_config(**settings) if plain else MaskConfig(**settings)
     return mask_from_data(data, config, heads, lengths, documents)
