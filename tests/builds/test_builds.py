@@ -1,19 +1,22 @@
-"""The kernel under sanitizers and on the other architecture, through a driver program."""
+"""The C++ under sanitizers and on the other architecture, through a driver program."""
 
 import os
 import platform
 import shutil
-import struct
 import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 from accuracy import INSTRUCTION_SETS, check, make_case, needs, run
+from builds.remote import Remote
+from samples import prose
 
 from gzattn.attention import native
+from gzattn.lm.model import ByteLM, ModelConfig
+from gzattn.lm.model.generation import Decoder
+from gzattn.masks.finder import Finder, ladder
 
 FOREIGN, FOREIGN_ISA = ("aarch64", "neon") if platform.machine() == "x86_64" else ("x86_64", "avx2")
 CASES = [
@@ -32,6 +35,17 @@ CASES = [
         "block_size": 16,
         "documents": [[0] * 21 + [1] * 49] * 2,
     },
+]
+BOTH = {"summaries": True, "open_blocks": 3}
+SKIPPING = [
+    ({"length": 141, "dim": 19, "block_size": 2, "method": "lz", "lengths": [141, 9]}, BOTH),
+    ({"length": 290, "dim": 72, "block_size": 70, "heads": 1, "method": "local"}, BOTH),
+    ({"length": 99, "dim": 64, "block_size": 8, "queries": 5, "kv_heads": 1}, {"open_blocks": 20}),
+    (CASES[-1] | {"block_size": 4}, {"summaries": True}),
+]
+MODELS = [
+    {"dim": 1, "heads": 1, "ffn": 65, "positions": "learned"},
+    {"dim": 66, "heads": 3, "ffn": 257, "method": "lz", "min_match": 1},
 ]
 
 
@@ -72,50 +86,80 @@ def foreign(tmp_path_factory):
     return [qemu, "-cpu", "max", "-L", f"/usr/{FOREIGN}-linux-gnu", driver]
 
 
-def storage(x):
-    return torch.empty(0, dtype=torch.uint8).set_(x.untyped_storage()).numpy()
-
-
-def sized(x):
-    return struct.pack("q", len(storage(x))) + storage(x).tobytes()
-
-
-def check_driver(command, dtype, monkeypatch):
-    """Checks every case, with the driver in place of the extension module."""
-
-    def call(dtype, sizes, scale, lists, tensors):
-        message = struct.pack("15qf", dtype, *sizes, scale) + b"".join(map(sized, lists))
-        message += struct.pack("q", len(tensors))
-        for x in tensors:
-            message += struct.pack("4q", x.storage_offset() * x.itemsize, *x.stride()[:3])
-            message += sized(x)
-        done = subprocess.run([*command, "3"], input=message, capture_output=True)
-        assert done.returncode == 0, done.stderr.decode()
-        reply = np.frombuffer(done.stdout, np.uint8)
-        for buffer in map(storage, tensors):
-            buffer[:], reply = np.split(reply, [len(buffer)])
-
-    monkeypatch.setattr(native, "_call", call)
-    for case in CASES:
+def check_attention(remote, dtype, cases):
+    for case, options in cases:
         tensors, mask = make_case(dtype=dtype, **case)
-        check(run(tensors, mask, backend="native"), tensors, mask)
+        check(run(tensors, mask, backend="native", **options), tensors, mask, **options)
+        remote.storages.clear()
+    assert "attend" in remote.called
+
+
+@pytest.fixture(
+    params=[
+        *(pytest.param(("sanitized", *isa.values), marks=isa.marks) for isa in INSTRUCTION_SETS),
+        ("foreign", FOREIGN_ISA),
+        ("foreign", "plain"),
+    ],
+    ids="-".join,
+)
+def remote(request, monkeypatch):
+    kind, isa = request.param
+    return Remote(request.getfixturevalue(kind), isa, monkeypatch)
 
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16], ids=str)
 
 
 @DTYPES
-@pytest.mark.parametrize("isa", INSTRUCTION_SETS)
-def test_no_bad_access_or_undefined_behaviour(sanitized, isa, dtype, monkeypatch):
-    check_driver([*sanitized, isa], dtype, monkeypatch)
+def test_attention(remote, dtype):
+    check_attention(remote, dtype, [(case, {}) for case in CASES])
 
 
 @needs("avx512")
 def test_bf16_dot_build_with_emulated_instructions(sanitized, monkeypatch):
-    check_driver([*sanitized, "emulated"], torch.bfloat16, monkeypatch)
+    remote = Remote(sanitized, "emulated", monkeypatch)
+    check_attention(remote, torch.bfloat16, [(case, {}) for case in CASES])
 
 
 @DTYPES
-@pytest.mark.parametrize("isa", [FOREIGN_ISA, "plain"])
-def test_the_other_architecture(foreign, isa, dtype, monkeypatch):
-    check_driver([*foreign, isa], dtype, monkeypatch)
+def test_summaries_and_opened_blocks(remote, dtype):
+    check_attention(remote, dtype, SKIPPING)
+    assert "attend_skipped" in remote.called
+
+
+@pytest.mark.parametrize("shape", MODELS, ids=lambda shape: str(shape["dim"]))
+def test_the_layers_and_a_step(remote, shape):
+    model, text = ByteLM(ModelConfig(**shape, layers=1, block_size=16)), prose(65)
+    ids, results = torch.tensor([list(text)]), []
+    for fused in (False, True):
+        logits = model.fuse(fused)(ids)
+        results.append([logits, *torch.autograd.grad(logits.sin().mean(), [*model.parameters()])])
+    torch.testing.assert_close(*results)
+    remote.storages.clear()
+    decoder = Decoder(model.fuse(False), text[:63])
+    for position in (63, 64):  # which ends a block, and begins one
+        decoder.append(text[position])
+        torch.testing.assert_close(decoder.logits, results[0][0][0, position])
+    assert {"linear", "weight_grads", "step"} <= remote.called
+
+
+@pytest.mark.parametrize("kind", ["sanitized", "foreign"])
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.int64], ids=str)
+def test_the_link_finder(request, kind, dtype, monkeypatch):
+    """Matches run into the start of the text, and the zeros before it. With key 0 all collide."""
+    remote = Remote(request.getfixturevalue(kind), "plain", monkeypatch)
+    function = "byte_links" if dtype == torch.uint8 else "token_links"
+    text = bytes(40) + prose(700) + bytes(40) + prose(300)
+    for length, links, min_match, reach, key, piece in (
+        (1, 1, 1, 1, 1, 1),
+        (1080, 8, 3, 2**31, 2**62 + 12345, 1080),
+        (1080, 256, 1, 2**31, 0, 7),
+        (1080, 1, 32, 750, 2**62 + 12345, 1),
+    ):
+        items = torch.tensor(list(text[:length]), dtype=dtype)
+        keys = torch.full((length, links), -1, dtype=torch.int32)
+        matches = torch.zeros_like(keys, dtype=torch.uint8)
+        addresses = [x.data_ptr() for x in (items, keys, matches)]
+        remote.call(function, ladder(min_match), links, reach, key, length, piece, *addresses)
+        expected = Finder(links, min_match, reach, items.numpy().dtype).extend(items.numpy())
+        assert [keys.tolist(), matches.tolist()] == [x[:, 1:].tolist() for x in expected]
