@@ -207,6 +207,37 @@ def test_a_hook_that_rewrites_the_cache_during_a_call(llama, same):
     same(*(steps(llama, ids, own, 41) for own in (copy.deepcopy(cache), cache)))
 
 
+@pytest.mark.parametrize("kind", ["dynamic", "static"])
+def test_a_layer_that_attends_twice_with_other_values_gets_their_summaries(tiny, same, kind):
+    subject = tiny("diffllama")
+    subject.enable("lz", open_blocks=1)
+    ids = subject.ids(50)
+    found = steps(subject, ids, filled(subject, ids[:, :40], kind), 40)
+    same(found, subject.logits(ids, use_cache=False)[:, 40:])
+
+
+def test_a_cast_must_spare_the_ids(llama, same):
+    llama.enable("lz", open_blocks=1)
+    ids = llama.ids(50)
+    caches = [filled(llama, ids[:, :40]) for _ in range(2)]
+    for layer in caches[0].layers[:2] + caches[1].layers:
+        layer.keys, layer.values = (x.bfloat16().float() for x in (layer.keys, layer.values))
+    assert llama.logits(ids[:, 40:], cache=caches[0]).isfinite().all()
+    with pytest.raises(GzattnError, match=r"token ids .* were cast"):
+        llama.logits(ids[:, 40:], cache=caches[1])
+
+
+def test_layers_with_both_attention_and_recurrence(tiny, same):
+    mamba = {"d_ssm": 64, "d_state": 4, "n_heads": 4, "d_head": 16, "chunk_size": 8}
+    subject = tiny("falcon_h1", **{f"mamba_{name}": size for name, size in mamba.items()})
+    subject.enable("lz", open_blocks=1)
+    for cache in ("dynamic", "static"):
+        output = subject.generate(subject.ids(30), cache_implementation=cache)
+        same(torch.stack(output.logits, 1), subject.logits(output.sequences[:, :-1])[:, -6:])
+    with pytest.raises(GzattnError, match="cannot free the keys"):
+        PruningCache(subject.model.config)
+
+
 def test_masking_a_cached_token_takes_effect(llama, same):
     llama.enable("lz", open_blocks=1)
     ids = llama.ids(41)
@@ -241,6 +272,25 @@ def test_a_pruning_cache_under_beams_and_padding(llama, same):
     pruned = llama.generate(ids.relu(), 25, cache=cache, **options)
     same(torch.stack(pruned.logits), torch.stack(llama.generate(ids.relu(), 25, **options).logits))
     assert cache.layers[0].keys.shape[2] <= 28
+
+
+@pytest.mark.parametrize("method", ["local", "gzip-topk"])
+def test_a_pruning_cache_is_reordered_only_by_its_own_methods(llama, same, method):
+    llama.enable(method)
+    ids, cache = two_rows(llama, 43), PruningCache(llama.model.config)
+    real = torch.arange(43) >= torch.tensor([[0], [6]])
+    llama.logits(ids[:, :42], attention_mask=real[:, :42], cache=cache)
+    swapped, cropped = copy.deepcopy(cache), copy.deepcopy(cache)
+    cache.batch_repeat_interleave(2)
+    cache.batch_select_indices(torch.tensor([2, 1]))
+    ids, real = ids.flip(0), real.flip(0)
+    found = llama.logits(ids[:, 42:], attention_mask=real, cache=cache)
+    same(found, llama.logits(ids, attention_mask=real)[:, 42:])
+    swap_rows(swapped.layers, in_place=False)
+    evict(cropped.layers, slice(-5))
+    for changed in (swapped, cropped):
+        with pytest.raises(GzattnError, match="no longer knows which tokens"):
+            llama.logits(ids[:, 42:], attention_mask=real, cache=changed)
 
 
 def test_a_pruning_cache_refuses_whatever_needs_freed_keys(llama):

@@ -58,13 +58,52 @@ def test_a_wrapped_layer_works_if_it_passes_its_arguments_on(llama):
     layers[1] = Wrapper(layers[1])
     assert torch.equal(llama.logits(ids), wanted)
     for layers[1].dropped in ("gzattn_pass", "attention_mask"):
-        with pytest.raises(GzattnError):
+        with pytest.raises(GzattnError, match="wrapper"):
             llama.logits(ids)
 
 
-def test_attention_that_was_patched_cannot_read_the_future(llama):
+class RowByRow(Wrapper):
+    def forward(self, states, attention_mask, position_embeddings, **kwargs):
+        kwargs["position_embeddings"] = [x[:1] for x in position_embeddings]
+        rows = zip(states.split(1), attention_mask.split(1), strict=True)
+        return torch.cat([self.layer(row, attention_mask=mask, **kwargs) for row, mask in rows])
+
+
+def test_a_wrapper_that_splits_the_batch_cannot_give_one_row_the_padding_of_another(llama):
+    llama.enable("local")
+    llama.model.model.layers = torch.nn.ModuleList(map(RowByRow, llama.model.model.layers))
+    ids = llama.ids(30).repeat(2, 1)
+    real = torch.arange(30) >= torch.tensor([[0], [7]])
+    with pytest.raises(GzattnError, match="different attention masks"):
+        llama.logits(ids, attention_mask=real, use_cache=False)
+
+
+@pytest.mark.parametrize("copied", [False, True])
+def test_a_mask_that_changes_between_layers_is_not_ignored(llama, copied):
+    def hide(layer, args, kwargs):
+        mask = kwargs["attention_mask"].clone() if copied else kwargs["attention_mask"]
+        mask[..., 5] = False
+        return args, kwargs | {"attention_mask": mask}
+
+    llama.enable("lz")
+    llama.model.model.layers[1].register_forward_pre_hook(hide, with_kwargs=True)
+    with pytest.raises(GzattnError, match="different attention masks"):
+        llama.logits(llama.ids(30))
+
+
+@pytest.mark.parametrize(
+    "apply",
+    [
+        lambda scores, mask: scores + mask,
+        lambda scores, mask: scores.masked_fill_(mask == 0, -1e9),
+        lambda scores, mask: scores - 1e9 * (1 - mask.float()),
+        lambda scores, mask: torch.where(mask.bool(), input=scores, other=-1e9),
+    ],
+    ids=["add", "fill", "subtract", "where"],
+)
+def test_attention_that_was_patched_cannot_read_the_future(llama, apply):
     def patched(hidden_states, attention_mask, **_):
-        scores = hidden_states @ hidden_states.mT + attention_mask[:, 0, :, :9]
+        scores = apply(hidden_states @ hidden_states.mT, attention_mask[:, 0, :, :9])
         return scores.softmax(2) @ hidden_states, None
 
     llama.model.model.layers[0].self_attn.forward = patched

@@ -5,11 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor
 from transformers import DynamicCache, PreTrainedConfig
-from transformers.cache_utils import DynamicLayer
+from transformers.cache_utils import CacheLayerMixin, DynamicLayer
 
 from gzattn.errors import GzattnError
 
 _SPARE_POSITIONS = 64  # and an eighth of the length
+_MARK_FEATURES = 8
+
+
+def marks_of(values: Tensor) -> Tensor:
+    """[batch, 1, positions, features]. A token's *mark* is enough of its value to recognise it."""
+    return values[:, :1, :, :_MARK_FEATURES].detach().float()
 
 
 class GrowingLayer(DynamicLayer):
@@ -97,8 +103,16 @@ class PruningCache(DynamicCache):
             raise GzattnError(f"PruningCache takes model.config, not {type(config).__name__}")
         super().__init__(config=config)
         self.layers = [PruningLayer() if type(x) is DynamicLayer else x for x in self.layers]
+        for layer in self.layers:
+            full = isinstance(layer, CacheLayerMixin) and not getattr(layer, "is_sliding", False)
+            if full and not isinstance(layer, PruningLayer):
+                raise GzattnError(
+                    f"a PruningCache cannot free the keys of this model's {type(layer).__name__}: "
+                    "use the default cache"
+                )
         self.columns: Tensor | None = None  # [batch, held]: their places at the last pruning,
-        self.pruned_at = 0  # when this many tokens had been seen
+        self.pruned_at = 0  # when this many tokens had been seen,
+        self.marks = Tensor()  # and their marks in the first layer
         self.in_use = False  # by a model with gzattn's attention
 
     def update(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
@@ -117,13 +131,14 @@ class PruningCache(DynamicCache):
         """`held` is [batch, count], and indexes the keys that are there now."""
         places = self.places(length)
         self.columns, self.pruned_at = held if places is None else places.gather(1, held), length
-        for layer in self.layers:
-            if isinstance(layer, PruningLayer) and layer.keys is not None:
-                assert layer.values is not None
+        layers: list[Any] = [x for x in self.layers if isinstance(x, PruningLayer)]
+        for layer in layers:
+            if layer.keys is not None:
                 index = held[:, None, :, None].to(layer.keys.device)
                 layer.keys = layer.keys.take_along_dim(index, 2)
                 layer.values = layer.values.take_along_dim(index, 2)
                 layer.dropped = length - held.shape[1]
+        self.marks = marks_of(layers[0].values).to("cpu", copy=True)
 
     def reset(self) -> None:
         super().reset()
@@ -143,9 +158,11 @@ class PruningCache(DynamicCache):
     def batch_select_indices(self, indices: Any, reorders: bool = False) -> None:
         (super().reorder_cache if reorders else super().batch_select_indices)(indices)
         if self.columns is not None:
-            self.columns = self.columns[torch.as_tensor(indices, device="cpu")]
+            rows = torch.as_tensor(indices, device="cpu")
+            self.columns, self.marks = self.columns[rows], self.marks[rows]
 
     def batch_repeat_interleave(self, repeats: int) -> None:
         super().batch_repeat_interleave(repeats)
         if self.columns is not None:
             self.columns = self.columns.repeat_interleave(repeats, 0)
+            self.marks = self.marks.repeat_interleave(repeats, 0)

@@ -87,20 +87,27 @@ class ForwardPass:
     ) -> Tensor:
         """[batch, queries, heads, dim]. `layer` is -1 for a layer without a number."""
         heads, backend = q.shape[1], self.settings.backend
+        given = labels.numpy(force=True)[:, 0, 0]
+        if self.bands and not np.array_equal(given, self._labels):
+            raise unsupported(
+                "layers that get different attention masks, as from a wrapper that masks or drops "
+                "tokens or splits the batch",
+                "remove the wrapper, or call gzattn.hf.disable",
+            )
         if heads not in self.bands:
-            self.bands[heads] = self._cut(labels[:, 0, 0].numpy(force=True), heads, q.shape[2])
+            self.bands[heads] = self._cut(given.copy(), heads, q.shape[2])
+        stored = k, v
         if k.shape[2] != (length := self._held.shape[1]):
             if not self._static or k.shape[2] < length:
                 raise history.uneven({k.shape[2], length})
             k, v = k[:, :, :length], v[:, :, :length]
 
         cached = self._layers[layer] if 0 <= layer < len(self._layers) else None
-        stored = k
 
         def run(band: layout.Band, q: Tensor, k: Tensor, v: Tensor, mask: Mask) -> Tensor:
             skipping = self.settings.skipping
             if skipping and band.is_plain:
-                means = self._progress.means_of((layer, band.first, band.rows), cached, stored)
+                means = self._progress.means_of((layer, band.first, band.rows), cached, *stored)
                 skipping = Skipping(*skipping[:2], means)
             if cap:
                 return capped.attend(q, k, v, mask, scale, cap, skipping)

@@ -17,11 +17,10 @@ from transformers.cache_utils import Cache, CacheLayerMixin, DynamicLayer, Stati
 
 from gzattn.attention.skipped import Means
 from gzattn.errors import GzattnError
-from gzattn.hf.caches import GrowingLayer, PruningCache, PruningLayer
+from gzattn.hf.caches import GrowingLayer, PruningCache, PruningLayer, marks_of
 from gzattn.hf.scores import Scores
 from gzattn.hf.steps import Follower
 
-_MARK_FEATURES = 8
 _MARK_TOLERANCE = 0.1  # a cast to a narrower type is no other token
 _PROGRESS = "gzattn_progress"
 
@@ -29,8 +28,8 @@ Stamps = list[tuple[weakref.ref, int]]  # tensors, each with its count of change
 
 
 class TokenLayer(GrowingLayer):
-    """`keys` holds the ids as [batch, 1, length, 1]. `values` holds each token's *mark*: a few
-    features of its value in the first layer, which tell whether the two still go together."""
+    """`keys` holds the ids as [batch, 1, length, 1]. `values` holds each token's mark in the first
+    layer, which tells whether the two still go together."""
 
     supports_early_init = False
 
@@ -57,12 +56,14 @@ class Progress:
     def restarted(self) -> "Progress":
         return Progress(self.settings, self.scores or self.earlier_scores)
 
-    def means_of(self, key: tuple[int, ...], layer: Any, k: Tensor) -> Means | None:
-        """For the keys `k`, if they are the cache layer's own and not what a model makes of them.
+    def means_of(self, key: tuple[int, ...], layer: Any, k: Tensor, v: Tensor) -> Means | None:
+        """For `k` and `v`, if both are the cache layer's own and not what a model makes of them.
 
         A hook may rewrite them in the middle of a call, so only one append is allowed for.
         """
-        if type(layer) not in _PLAIN or layer.keys is None or layer.keys.data_ptr() != k.data_ptr():
+        if type(layer) not in _PLAIN or layer.keys is None:
+            return None
+        if (_place(k), _place(v)) != (_place(layer.keys), _place(layer.values)):
             return None
         stores = [x if x._base is None else x._base for x in (layer.keys, layer.values)]
         if any(map(Tensor.is_inference, stores)):
@@ -74,6 +75,10 @@ class Progress:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Progress, (self.settings, self.scores or self.earlier_scores)
+
+
+def _place(x: Tensor) -> tuple[object, ...]:
+    return x.data_ptr(), x.shape, x.stride()
 
 
 def _stamped(tensors: list[Tensor]) -> Stamps:
@@ -114,7 +119,9 @@ def cached_length(cache: Cache) -> int:
 
 
 def is_static(cache: Cache) -> bool:
-    return any(layer.get_max_length() > 0 for layer in _full_layers(cache)[:1])
+    return any(
+        isinstance(x, StaticLayer) or x.get_max_length() > 0 for x in _full_layers(cache)[:1]
+    )
 
 
 def resume(cache: Cache, past: int, settings: uuid.UUID, needs_ids: bool) -> Progress:
@@ -156,6 +163,13 @@ def _check(cache: Cache, layers: list[Any], past: int, needs_ids: bool) -> None:
     lengths = {int(layer.get_seq_length()) for layer in layers} - {0} | {past}
     if len(lengths) > 1:
         raise uneven(lengths)
+    if isinstance(cache, PruningCache) and cache.columns is not None:
+        count = cache.columns.shape[1]
+        if past < cache.pruned_at or _differ(marks_of(layers[0].values[:, :, :count]), cache.marks):
+            raise GzattnError(
+                "the layers of a PruningCache were evicted, reordered or rewritten, so it no "
+                "longer knows which tokens they hold: use its own methods, or the default cache"
+            )
     if not needs_ids:
         return
     if cache.offloading:
@@ -165,20 +179,29 @@ def _check(cache: Cache, layers: list[Any], past: int, needs_ids: bool) -> None:
     if tokens is None or tokens.get_seq_length() < past:
         raise GzattnError(
             "the cache holds tokens whose ids gzattn has not seen, as under prefix tuning or when "
-            "it was rebuilt or filled before gzattn.hf.enable: start from an empty cache, or "
-            'choose a method that reads no ids, such as method="local" with summaries=True'
+            "it was rebuilt, evicted during a call or filled before gzattn.hf.enable: start from "
+            'an empty cache, or use a method that reads no ids, such as "local" with summaries=True'
+        )
+    if tokens.keys.dtype != torch.int64:
+        raise GzattnError(
+            "the token ids that gzattn keeps in the cache's last layer were cast to "
+            f"{tokens.keys.dtype}, which may have rounded them: cast only floating-point tensors"
         )
     marks, wanted = _marks(layers[0], 0, len(tokens.keys), past), tokens.values[:, :, :past].float()
     marks = marks[..., : wanted.shape[3]]  # an older cache has none
     if isinstance(cache, PruningCache) and (places := cache.places(past)) is not None:
         wanted = wanted.take_along_dim(places[:, None, :, None].to(wanted.device), 2)
-    if marks.shape != wanted.shape or bool(
-        ((marks.to(wanted) - wanted).norm(dim=3) > _MARK_TOLERANCE * wanted.norm(dim=3)).any()
-    ):
+    if _differ(marks, wanted):
         raise GzattnError(
             "the cache was evicted, reordered or rewritten apart from the token ids that gzattn "
             "keeps in its last layer: use the cache's own methods, or treat all its layers alike"
         )
+
+
+def _differ(marks: Tensor, wanted: Tensor) -> bool:
+    return marks.shape != wanted.shape or bool(
+        ((marks.to(wanted) - wanted).norm(dim=3) > _MARK_TOLERANCE * wanted.norm(dim=3)).any()
+    )
 
 
 def _marks(layer: Any, first: int, batch: int, stop: int) -> Tensor:
@@ -186,8 +209,7 @@ def _marks(layer: Any, first: int, batch: int, stop: int) -> Tensor:
     if type(layer) not in _PLAIN:
         return torch.zeros(batch, 1, stop - first, 0, device="cpu")
     dropped = getattr(layer, "dropped", 0)
-    values = layer.values[:, :1, max(first - dropped, 0) : stop - dropped, :_MARK_FEATURES]
-    return values.detach().float()
+    return marks_of(layer.values[:, :, max(first - dropped, 0) : stop - dropped])
 
 
 def recall(cache: Cache, past: int, ids: np.ndarray) -> np.ndarray:

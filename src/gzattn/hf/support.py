@@ -14,7 +14,6 @@ _FULL = ("full_attention", "hybrid")
 # These attend to a window, or not at all. Any other kind might read our labels as its mask.
 _WINDOWS = ("sliding_attention", "chunked_attention", "hybrid_sliding")
 _KEPT = (*_WINDOWS, "conv", "linear_attention", "mamba", "moe", "mlp")
-_MASKING = ("add", "add_", "baddbmm", "masked_fill", "where", "scaled_dot_product_attention")
 
 _LAYER_OPTIONS = {
     "sliding_window": "sliding-window attention",
@@ -32,7 +31,8 @@ def unsupported(what: str, remedy: str = "use the model's stock attention") -> G
 
 
 class Labels(torch.Tensor):
-    """Stands where a mask would. Attention that added it to its scores would read the future."""
+    """Stands where a mask would. Attention that applied it to its scores would read the future, so
+    it may not meet a tensor of floats."""
 
     @staticmethod
     def of(labels: torch.Tensor) -> "Labels":
@@ -42,10 +42,12 @@ class Labels(torch.Tensor):
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(func, "__name__", "") in _MASKING:
+        others = [x for x in (*args, *(kwargs or {}).values()) if type(x) is not cls]
+        if any(isinstance(x, torch.Tensor) and x.is_floating_point() for x in others):
             raise GzattnError(
-                "a layer computes attention without gzattn, as it was added, replaced or patched: "
-                "call gzattn.hf.enable again, and gzattn.hf.disable if this error remains"
+                "a layer computes attention without gzattn, as it was added, replaced or patched, "
+                "or applies the mask itself: call gzattn.hf.enable again, and gzattn.hf.disable if "
+                "this error remains"
             )
         return super().__torch_function__(func, types, args, kwargs)
 
@@ -118,6 +120,10 @@ def _starts(positions: torch.Tensor) -> list[int]:
 
 def check_labels(mask: object) -> torch.Tensor:
     """Gives them as a plain tensor."""
+    if mask is None:
+        raise unsupported(
+            "a layer that gets no attention_mask", "make its wrapper pass that argument on"
+        )
     labels = getattr(mask, "plain", None)
     if labels is None and isinstance(mask, Labels):  # a copy, as on another device
         labels = mask.as_subclass(torch.Tensor)
