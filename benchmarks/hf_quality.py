@@ -21,10 +21,12 @@ from gzattn.lab.studies.report.stats import Estimate
 from gzattn.masks import MaskConfig, mask_from_scores
 
 BLOCK, OPENED = 32, 4
-# Between the first row and the last, a query visits seven blocks, of which one is the first.
+# From `lz` to the last row but one, a query visits seven blocks, of which one is the first. The
+# exception has smaller blocks, and opens as many as keep it under 42% of the pairs at 1,024 tokens.
 MASKS = {
     "dense": {"method": "dense"},
     "`lz`": {"method": "lz"},
+    "`lz` with blocks of 8, 17 opened": {"method": "lz", "block_size": 8, "open_blocks": 17},
     "opened blocks alone (MoBA)": {"method": "local", "open_blocks": OPENED},
     "window of 5 (StreamingLLM)": {"method": "local", "window": 1 + OPENED},
     "`gzip-topk`": {"method": "gzip-topk"},
@@ -230,7 +232,7 @@ def main(
     wider = [(f"`lz` with {n} opened blocks", {"method": "lz", "open_blocks": n}) for n in opened]
     for name, settings in list(MASKS.items())[:masks] + wider:
         print(name, file=sys.stderr)
-        gzattn.hf.enable(network, tokenizer, block_size=BLOCK, **settings)
+        gzattn.hf.enable(network, tokenizer, **{"block_size": BLOCK} | settings)
         results[name] = {task: [] for task in tasks}
         for task in tasks:
             for ids, places in trials[task]:

@@ -40,11 +40,23 @@ def test_the_quality_benchmark_compares_equal_budgets(llama):
     script, ids = benchmark("hf_quality.py"), llama.ids(512)
     visited = sum(min(row, 6) * 32 * 32 + 32 * 33 // 2 for row in range(16)) / (512 * 513 / 2)
     for settings in list(script["MASKS"].values())[1:-1]:
+        if "block_size" in settings:
+            continue
         llama.enable(**{"block_size": 32, "top_k": 4} | settings)
         share, loss = script["measure"](llama.model, ids[0].tolist())
         extras = "open_blocks" in settings or settings["method"] == "lz"
         assert visited < share < visited + 0.04 if extras else share == pytest.approx(visited)
         assert loss == pytest.approx(llama.model(ids, labels=ids).loss.item())
+
+
+def test_smaller_blocks_keep_to_the_budget(llama):
+    script, ids = benchmark("hf_quality.py"), llama.ids(1024)
+    [settings] = [own for own in script["MASKS"].values() if "block_size" in own]
+    llama.enable(**settings)
+    share, _ = script["measure"](llama.model, ids[0].tolist())
+    skipped = [max(row - 2, 0) for row in range(128)]
+    keys = sum(4.5 + 8 * min(row, 2) + n + 8 * min(n, 17) for row, n in enumerate(skipped))
+    assert 8 * keys / (1024 * 1025 / 2) < share < 0.42  # the rest are links
 
 
 def test_gzip_selects_a_secret_among_text_that_repeats(gpt2_tokenizer):
