@@ -1,10 +1,11 @@
 cmake_minimum_required(VERSION 3.18...3.30)
 project(gzattn LANGUAGES CXX)
 
-find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+# The last component is empty where the stable ABI cannot be used. nanobind then ignores STABLE_ABI.
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module ${SKBUILD_SABI_COMPONENT})
 find_package(nanobind CONFIG REQUIRED)
 
 add_subdirectory(csrc)
-nanobind_add_module(_kernel NB_STATIC csrc/module.cpp)
+nanobind_add_module(_kernel STABLE_ABI NB_STATIC csrc/module.cpp)
 target_link_libraries(_kernel PRIVATE gzattn_core)
 install(TARGETS _kernel LIBRARY DESTINATION gzattn)
