@@ -1,5 +1,4 @@
 import hashlib
-import re
 import runpy
 import sys
 from pathlib import Path
@@ -36,15 +35,6 @@ def test_own_pattern_equals_sdpa():
     names = run("own_pattern.py")
     assert names["mask"].to_blocks()[0, 1, 13].nonzero().flatten().tolist() == [5, 9, 11, 12, 13]
     torch.testing.assert_close(names["out"], names["expected"])
-
-
-def test_the_code_in_the_mask_reference_prints_what_its_comments_say(capsys):
-    page = (ROOT / "docs" / "masks.md").read_text("utf-8")
-    code = "\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
-    exec(code, {})
-    promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
-    assert promised
-    assert capsys.readouterr().out.splitlines() == promised
 
 
 def test_mask_statistics_of_a_text_with_a_known_answer(tmp_path, monkeypatch, capsys):

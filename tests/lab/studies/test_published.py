@@ -133,7 +133,8 @@ def sentences():
     yield "scored on {} windows of {} others".format(*scored)
     tails = (tail(label, budget).mean() for label in ("dense", "gzip") for budget in (1024, 4096))
     yield (
-        "at {:.3f} from 1,024 bytes of context and {:.3f} from 4,096; `gzip` at {:.3f} and {:.3f}."
+        "at {:.3f} from 1,024 bytes of context and {:.3f} from 4,096. "
+        "`gzip` scores them at {:.3f} and {:.3f}."
     ).format(*tails)
     seconds = curve("dense", "seconds")[:, -1]
     yield f"from {seconds.min():.0f} to {seconds.max():.0f} seconds"

@@ -1,7 +1,7 @@
 """Measures the memory of training, in MB, and prints it as JSON.
 
-python -m training.measure_memory resume DATA    the peaks of a new run and of a resumed one
-python -m training.measure_memory flat DATA      resident memory along 10,000 steps
+python -m lm.training.measure_memory resume DATA    the peaks of a new run and of a resumed one
+python -m lm.training.measure_memory flat DATA      resident memory along 10,000 steps
 """
 
 import json
