@@ -33,7 +33,7 @@ def obstacle(q: Tensor) -> str:
 
 def failure(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> str:
     """An obstacle, or why this call's kernels have failed their trial, or nothing."""
-    tasks = ("forward", "decoding") if _is_recorded() else (_task(q),)
+    tasks: tuple[str, ...] = ("forward", "decoding") if _is_recorded() else (_task(q),)
     if learns(q, k, v):
         tasks = (*tasks, "backward")
     # A compiler's sizes may be symbols, so each is replaced by a number that stands for its class.

@@ -33,7 +33,7 @@ def documents(corpus: Corpus, each: float = math.inf, total: float = math.inf) -
     for start, stop in itertools.pairwise(corpus.offsets.tolist()):
         if total <= 0:
             break
-        chosen.append(corpus.split(start)[1].split(min(stop - start, each))[0])
+        chosen.append(corpus.split(start)[1].split(int(min(stop - start, each)))[0])
         total -= chosen[-1].size
     return chosen
 

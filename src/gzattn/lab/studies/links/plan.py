@@ -57,7 +57,8 @@ class Run:
 
 
 _ALL, _MAIN = [LZ, "lz-random", LOCAL, "gzip-causal", "dense"], [LZ, LOCAL, "dense"]
-_TINY = {"preset": "tiny", "precision": "fp32"}  # not `auto`: machines' scores are pooled
+# The precision is not `auto`, because the scores of several machines are pooled.
+_TINY: dict[str, Any] = {"preset": "tiny", "precision": "fp32"}
 _SHORT = _TINY | {"layers": 2, "steps": 400, "eval_every": 50, "eval_chunks": 16}
 _SMOKE = _TINY | {"dim": 32, "layers": 1, "ffn": 32, "seq_len": 256, "block_size": 32}
 _SMOKE |= {"lr": 1e-2, "eval_every": 2, "eval_chunks": 2}
