@@ -3,10 +3,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 INSTALL := $(PIP) --no-build-isolation --config-settings build-dir=build --editable
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -rfEs -n auto --maxprocesses 4 --dist loadfile
 SOURCES := .venv/tools pyproject.toml CMakeLists.txt $(shell find csrc -type f)
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test kernels test-gpu lint setup
+.PHONY: demo test test-slow kernels test-gpu lint setup
 
 demo: .venv/built
 	$(BIN)/gzattn train --out runs/demo --overwrite --fit-minutes 1.5 --steps 20000 \
@@ -18,7 +19,10 @@ demo: .venv/built
 	$(BIN)/gzattn generate runs/demo --prompt "The statement " --max-bytes 300 --temperature 0.8
 
 test: setup
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -rfEs -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-slow: setup
+	$(PYTEST) -m slow
 
 kernels: setup
 	OMP_NUM_THREADS=1 $(BIN)/python tests/gpu/kernels.py

@@ -18,6 +18,8 @@ from gzattn.lm.model import ByteLM, ModelConfig
 from gzattn.lm.model.generation import Decoder
 from gzattn.masks.finder import Finder, ladder
 
+pytestmark = pytest.mark.slow
+
 FOREIGN, FOREIGN_ISA = ("aarch64", "neon") if platform.machine() == "x86_64" else ("x86_64", "avx2")
 CASES = [
     {"length": 1, "dim": 8},
