@@ -163,6 +163,7 @@ def clone(after_the_demo, tmp_path, monkeypatch):
 
 
 @every_page
+@pytest.mark.slow
 def test_the_examples_work(page, clone):
     follow(page)
 

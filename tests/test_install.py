@@ -61,6 +61,7 @@ def test_the_sdist_holds_the_sources_and_nothing_of_the_users(sdist):
     assert names == {".gitignore", "PKG-INFO", "csrc", "src", *BUILD_FILES}
 
 
+@pytest.mark.slow
 def test_without_a_compiler_it_installs_uses_sdpa_and_says_so(sdist, tmp_path):
     pip = [sys.executable, "-m", "pip", "install", "--no-build-isolation", "--no-deps"]
     subprocess.run(

@@ -92,6 +92,7 @@ def test_activation_checkpointing(reentrant, backend):
     assert_same_bits([out, *(x.grad for x in inputs)], run(tensors, mask, backend=backend))
 
 
+@pytest.mark.slow
 def test_compiles_whole_for_many_masks_and_lengths():
     def merged(q, k, v, mask):
         return gzattn.attention(q.transpose(1, 2), k, v, mask).transpose(1, 2).flatten(2) * 2

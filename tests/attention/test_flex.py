@@ -9,6 +9,8 @@ import gzattn
 from gzattn import GzattnError, GzattnWarning
 from gzattn.attention import flex, triton
 
+pytestmark = pytest.mark.slow
+
 CPU = torch.device("cpu")
 CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 DEVICES = pytest.mark.parametrize(

@@ -36,6 +36,7 @@ def test_values_of_another_width(queries, width, method, backend):
 
 
 @COMPILES_FLEX
+@pytest.mark.slow
 def test_flex_takes_a_shared_mask_and_other_values():
     (q, k, _, _), _ = make_case(200, 32)
     v, mask = torch.randn(2, 4, 200, 16), gzattn.build_mask(prose(200), "local", 1, block_size=32)

@@ -21,6 +21,7 @@ def case(**options):
 
 
 @pytest.mark.parametrize(("lse", "width"), [(False, 8), (True, 5)])
+@pytest.mark.slow
 def test_both_pass_pytorchs_own_checks(lse, width, backend):
     (q, k, v, grad), mask = case()
     v, grad = v[..., :width].clone(), grad[..., :width]
@@ -33,6 +34,7 @@ def test_both_pass_pytorchs_own_checks(lse, width, backend):
     assert [set(report.values()) for report in reports] == [{"SUCCESS"}] * 2
 
 
+@pytest.mark.slow
 def test_the_operator_for_skipped_blocks_passes_them_too(backend):
     (q, k, v, _), mask = case()
     rest = (*mask.layout.tensors, *mask.layout.numbers, 0.2, backend)

@@ -71,6 +71,7 @@ def results(attend, inputs, *more):
 
 
 @pytest.mark.filterwarnings("error::torch.jit.TracerWarning")
+@pytest.mark.slow
 def test_a_recorded_call_serves_new_inputs_and_trains(record, backend):
     example, mask = case()
     attend, new = bound(mask, backend), [torch.randn_like(x) for x in example]
@@ -115,6 +116,7 @@ def test_stepping_down_does_not_break_the_graph():
 
 
 @pytest.mark.parametrize("backend", ["native", "sdpa", "reference"])
+@pytest.mark.slow
 def test_with_graph_breaks_a_mask_is_built_for_each_input(backend):
     def model(q, k, v, ids):
         return bound(gzattn.build_mask(ids, "lz", 4, block_size=16), backend)(q, k, v)

@@ -62,7 +62,7 @@ def main():
     if not torch.cuda.is_available():
         sys.exit(
             f"PyTorch {torch.__version__} sees no CUDA GPU: install its CUDA build, or run "
-            "`make test kernels`, which need none"
+            "`make test-slow kernels`, which need none"
         )
     precision = "bf16" if torch.cuda.is_bf16_supported(including_emulation=False) else "fp16"
     lines, passed = report(machine(), steps(precision))

@@ -145,6 +145,7 @@ def gradients(model, batches):
 @pytest.mark.parametrize(
     ("name", "reentrant"), [("llama", None), ("llama", True), ("llama", False), ("gpt2", False)]
 )
+@pytest.mark.slow
 def test_fine_tuning_gives_the_gradients_of_the_defined_mask(request, name, reentrant):
     subject = request.getfixturevalue(name)
     texts = [subject.ids(30), subject.ids(30, 900)]
@@ -231,6 +232,7 @@ def test_bfloat16_is_as_accurate_as_the_stock_attention(llama, autocast):
         assert (llama.logits(ids) - exact).norm() < 2 * (stock - exact).norm()
 
 
+@pytest.mark.slow
 def test_a_compiled_model_follows_each_input(llama, same):
     llama.enable()
     compiled = torch.compile(llama.model, backend="eager")

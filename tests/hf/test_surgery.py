@@ -128,6 +128,7 @@ def test_recording_the_model_is_refused_by_name(llama, record, name):
         record(llama.model, (llama.ids(9),))
 
 
+@pytest.mark.slow
 def test_compiled_generation_takes_all_layers_in_one_graph(llama, same):
     """So the number of graphs does not grow with the depth, nor with the number of tokens."""
     llama.enable("lz", open_blocks=1)

@@ -14,7 +14,7 @@ from gzattn import GzattnError, GzattnWarning
 from gzattn.attention import trial, triton
 from gzattn.attention.triton import tiles
 
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
 
 
 @pytest.fixture(autouse=True)

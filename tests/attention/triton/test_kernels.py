@@ -12,6 +12,7 @@ from gzattn.attention.skipped import portable
 from gzattn.masks.layout import Layout
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.usefixtures("untried"),
     pytest.mark.filterwarnings("ignore::RuntimeWarning"),  # the interpreter's NumPy, on infinities
 ]

@@ -11,6 +11,7 @@ from gzattn import GzattnError
 from gzattn.attention import triton
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.usefixtures("untried"),
     pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::DeprecationWarning"),
     pytest.mark.filterwarnings("error::torch.jit.TracerWarning"),

@@ -52,6 +52,7 @@ def test_table_plot_and_a_rival_that_cannot_run(bench, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "name", ["gzattn", "sdpa", "materialised", pytest.param("flex", marks=COMPILES_FLEX)]
 )
+@pytest.mark.slow
 def test_sparse_contenders_compute_the_same_thing(name):
     q, k, v = torch.randn(3, 1, 4, 600, 16)
     mask = gzattn.build_mask(prose(600), "gzip", 4)

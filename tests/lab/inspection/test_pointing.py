@@ -5,6 +5,8 @@ from samples import prose
 
 from gzattn import build_mask
 
+pytestmark = pytest.mark.slow
+
 # These go by the text as it is laid out, and know nothing of how the page maps bytes to it.
 BOXES = """(wanted) => {
     const boxes = [];

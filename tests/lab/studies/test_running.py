@@ -141,6 +141,7 @@ def test_other_settings_or_data_never_join_a_folder(study, carried, books, tmp_p
 
 
 @pytest.mark.parametrize("kept", ["results", "runs"])
+@pytest.mark.slow
 def test_a_folder_keeps_its_reading_rules(study, tmp_path, tmp_path_factory, kept):
     data = tmp_path_factory.mktemp("data") / "wiki_00"  # text under rules 1, and records since
     data.write_text((json.dumps({"text": prose(2000).decode()}) + "\n") * 10)
@@ -174,6 +175,7 @@ def test_a_missing_compressor_is_named_before_any_training(study, tmp_path, monk
     assert not (tmp_path / "runs").exists()
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one(books, finished, carried, tmp_path):
     name = "seed43-gzip-learned-256"
     (carried / f"{name}.json").unlink()

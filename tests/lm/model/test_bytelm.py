@@ -105,6 +105,7 @@ def test_bf16(make_model, method):
 
 
 @pytest.mark.parametrize("method", ["gzip-causal", "sbm"])
+@pytest.mark.slow
 def test_compiled_model_agrees(make_model, method):
     model, ids = make_model(method=method, layers=1), ids_of(prose(100))
     compiled = torch.compile(model, backend="aot_eager")

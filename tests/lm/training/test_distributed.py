@@ -12,7 +12,10 @@ from gzattn import GzattnError
 from gzattn.lm import training
 from gzattn.lm.training.world import _pick_device, join
 
-pytestmark = pytest.mark.skipif(not torch.distributed.is_available(), reason="no torch.distributed")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not torch.distributed.is_available(), reason="no torch.distributed"),
+]
 
 ROUNDING = 2e-5  # bits per byte; a wrong batch or weighting is off by 1e-3 and more
 

@@ -91,6 +91,7 @@ def test_resuming_gives_the_same_bits(train, run, tmp_path, method):
     assert_identical(run, tmp_path / "paused")
 
 
+@pytest.mark.slow
 def test_two_processes_train_as_one_does(train, run, text, tmp_path):
     train(run, **LZ)
     launch = ("-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1")

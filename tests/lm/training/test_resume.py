@@ -42,6 +42,7 @@ def test_ten_steps_equal_five_and_five(given, train, run, tmp_path):
 
 
 @posix
+@pytest.mark.slow
 def test_resuming_needs_no_more_memory(text):
     peaks = json.loads(python("-m", "lm.training.measure_memory", "resume", text).stdout)
     # A spare copy of the weights would be a third of the checkpoint.
@@ -87,6 +88,7 @@ def test_a_second_ctrl_c_stops_at_once(train, run, monkeypatch):
 
 
 @posix
+@pytest.mark.slow
 def test_sigkill_at_every_file_operation_loses_nothing(text, tmp_path):
     python("-m", "lm.training.kill_worker", text, tmp_path)
     killed = list(tmp_path.glob("killed-*"))
