@@ -109,8 +109,9 @@ def test_thirty_chunks_are_full_fixed_and_spread_out(cli, trained, tmp_path):
     assert min(chosen) < 20 and max(chosen) > 80
     bits = window_bits(model, text)
     assert result.bpb == pytest.approx(sum(bits[int(n)] for n in chosen) / (30 * 96), rel=1e-5)
-    fused = run_json(cli, trained, tmp_path, "--chunks=30")["bpb"]  # the command fuses the layers
-    assert fused == pytest.approx(result.bpb, rel=1e-6)
+    fused = training.score(model.fuse(), open_corpus([tmp_path]), chunks=30)  # as the command does
+    assert fused.bpb == pytest.approx(result.bpb, rel=1e-6)
+    assert run_json(cli, trained, tmp_path, "--chunks=30")["bpb"] == fused.bpb
     assert run_json(cli, trained, tmp_path, "--chunks=500")["bytes"] == len(text)
 
 
