@@ -1,7 +1,7 @@
 """Making the results that a folder still lacks. Under torchrun the leader alone measures."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 from gzattn.errors import GzattnError
@@ -12,6 +12,7 @@ from gzattn.lab.studies.links.records import (
     PACE,
     CompressorRecord,
     HeldOutRecord,
+    Limited,
     PaceRecord,
     RunRecord,
     comparable_records,
@@ -126,18 +127,25 @@ def _score_validation(shop: Workshop, design: Design, run: Run, trained: Trained
 
 
 def _score_test(shop: Workshop, design: Design, run: Run, test: Corpus) -> None:
+    def read(texts: Sequence[Corpus], **mask: int) -> Iterator[mixing.Evidence]:
+        model, precision = _model(shop, run, **mask), _precision(shop, design)
+        return (measure.read(model, text, precision) for text in texts)
+
     def score() -> None:
         if not (folder := shop.out / RUNS / _folder(run)).joinpath(CHECKPOINT).exists():
             raise GzattnError(
                 f"scoring the test documents needs the checkpoint in {folder}: restore it, "
                 f"or remove {record_path(shop.out, run.name)} to train that run again"
             )
-        record, model = comparable_records(shop.out)[run.name], _model(shop, run)
+        record = comparable_records(shop.out)[run.name]
         assert isinstance(record, RunRecord)
-        precision = _precision(shop, design)
-        evidence = (measure.read(model, text, precision) for text in measure.documents(test))
-        scores = measure.scores(evidence, record.mixing_weights)
-        write_record(shop.out, HeldOutRecord(design, shop.data, run, Split.of(test), scores))
+        texts, limited = measure.documents(test), None
+        scores = measure.scores(read(texts), record.mixing_weights)
+        if reach := record.best_reach:
+            weights = mixing.tune(list(read(_sample(shop, design, FULL), reach=reach)))
+            limited = Limited(reach, measure.scores(read(texts, reach=reach), weights))
+        held_out = HeldOutRecord(design, shop.data, run, Split.of(test), scores, limited)
+        write_record(shop.out, held_out)
 
     shop.world.lead(score)
 

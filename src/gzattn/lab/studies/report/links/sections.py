@@ -147,7 +147,8 @@ def test(results: Results) -> Iterator[Part]:
     yield (
         f"The full runs on {counted(len(sizes), 'whole document')} of {sum(sizes):,} bytes. Our "
         "models have seen training text, and the compressors have not: each gets one document at "
-        "a time. The match model and PPMd's order were tuned on validation text."
+        "a time. The match model, PPMd's order and any limit on the reach were chosen on "
+        "validation text."
     )
     rows: list[list[Cell | str]] = []
     for name, own in bits.items():
@@ -162,7 +163,7 @@ def test(results: Results) -> Iterator[Part]:
     made = figures.panels(["Whole test documents"])
     colours = {name: method.colour for name, method in METHODS.items() if name != "gzip"}
     bars = [
-        (name, colours.get(name.removesuffix(MIXED), "#cccccc"), figures.quoted(score))
+        (name, colours.get(name.split()[0], "#cccccc"), figures.quoted(score))
         for score, name in sorted((sum(own) / sum(sizes), name) for name, own in bits.items())
     ]
     figures.bars(made[0], bars, 3, "test bits per byte")
