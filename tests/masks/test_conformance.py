@@ -90,7 +90,7 @@ def test_no_block_is_dropped_before_its_last_use(method, data, scores):
 @pytest.mark.parametrize("method", MASK_METHODS)
 def test_a_method_reads_the_settings_that_it_lists_and_no_others(method):
     others = {"window": 3, "scorer": "hash", "top_k": 1, "split_heads": False, "mask_seed": 1}
-    others |= {"links": 1, "min_match": 2, "reach": 50}
+    others |= {"links": 1, "min_match": 2, "reach": 50, "fade": 20}
     config, text = MaskConfig(method, block_size=16), prose(400)
     read = {
         name

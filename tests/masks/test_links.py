@@ -107,6 +107,15 @@ def test_the_bias_and_the_density(text, heads, split, window, sinks):
     assert mask.density == pytest.approx(expected.isfinite().sum() / (heads * n * (n + 1) / 2))
 
 
+@given(TEXTS, st.sampled_from([1, 3, 10, 2**20]))
+def test_a_link_past_the_fade_loses_weight_in_proportion_to_its_distance(text, fade):
+    plain, faded = (build_mask(bytes(text), "lz", 2, fade=own).to_bias()[0] for own in (0, fade))
+    for t, row in enumerate(defined(text)):
+        for key, _ in row:
+            plain[1, t, key] -= math.log(max((t - key) / fade, 1))
+    torch.testing.assert_close(faded, plain)
+
+
 def test_padding_has_no_links_and_other_methods_have_none():
     links = build_mask([b"abcabcabc", b"abcabc"], "lz").to_links()
     assert links[1, 5, 0] == 3 and (links[1, 6:] == -1).all()
@@ -128,7 +137,9 @@ def test_the_control_has_as_many_links_to_random_earlier_positions(reach):
     assert ((ordered.diff() > 0) | (ordered[:, 1:] < 0)).all()
 
 
-@pytest.mark.parametrize("bad", [{"links": 0}, {"min_match": 0}, {"min_match": 33}, {"reach": -1}])
+@pytest.mark.parametrize(
+    "bad", [{"links": 0}, {"min_match": 0}, {"min_match": 33}, {"reach": -1}, {"fade": -1}]
+)
 def test_bad_settings_are_named(bad):
     with pytest.raises(GzattnError, match=next(iter(bad))):
         build_mask(b"abc", "lz", **bad)

@@ -101,10 +101,11 @@ def _print_summary(result: Evaluation) -> None:
     print(line)
     windows = f"windows {result.windows:,} (length {result.seq_len:,}, stride {result.stride:,})"
     reach = f" with a reach of {result.reach:,}" if result.reach else ""
+    fade = f", fading past {result.fade:,}" if result.fade else ""
     print(
         f"bytes {result.bytes:,}, documents {len(result.documents):,}, "
         f"{'each read whole' if result.whole else windows}, "
-        f"{result.method}{reach}, {result.precision}"
+        f"{result.method}{reach}{fade}, {result.precision}"
     )
     if result.word_perplexity is not None:
         print(f"word-level perplexity {result.word_perplexity:.5g} over {result.words:,} words")

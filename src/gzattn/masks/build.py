@@ -46,6 +46,7 @@ def build_mask(
     links: int = MaskConfig.links,
     min_match: int = MaskConfig.min_match,
     reach: int = MaskConfig.reach,
+    fade: int = MaskConfig.fade,
     lengths: Lengths = None,
     documents: Documents = None,
 ) -> Mask:

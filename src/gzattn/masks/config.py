@@ -27,6 +27,7 @@ class MaskConfig(Schema):
     links: int = setting(8, "Links per position, under lz.", ge=1, le=MAX_LINKS)
     min_match: int = setting(3, "Shortest match that gives a link.", ge=1, le=LONGEST_MATCH)
     reach: int = setting(0, "How far back a link may point; 0 for no limit.", **_COUNT)
+    fade: int = setting(0, "Distance past which a link counts for less; 0 for none.", **_COUNT)
 
     @property
     def rule(self) -> type[Method]:

@@ -55,7 +55,7 @@ def test_all_of_it_runs_and_is_reported(done):
     assert len(list((done / "runs").iterdir())) == 2 * 5 + 3
     assert (done / "links.html").read_text("utf-8").count('src="data:image/png') == 4
     assert "missing" not in (done / "links.md").read_text("utf-8")
-    assert [row[0] for row in summary["tables"]["test"]["rows"]][-4:-1] == ["gzip", "bzip2", "xz"]
+    assert [row[0] for row in summary["tables"]["test"]["rows"]][8:11] == ["gzip", "bzip2", "xz"]
 
 
 @pytest.mark.parametrize(
@@ -81,35 +81,27 @@ def test_a_reach_is_that_of_eval(done, books, tmp_path):
     assert result(done, "full-seed42-lz")["reach"] == {"256": pytest.approx(near, abs=1e-5)}
 
 
-@pytest.mark.parametrize("helps", [True, False])
-def test_validation_text_chooses_a_limit_for_the_test(
-    done, carried, study, held_out, tmp_path, helps
-):
-    run = shutil.copytree(
-        done / "runs/links-full-seed42-lz", tmp_path / "runs/links-full-seed42-lz"
-    )
-    reach = {"16": 9.0, "64": 0.5 if helps else 8.5}
-    trained = result(done, "full-seed42-lz") | {"reach": reach}
-    (carried / "full-seed42-lz.json").write_text(json.dumps(trained))
-    (carried / "test-full-seed42-lz.json").unlink()
-    status, out, err = study("links", "--test", held_out)
-    assert status == 0, err
-    tested = result(tmp_path, "test-full-seed42-lz")
-    assert tested["scores"] == result(done, "test-full-seed42-lz")["scores"]
-    assert (tested["limited"] is not None) == ("lz (reach 64)" in out) == helps
-    if helps:
-        near = training.evaluate(run, [held_out], device="cpu", whole=True, mask={"reach": 64})
-        bits = [own.bpb * own.bytes for own in near.documents]
-        assert tested["limited"]["scores"]["bits"] == pytest.approx(bits, abs=0.02)
-        assert tested["scores"]["bits"] != pytest.approx(bits, abs=0.02)
+def test_links_that_fade_score_as_in_eval(done, books, held_out, tmp_path):
+    (tmp_path / "a.txt").write_bytes((books / "validation/21.txt").read_bytes()[:2048])
+    trained, tested = (result(done, f"{role}full-seed42-lz") for role in ("", "test-"))
+    for data, faded, plain in (
+        (tmp_path / "a.txt", trained["faded"]["validation"], trained["validation"]),
+        (held_out, tested["faded"], tested["scores"]),
+    ):
+        run, options = done / "runs/links-full-seed42-lz", {"whole": True, "mask": {"fade": 256}}
+        documents = training.evaluate(run, [data], device="cpu", **options).documents
+        expected = pytest.approx([own.bpb * own.bytes for own in documents], abs=0.02)
+        assert faded["bits"] == expected != plain["bits"]
 
 
-def test_a_test_result_from_before_limits_is_read(carried, tmp_path):
-    older = result(tmp_path, "test-full-seed42-lz")
-    del older["limited"]
-    (carried / "test-full-seed42-lz.json").write_text(json.dumps(older))
-    record = records.comparable_records(tmp_path)["test-full-seed42-lz"]
-    assert (record.limited, record.scores.bits) == (None, older["scores"]["bits"])
+def test_results_from_before_fading_are_reported(carried, tables):
+    for path in carried.glob("*-lz.json"):
+        fields = json.loads(path.read_text())
+        del fields["faded"], fields["design"]["full"]["settings"]["fade"]
+        path.write_text(json.dumps(fields))
+    found = tables("links")
+    assert found["full-reach"][-1][0] == "whole"
+    assert [row[0] for row in found["test"]][:3] == ["lz", "lz with the match model", "local"]
 
 
 def test_compressors_get_one_document_at_a_time(done):

@@ -15,7 +15,7 @@ from gzattn.masks.scorers import SCORERS, NamedScorer
 @pytest.mark.parametrize(
     "settings",
     [
-        {"window": 0, "min_match": 1},
+        {"window": 0, "min_match": 1, "fade": 5},
         {"window": 2, "sinks": 1, "min_match": 1, "reach": 10},
         {"split_heads": False, "top_k": 0, "sinks": 1, "min_match": 1, "reach": 20},
     ],

@@ -40,7 +40,7 @@ def books(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "mask",
-    [{}, {"reach": 100}, {"method": "local"}, {"method": "lz-random"}, {"sinks": 1}],
+    [{}, {"reach": 100}, {"fade": 96}, {"method": "local"}, {"method": "lz-random"}, {"sinks": 1}],
     ids=str,
 )
 def test_whole_equals_one_pass_over_each_document(cli, linked, books, mask):
@@ -49,6 +49,7 @@ def test_whole_equals_one_pass_over_each_document(cli, linked, books, mask):
     assert status == 0, err
     result, model = json.loads(out), read_model(linked, **mask)[0]
     assert (result["bytes"], result["whole"], result["reach"]) == (1902, True, mask.get("reach"))
+    assert result["fade"] == mask.get("fade")
     for book, found in zip(books, result["documents"], strict=True):
         ids = torch.tensor(list(b"\n" + book.read_bytes()))
         nats = F.cross_entropy(model(ids[None, :-1])[0], ids[1:])

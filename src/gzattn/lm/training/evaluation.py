@@ -50,6 +50,7 @@ class Evaluation:
     documents: list[DocumentScore]
     whole: bool  # then the windows are the pieces in which documents were read
     reach: int | None  # of the links, where it is limited
+    fade: int | None = None  # the distance past which links fade, where they do
 
 
 def _standard_error(count: float, spread: float, size: float) -> float | None:
@@ -144,6 +145,7 @@ def score(
         documents=documents,
         whole=whole,
         reach=model.config.reach or None if model.config.rule.linked else None,
+        fade=model.config.fade or None if model.config.rule.linked else None,
     )
 
 

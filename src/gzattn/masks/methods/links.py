@@ -15,7 +15,14 @@ PRIORS = np.array([-np.inf, *2 * np.log(np.arange(1, LONGEST_MATCH + 1) / 4)], n
 
 class LZ(Local, name="lz"):
     help = "what followed earlier copies of the text just read"
-    settings: ClassVar[tuple[str, ...]] = ("window", "split_heads", "links", "min_match", "reach")
+    settings: ClassVar[tuple[str, ...]] = (
+        "window",
+        "split_heads",
+        "links",
+        "min_match",
+        "reach",
+        "fade",
+    )
     colour, linked = "#e31a1c", True
     _finder: Finder | None = None
 
@@ -40,6 +47,8 @@ class LZ(Local, name="lz"):
             unseen = (keys >= np.int64(self.config.sinks * size)) & (keys < window)
             return keys, np.where(unseen, np.float32(0), np.float32(-np.inf))
         priors = PRIORS.take(matches)
+        if fade := self.config.fade:  # chance matches grow in number with the text that is searched
+            priors -= np.log((own - keys).clip(min=fade) / fade)
         priors[:, 0] = 0
         # In a run of one item a link is the position itself, which then counts once, as that link.
         rows, columns = np.divmod(np.flatnonzero(keys == own), keys.shape[1])

@@ -25,13 +25,18 @@ class Scores:
     def __post_init__(self) -> None:
         _check_columns(self.bytes, self.bits, self.mixed_bits)
 
-    def bpb(self, mixed: bool = False) -> float:
-        return sum(self.mixed_bits if mixed else self.bits) / sum(self.bytes)
-
 
 def _check_columns(sizes: list[int], *others: list) -> None:
     if min(sizes, default=0) <= 0 or any(len(other) != len(sizes) for other in others):
         raise ValueError("its lists are empty or of unequal length")
+
+
+@dataclass(frozen=True)
+class Faded:
+    """The same model, with links that fade past its training length."""
+
+    validation: Scores
+    mixing_weights: list[Finite]
 
 
 @dataclass(frozen=True)
@@ -50,22 +55,11 @@ class RunRecord(_Record):
     parameters: int
     hardware: list[str]
     software: dict[str, str]
+    faded: Faded | None = None
 
     @property
     def name(self) -> str:
         return self.run.name
-
-    @property
-    def best_reach(self) -> int:
-        """0 if no limit did better than the whole document."""
-        scores = {0: self.validation.bpb()} | self.reach
-        return min(scores, key=scores.__getitem__)
-
-
-@dataclass(frozen=True)
-class Limited:
-    reach: int
-    scores: Scores
 
 
 @dataclass(frozen=True)
@@ -73,7 +67,7 @@ class HeldOutRecord(_Record):
     run: Run
     test: Split
     scores: Scores
-    limited: Limited | None = None  # where a limit on the reach did better on validation text
+    faded: Scores | None = None
 
     @property
     def name(self) -> str:

@@ -11,8 +11,8 @@ from gzattn.lab.studies.links.records import (
     COMPRESSORS,
     PACE,
     CompressorRecord,
+    Faded,
     HeldOutRecord,
-    Limited,
     PaceRecord,
     RunRecord,
     comparable_records,
@@ -91,6 +91,18 @@ def _precision(shop: Workshop, design: Design) -> str:
     return pick_precision(design.full.settings["precision"], shop.world.device)
 
 
+def _read(
+    shop: Workshop, design: Design, run: Run, texts: Sequence[Corpus], **mask: int
+) -> Iterator[mixing.Evidence]:
+    model, precision = _model(shop, run, **mask), _precision(shop, design)
+    return (measure.read(model, text, precision) for text in texts)
+
+
+def _fade(design: Design, run: Run) -> int:
+    """No link is this long in training, so the weights are those of a run with this setting."""
+    return int(run.settings(design)["seq_len"])
+
+
 def _complete(shop: Workshop, design: Design, run: Run) -> None:
     minutes = max(shop.minutes_left(), 1e-9)
     if trained := shop.train(_folder(run), run.settings(design), minutes):
@@ -98,16 +110,15 @@ def _complete(shop: Workshop, design: Design, run: Run) -> None:
 
 
 def _score_validation(shop: Workshop, design: Design, run: Run, trained: Trained) -> None:
-    texts, model = _sample(shop, design, run.series), _model(shop, run)
-    evidence = [measure.read(model, text, trained.precision) for text in texts]
+    texts = _sample(shop, design, run.series)
+    evidence = list(_read(shop, design, run, texts))
     size = sum(text.size for text in texts)
     bpb = sum(measure.bits(-own.log_target) for own in evidence) / size
     if not math.isfinite(bpb):
         raise GzattnError(f"run {run.name} diverged: use a lower lr and another --out")
     by_reach = {}
     for reach in reaches(max(text.size for text in texts)) if run.method == LZ else ():
-        limited = _model(shop, run, reach=reach)
-        logs = (measure.read(limited, text, trained.precision).log_target for text in texts)
+        logs = (own.log_target for own in _read(shop, design, run, texts, reach=reach))
         by_reach[reach] = round(-sum(map(measure.bits, logs)) / size, 6)
     weights = mixing.tune(evidence)
     record = RunRecord(
@@ -118,34 +129,35 @@ def _score_validation(shop: Workshop, design: Design, run: Run, trained: Trained
         reach=by_reach,
         mixing_weights=weights,
         curve=trained.curve,
-        parameters=sum(parameter.numel() for parameter in model.parameters()),
+        parameters=sum(parameter.numel() for parameter in _model(shop, run).parameters()),
         hardware=trained.hardware,
         software=software(),
+        faded=_score_faded(shop, design, run, texts) if run.method == LZ else None,
     )
     write_record(shop.out, record)
     shop.observer.note(f"{run.name}: {bpb:.4f} bits per byte")
 
 
-def _score_test(shop: Workshop, design: Design, run: Run, test: Corpus) -> None:
-    def read(texts: Sequence[Corpus], **mask: int) -> Iterator[mixing.Evidence]:
-        model, precision = _model(shop, run, **mask), _precision(shop, design)
-        return (measure.read(model, text, precision) for text in texts)
+def _score_faded(shop: Workshop, design: Design, run: Run, texts: Sequence[Corpus]) -> Faded:
+    evidence = list(_read(shop, design, run, texts, fade=_fade(design, run)))
+    weights = mixing.tune(evidence)
+    return Faded(measure.scores(evidence, weights), weights)
 
+
+def _score_test(shop: Workshop, design: Design, run: Run, test: Corpus) -> None:
     def score() -> None:
         if not (folder := shop.out / RUNS / _folder(run)).joinpath(CHECKPOINT).exists():
             raise GzattnError(
                 f"scoring the test documents needs the checkpoint in {folder}: restore it, "
                 f"or remove {record_path(shop.out, run.name)} to train that run again"
             )
-        record = comparable_records(shop.out)[run.name]
+        record, texts = comparable_records(shop.out)[run.name], measure.documents(test)
         assert isinstance(record, RunRecord)
-        texts, limited = measure.documents(test), None
-        scores = measure.scores(read(texts), record.mixing_weights)
-        if reach := record.best_reach:
-            weights = mixing.tune(list(read(_sample(shop, design, FULL), reach=reach)))
-            limited = Limited(reach, measure.scores(read(texts, reach=reach), weights))
-        held_out = HeldOutRecord(design, shop.data, run, Split.of(test), scores, limited)
-        write_record(shop.out, held_out)
+        scores, faded = measure.scores(_read(shop, design, run, texts), record.mixing_weights), None
+        if record.faded:
+            evidence = _read(shop, design, run, texts, fade=_fade(design, run))
+            faded = measure.scores(evidence, record.faded.mixing_weights)
+        write_record(shop.out, HeldOutRecord(design, shop.data, run, Split.of(test), scores, faded))
 
     shop.world.lead(score)
 

@@ -17,6 +17,7 @@ from gzattn.lab.studies.links.records import (
     PaceRecord,
     Record,
     RunRecord,
+    Scores,
     comparable_records,
     held_out_name,
 )
@@ -24,6 +25,11 @@ from gzattn.lab.studies.records import RESULTS, Data
 from gzattn.lab.studies.report.stats import Estimate
 
 MIXED = " with the match model"
+FADED = f"{LZ} (fading)"
+
+
+def bpb(scores: Scores, mixed: bool = False) -> float:
+    return sum(scores.mixed_bits if mixed else scores.bits) / sum(scores.bytes)
 
 
 @dataclass(frozen=True)
@@ -74,7 +80,10 @@ class Results:
         return Estimate({record.run.seed: read(record) for record in self.of(series, method)})
 
     def bpb(self, series: str, method: str, mixed: bool = False) -> Estimate:
-        return self.measure(series, method, lambda record: record.validation.bpb(mixed))
+        if method == FADED:
+            runs = self.of(series, LZ)
+            return Estimate({r.run.seed: bpb(r.faded.validation, mixed) for r in runs if r.faded})
+        return self.measure(series, method, lambda record: bpb(record.validation, mixed))
 
     def at_step(self, series: str, method: str, step: float) -> Estimate:
         """Read off the curve; nothing before its first point."""
@@ -112,11 +121,10 @@ class Results:
         sizes, bits = [], {}
         for record in self.tested:
             if isinstance(record, HeldOutRecord):
-                sizes, readings = record.scores.bytes, {record.run.method: record.scores}
-                if limited := record.limited:
-                    readings[f"{record.run.method} (reach {limited.reach:,})"] = limited.scores
-                for name, scores in readings.items():
-                    bits |= {name: scores.bits, name + MIXED: scores.mixed_bits}
+                sizes = record.scores.bytes
+                for name, scores in ((record.run.method, record.scores), (FADED, record.faded)):
+                    if scores:
+                        bits |= {name: scores.bits, name + MIXED: scores.mixed_bits}
             else:
                 sizes = record.bytes
                 bits |= {name: [*map(float, own)] for name, own in record.compressed_bits.items()}

@@ -7,7 +7,7 @@ import numpy as np
 from gzattn.lab.studies.links.plan import FULL, LOCAL, LZ, SHORT
 from gzattn.lab.studies.report import cells, figures
 from gzattn.lab.studies.report.document import Cell, Part, Table
-from gzattn.lab.studies.report.links.results import MIXED, Results
+from gzattn.lab.studies.report.links.results import FADED, MIXED, Results
 from gzattn.lab.studies.report.stats import Estimate, per_byte
 from gzattn.lm.data.sources import counted
 from gzattn.masks import METHODS
@@ -116,21 +116,27 @@ def full(results: Results) -> Iterator[Part]:
 
 
 def reach(results: Results) -> Iterator[Part]:
-    yield "The trained lz models are scored again, with a limit on how far back a link may point."
+    yield (
+        "The trained lz models are scored again, with a limit on how far back a link may point, "
+        "and then without a limit but with links that fade past the training length."
+    )
     made = figures.panels(list(_TITLES.values()))
     for axes, (name, title) in zip(made, _TITLES.items(), strict=True):
         whole = results.bpb(name, LZ)
         limited = results.by_reach(name)
         scores = {f"{size:,}": score for size, score in limited.items()} | {"whole": whole}
+        faded = {"whole, fading": score} if (score := results.bpb(name, FADED)) else {}
         rows: list[list[Cell | str]] = [
             [label, cells.estimate(score), cells.estimate(score - whole, "+.4f")]
-            for label, score in scores.items()
+            for label, score in (scores | faded).items()
         ]
         columns = ["Reach in bytes", "Bits per byte", "Minus the whole document's"]
         yield Table(f"{name}-reach", title, columns, rows)
         if not whole:
             continue
         figures.line(axes, range(len(scores)), [s.mean for s in scores.values()], LZ, "gzip")
+        for score in faded.values():
+            axes.plot(len(scores) - 1, score.mean, "*", color=METHODS[LZ].colour, label=FADED)
         for rival in results.design.full.methods[1:]:
             if score := results.bpb(name, rival):
                 axes.axhline(score.mean, color=METHODS[rival].colour, label=rival)
@@ -147,8 +153,7 @@ def test(results: Results) -> Iterator[Part]:
     yield (
         f"The full runs on {counted(len(sizes), 'whole document')} of {sum(sizes):,} bytes. Our "
         "models have seen training text, and the compressors have not: each gets one document at "
-        "a time. The match model, PPMd's order and any limit on the reach were chosen on "
-        "validation text."
+        "a time. The match model and PPMd's order were tuned on validation text."
     )
     rows: list[list[Cell | str]] = []
     for name, own in bits.items():
