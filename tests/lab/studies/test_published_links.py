@@ -148,7 +148,7 @@ def test_so_does_the_readme():
             assert "{:.2f} ± {:.2f}".format(*corpus.test_gap("`dense`", ours)) in page("README.md")
 
 
-@pytest.mark.parametrize(("folder", "corpus"), zip(FOLDERS, (BOOKS, CODE), strict=True))
+@pytest.mark.parametrize(("folder", "corpus"), [*zip(FOLDERS, (BOOKS, CODE), strict=True)])
 def test_they_are_whole_and_of_todays_design_and_give_a_report(cli, tmp_path, folder, corpus):
     results = Results.read(folder)
     assert results.missing() == []

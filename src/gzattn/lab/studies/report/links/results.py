@@ -118,7 +118,8 @@ class Results:
 
     def test_bits(self) -> tuple[list[int], dict[str, list[float]]]:
         """The test documents' sizes, and their bits under each model and compressor."""
-        sizes, bits = [], {}
+        sizes: list[int] = []
+        bits: dict[str, list[float]] = {}
         for record in self.tested:
             if isinstance(record, HeldOutRecord):
                 sizes = record.scores.bytes
