@@ -1,6 +1,7 @@
 """Under torchrun: each process trains a sharded model on its own sequence, and one alone on all."""
 
 import copy
+import os
 
 import torch
 import torch.distributed as dist
@@ -61,3 +62,5 @@ for dtype, tolerance in ((None, 1e-4), (torch.bfloat16, 0.05)):  # which casts a
         assert (ours.full_tensor() - expected).norm() < tolerance * (expected - first).norm()
 print("the same", flush=True)
 dist.destroy_process_group()
+# The mesh and FSDP keep gloo's threads alive, and one that outlasts Python can abort the process.
+os._exit(0)

@@ -1,9 +1,11 @@
 """Many jobs in one launch of torchrun, which is slow to start. Usage: ranks_worker.py TEXT FOLDER
 
-Each process writes what it saw to FOLDER/rank-N.json.
+Each process writes what it saw to FOLDER/rank-N.json as it exits.
 """
 
+import atexit
 import dataclasses
+import gc
 import json
 import os
 import signal
@@ -34,8 +36,20 @@ def failure(action):
         return str(error)
 
 
+def gloo_threads():
+    """Their names, which only Linux lists."""
+    names = (path.read_text().strip() for path in Path("/proc/self/task").glob("*/comm"))
+    return [name for name in names if "gloo" in name]
+
+
 def main(text, folder):
     rank, seen = int(os.environ["RANK"]), {}
+    gc.disable()  # so that no chance collection frees what a run leaves behind
+
+    @atexit.register  # before gzattn's own hook, so that it runs after it
+    def report():
+        seen["threads at exit"] = gloo_threads()
+        (folder / f"rank-{rank}.json").write_text(json.dumps(seen))
 
     def train(name, **given):
         return training.train(folder / name, **SMALL | {"data": text} | given)
@@ -65,7 +79,7 @@ def main(text, folder):
     own = [text, folder / "documents"][min(rank, 1)]
     seen["data"] = failure(lambda: train("refused", data=own, batch_size=3))
     seen["fitted"] = train("fitted", batch_size=6, fit_minutes=1e-9 if rank else 1e9).step
-    (folder / f"rank-{rank}.json").write_text(json.dumps(seen))
+    seen["threads at work"] = gloo_threads()
 
 
 if __name__ == "__main__":

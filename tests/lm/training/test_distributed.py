@@ -1,6 +1,7 @@
 """Real processes under torchrun, on loopback."""
 
 import json
+import sys
 
 import pytest
 import torch
@@ -102,6 +103,13 @@ def test_all_processes_fail_together(seen):
 
 def test_the_slowest_process_sets_a_fitted_schedule(seen):
     assert seen["fitted"] == [2, 2, 2]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the threads from /proc")
+def test_no_thread_of_the_group_outlives_the_job(seen):
+    """One that did could abort the process while Python shuts down."""
+    assert all(seen["threads at work"])
+    assert seen["threads at exit"] == [[], [], []]
 
 
 def test_half_a_launch_is_explained(monkeypatch):

@@ -2,6 +2,8 @@
 
 import atexit
 import datetime
+import gc
+import importlib
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -87,13 +89,25 @@ def join(device: str = "auto") -> World:
             raise GzattnError(
                 f"WORLD_SIZE is set but {missing[0]} is not: start with torchrun, or unset it"
             )
-        dist.init_process_group("nccl" if chosen.type == "cuda" else "gloo", timeout=_PATIENCE)
-        atexit.register(_leave)
+        _enter("nccl" if chosen.type == "cuda" else "gloo")
     return World(dist.get_rank(), dist.get_world_size(), chosen)
 
 
+def _enter(backend: str) -> None:
+    # PyTorch loads this module on demand, and its default arguments keep whatever group exists
+    # by then for good. Loaded first, it keeps none, and `_leave` can free ours.
+    importlib.import_module("torch.distributed.nn")
+    dist.init_process_group(backend, timeout=_PATIENCE)
+    atexit.register(_leave)
+
+
 def _leave() -> None:
+    """Free the group, which alone ends gloo's threads.
+
+    A thread that still releases a tensor while Python shuts down aborts the process.
+    """
     if dist.is_initialized():
+        gc.collect()  # a finished trainer holds the group, and may hang in a reference cycle
         dist.destroy_process_group()
 
 
