@@ -4,12 +4,14 @@ Each process writes what it saw to FOLDER/rank-N.json as it exits.
 """
 
 import atexit
+import contextlib
 import dataclasses
 import gc
 import json
 import os
 import signal
 import sys
+import time
 from pathlib import Path
 from unittest import mock
 
@@ -38,7 +40,10 @@ def failure(action):
 
 def gloo_threads():
     """Their names, which only Linux lists."""
-    names = (path.read_text().strip() for path in Path("/proc/self/task").glob("*/comm"))
+    names = []
+    for thread in Path("/proc/self/task").glob("*"):
+        with contextlib.suppress(OSError):  # it has just ended
+            names.append((thread / "comm").read_text().strip())
     return [name for name in names if "gloo" in name]
 
 
@@ -48,6 +53,9 @@ def main(text, folder):
 
     @atexit.register  # before gzattn's own hook, so that it runs after it
     def report():
+        deadline = time.monotonic() + 10  # a joined thread stays listed for a moment
+        while gloo_threads() and time.monotonic() < deadline:
+            time.sleep(0.01)
         seen["threads at exit"] = gloo_threads()
         (folder / f"rank-{rank}.json").write_text(json.dumps(seen))
 
