@@ -23,6 +23,7 @@ def generate(
     top_k: int | None = None,
     top_p: float | None = None,
     seed: int | None = None,
+    fade: int | None = None,
 ) -> None:
     """Continue a prompt with a trained model, printing the text as it comes.
 
@@ -44,13 +45,15 @@ def generate(
         Sample among the fewest bytes that hold this share of the probability.
     seed
         Makes the sample repeatable.
+    fade
+        Under lz, the distance past which a link counts for less, if not the run's.
     """
     from gzattn.lm.data import ReadOptions, read_text
     from gzattn.lm.training import checkpoint, hardware, load
 
     sampling = Sampling(max_bytes, temperature, top_k, top_p, seed)
     data = prompt_bytes(prompt)
-    model = load(run).fuse()
+    model = load(run, fade=fade).fuse()
     config, device, context = model.config, model.embedding.device, data
     if prompt_file:
         reading = ReadOptions(raw=checkpoint.read_header(run).settings.raw)

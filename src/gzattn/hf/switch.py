@@ -57,7 +57,8 @@ def enable(
 
     The settings are those of `gzattn.build_mask`, but a block is `block_size` tokens, and its score
     is the compressed size of their bytes over the number of bytes. The defaults suit a model that
-    was trained with dense attention. Calling again replaces the settings.
+    was trained with dense attention. There is no `fade`, which is for models trained with links.
+    Calling again replaces the settings.
 
     `summaries` and `open_blocks` are those of `gzattn.attention`. They default to True and 4 under
     `lz`, and are off under the methods without links.

@@ -86,6 +86,11 @@ class Corpus:
         for name in ("`lz`", FADING, "`local`", "`dense`", "PPMd", "bzip2", "xz", "gzip"):
             yield tuple(self.test_row(name, "`lz`"))
 
+    def fading_table(self):
+        for name in ("`local`", "`dense`", "PPMd"):
+            title, _, gap = self.test_row(name, FADING)
+            yield title, gap
+
     def mixed_table(self):
         for name in ("`local`", "`dense`", "`lz`", FADING):
             yield tuple(self.test_row(name + MIXED, "`lz`", FADING))
@@ -146,6 +151,7 @@ def test_so_does_the_readme():
     for corpus in (BOOKS, CODE):
         for ours in ("`lz`", FADING):
             assert "{:.2f} ± {:.2f}".format(*corpus.test_gap("`dense`", ours)) in page("README.md")
+        assert f"{-corpus.gap('full', 'dense')[0]:.3f} on" in page("README.md")
 
 
 @pytest.mark.parametrize(("folder", "corpus"), [*zip(FOLDERS, (BOOKS, CODE), strict=True)])

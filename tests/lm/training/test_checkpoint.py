@@ -107,6 +107,20 @@ def test_a_newer_format_asks_for_an_upgrade(path, run, cli):
         assert err == f"error: {path} has format 2, newer than this gzattn's 1: upgrade gzattn\n"
 
 
+@pytest.mark.parametrize(
+    ("fields", "settings"), [({"novel": 1}, {}), ({}, {"novel": 1}), ({}, {"method": "novel"})]
+)
+def test_so_does_a_newer_setting(path, run, fields, settings):
+    with safe_open(path, "pt") as file:
+        metadata = file.metadata()
+    header = json.loads(metadata["header"])
+    text = json.dumps(header | fields | {"settings": header["settings"] | settings})
+    metadata |= {"header": text, "header_crc": checkpoint._text_crc(text)}
+    save_file({"anything": torch.zeros(1)}, path, metadata)
+    with pytest.raises(GzattnError, match=r"newer gzattn \(.*novel.*\): upgrade gzattn$"):
+        gzattn.load(run)
+
+
 def test_what_is_no_run_is_named(tmp_path):
     with pytest.raises(GzattnError, match="does not exist"):
         training.load(tmp_path / "missing")

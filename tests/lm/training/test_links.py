@@ -56,6 +56,26 @@ def test_whole_equals_one_pass_over_each_document(cli, linked, books, mask):
         assert found["bpb"] == pytest.approx(nats.item() / math.log(2), rel=1e-5)
 
 
+@pytest.mark.parametrize("flag", ["--no-split-heads", "--method=local"])
+def test_fading_is_not_reported_without_link_heads(cli, linked, books, flag):
+    plain = cli("eval", linked, *books, "--json", flag)[1]
+    assert cli("eval", linked, *books, "--json", flag, "--fade=16")[1] == plain
+    assert json.loads(plain)["fade"] is None
+
+
+def test_a_finished_model_can_generate_with_fading(cli, linked, train, run):
+    prompt = prose(1000).decode()
+    options = ("--prompt", prompt, "--seed=1", "--max-bytes=200")
+    sample = "".join(gzattn.load(linked, fade=1).generate(prompt, 200, seed=1))
+    assert cli("generate", linked, *options, "--fade=1") == (0, f"{prompt}{sample}\n", "")
+    status, out, _ = cli("generate", linked, *options)
+    assert status == 0 and sample not in out
+    status, out, err = cli("generate", linked, "--fade=-1")
+    assert (status, out) == (1, "") and "fade" in err
+    train(run, **LZ, fade=50, steps=1)
+    assert [gzattn.load(run, fade=fade).config.fade for fade in (None, 0)] == [50, 0]
+
+
 def test_whole_shows_its_progress(linked, books):
     seen = []
     training.evaluate(linked, books, whole=True, progress=lambda *pair: seen.append(pair))

@@ -121,7 +121,15 @@ def _header(file: Any, path: Path) -> Header:
     if metadata.get("header_crc") != _text_crc(text):
         raise _damaged(path, "the checksum of its settings is wrong")
     fields = json.loads(text)
-    return Header(**fields | {"settings": Settings.from_flat(fields["settings"])})
+    # New settings and methods come without a new format, and the checksum rules out damage.
+    newer = f"{path} was written by a newer gzattn"
+    unknown = fields.keys() - {field.name for field in dataclasses.fields(Header)}
+    if unknown := unknown | fields["settings"].keys() - Settings.specs().keys():
+        raise GzattnError(f"{newer} (it has {', '.join(sorted(unknown))}): upgrade gzattn")
+    try:
+        return Header(**fields | {"settings": Settings.from_flat(fields["settings"])})
+    except GzattnError as error:
+        raise GzattnError(f"{newer} ({error}): upgrade gzattn") from error
 
 
 def read_header(run: str | os.PathLike[str]) -> Header:
@@ -179,6 +187,9 @@ def read_model(run: str | os.PathLike[str], **mask: Any) -> tuple[ByteLM, Header
     return model.eval(), header
 
 
-def load(run_dir: str | os.PathLike[str]) -> ByteLM:
-    """A run's model, on the CPU and in eval mode: model(ids) gives logits [batch, length, 256]."""
-    return read_model(run_dir)[0]
+def load(run_dir: str | os.PathLike[str], *, fade: int | None = None) -> ByteLM:
+    """A run's model, on the CPU and in eval mode: model(ids) gives logits [batch, length, 256].
+
+    `fade` replaces the run's own setting, for texts longer than those it was trained on.
+    """
+    return read_model(run_dir, **{} if fade is None else {"fade": fade})[0]
