@@ -40,3 +40,8 @@ def cli(capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Archives hold the time, and parallel workers must agree on each test's name."""
+    return argname if isinstance(val, bytes) else None
