@@ -49,9 +49,13 @@ def level(values, digits=3):
     return f"{values.mean():.{digits}f} ± {margin(values):.{digits}f}"
 
 
+def signed(mean, half_interval):
+    text = f"{mean:+.3f} ± {half_interval:.3f}"
+    return f"**{text}**" if abs(mean) > half_interval else text
+
+
 def change(values):
-    text = f"{values.mean():+.3f} ± {margin(values):.3f}"
-    return f"**{text}**" if abs(values.mean()) > margin(values) else text
+    return signed(values.mean(), margin(values))
 
 
 def density(label):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from lab.studies.test_published import change, level, row
+from lab.studies.test_published import change, level, row, signed
 
 from gzattn.lab.studies.links.plan import resolve_design
 from gzattn.lab.studies.report.links.results import Results
@@ -79,8 +79,7 @@ class Corpus:
     def test_row(self, name, *ours):
         yield from (name, self.test_score(name))
         for mean, margin in (self.test_gap(own, name) for own in ours):
-            text = f"{mean:+.3f} ± {margin:.3f}" if margin else ""
-            yield f"**{text}**" if abs(mean) > margin else text
+            yield signed(mean, margin) if margin else ""
 
     def test_table(self):
         for name in ("`lz`", FADING, "`local`", "`dense`", "PPMd", "bzip2", "xz", "gzip"):

@@ -13,14 +13,13 @@ import torch.nn.functional as F
 from gzattn.errors import GzattnError, warn
 from gzattn.lm.data import Corpus, ReadOptions, open_corpus, open_splits
 from gzattn.lm.data.splits import shares_training_files
-from gzattn.lm.model import ByteLM, ModelConfig
+from gzattn.lm.model import ByteLM
 from gzattn.lm.model.reading import PIECE
 from gzattn.lm.training import hardware, passes
 from gzattn.lm.training.batches import IGNORED
 from gzattn.lm.training.checkpoint import read_model
 from gzattn.lm.training.world import World, join
 from gzattn.masks.limits import MAX_LENGTH, check_int
-from gzattn.masks.methods.base import LINK
 
 Progress = Callable[[int, int], None]
 
@@ -146,14 +145,8 @@ def score(
         documents=documents,
         whole=whole,
         reach=model.config.reach or None if model.config.rule.linked else None,
-        fade=_fade(model.config),
+        fade=model.config.fade or None if model.config.link_heads else None,
     )
-
-
-def _fade(config: ModelConfig) -> int | None:
-    """Only link heads have a prior that can fade."""
-    fades = config.fade and config.rule.linked and LINK in config.start().roles(config.heads)
-    return config.fade if fades else None
 
 
 def _check_options(
