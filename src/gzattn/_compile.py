@@ -58,7 +58,7 @@ def _before_dispatch() -> bool:
     return torch._C._dispatch_tls_is_dispatch_key_included(torch._C.DispatchKey.PreDispatch)
 
 
-def unobserved(*tensors: torch.Tensor) -> bool:
+def can_skip_dispatch(*tensors: torch.Tensor) -> bool:
     """Whether nothing but autograd would see an operator on these, so that it may be skipped."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False

@@ -165,7 +165,7 @@ def test_each_sequence_of_a_batch_has_its_own_mask(others, text, method, setting
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_remembered_patterns_follow_every_setting(method):
+def test_cached_patterns_follow_every_setting(method):
     """In a row, so that each call meets what the earlier ones left, around the window's edge."""
     changes = [{}, {"window": 0}, {"window": 3}, {"sinks": 2}, {"split_heads": False}, {"heads": 2}]
     for change, length in itertools.product(changes, [4, 5, 8, 9, 12, 16, 17, 20, 21]):
@@ -174,7 +174,7 @@ def test_remembered_patterns_follow_every_setting(method):
         check(build_mask(text, method, **settings).to_blocks()[0], text, method, **settings)
 
 
-def test_remembered_patterns_follow_the_seed_and_are_not_shared():
+def test_cached_patterns_follow_the_seed_and_are_not_shared():
     first, other = (build_mask(bytes(40), "bigbird", block_size=1, seed=seed) for seed in (1, 2))
     expected = first.to_blocks()
     assert not torch.equal(other.to_blocks(), expected)

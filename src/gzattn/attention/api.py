@@ -138,7 +138,7 @@ def _choose(q: Tensor, k: Tensor, v: Tensor, mask: Layout, backend: str, lse: bo
             refuse(f'{by} cannot record the reference back end: pass backend="sdpa"')
         return backend
     if backend == "sdpa" or (backend == "auto" and not on_cpu):
-        plain = not (torch.compiler.is_compiling() or mask.foreign or transformed() or recorder())
+        plain = not (torch.compiler.is_compiling() or mask.unchecked or transformed() or recorder())
         if plain and mask.is_dense and q.shape[2] == mask.length and not lse:
             return "causal"
     if backend == "triton" or (backend == "auto" and triton.is_preferred(q)):
@@ -183,7 +183,7 @@ def _checked(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> Layout:
     check_layout(mask)
     check_inputs(q, k, v, mask)
     if transformed():
-        mask = outside_transforms(Layout.found)(*mask.tensors, *mask.numbers)
+        mask = outside_transforms(Layout.from_fields)(*mask.tensors, *mask.numbers)
     outside_transforms(check_lists)(mask, q.shape[2])
     return mask.host
 

@@ -16,7 +16,7 @@ _SHAPE = "must be a non-empty tensor [batch, heads, length, dim]"
 _LAYOUT_DIMS = (1, 1, 1, 1, 2, 3, 3)
 
 
-def learns(q: Tensor, k: Tensor, v: Tensor) -> bool:
+def needs_grad(q: Tensor, k: Tensor, v: Tensor) -> bool:
     """Whether a backward pass may follow."""
     return torch.is_grad_enabled() and (q.requires_grad or k.requires_grad or v.requires_grad)
 
@@ -88,11 +88,11 @@ def check_layout(mask: Layout) -> None:
 
 
 def check_lists(mask: Layout, queries: int, read: bool = True) -> None:
-    """For a layout that has passed `check_layout`. Only a foreign one is read, and only once."""
+    """For a layout that has passed `check_layout`. Only an unchecked one is read, once."""
     if mask.link_heads and mask.links.shape[1] < queries:
         raise GzattnError("the mask is damaged, since some queries have no links: build it again")
     key = ("checked", queries)
-    if read and mask.foreign and key not in mask.derived:
+    if read and mask.unchecked and key not in mask.derived:
         if fault := _fault(mask.host, queries):
             raise GzattnError(f"the mask is damaged, since {fault}: build it again")
         mask.derived[key] = True

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gzattn.attention import operator, trial
-from gzattn.attention.checks import learns
+from gzattn.attention.checks import needs_grad
 from gzattn.errors import warn
 from gzattn.masks import build_mask
 from gzattn.masks.layout import Layout
@@ -28,7 +28,7 @@ _ANY_TILE = 128  # a block size that all of PyTorch's own choices divide
 
 def obstacle(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> str:
     """Why FlexAttention cannot take these inputs, or nothing."""
-    device, backward = q.device.type, learns(q, k, v)
+    device, backward = q.device.type, needs_grad(q, k, v)
     if device not in ("cpu", "cuda"):
         return f"FlexAttention does not run on {device}"
     if q.dtype == torch.float64:
@@ -168,7 +168,7 @@ def attend(q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float) -> Tenso
         options = kernel_options(max(q.shape[3], v.shape[3]), q.itemsize, mask.block_size, shared)
     # The backward pass drops its own tiles that do not divide the block before it reads ours, and
     # only when it may tune does it have small ones.
-    compiled = _compiled(learns(q, k, v) and mask.block_size % _ANY_TILE > 0)
+    compiled = _compiled(needs_grad(q, k, v) and mask.block_size % _ANY_TILE > 0)
     factor = torch.full((), scale, dtype=torch.float32, device=q.device)
     with torch._dynamo.config.patch(recompile_limit=_VARIANTS):
         out = compiled(q, k, v, block_mask(mask, q.device), factor, options)

@@ -20,7 +20,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from gzattn._compile import recorder, transformed, unobserved
+from gzattn._compile import can_skip_dispatch, recorder, transformed
 from gzattn.attention import native, sdpa, transforms, triton
 from gzattn.attention.checks import (
     SMALLEST_SCALE,
@@ -28,7 +28,7 @@ from gzattn.attention.checks import (
     check_layout,
     check_lists,
     check_tensors,
-    learns,
+    needs_grad,
 )
 from gzattn.errors import GzattnError
 from gzattn.masks.layout import TENSORS, Layout
@@ -52,13 +52,13 @@ def attend(
     have been `checked` by `check_inputs`. Only the caller knows that: a compiled one leaves the
     check to the operator, and after a graph break the compiler may run this function uncompiled.
     """
-    if checked and not mask.foreign and unobserved(q, k, v):
+    if checked and not mask.unchecked and can_skip_dispatch(q, k, v):
         check_lists(mask, q.shape[2])
-        if learns(q, k, v):
+        if needs_grad(q, k, v):
             return _Direct.apply(q, k, v, mask.host, scale, backend, lse)
         return _run_forward(q, k, v, mask, scale, backend, lse)[:2]
     if not (recorder() or torch.compiler.is_compiling() or q.is_meta or transformed()):
-        mask = mask.host.remembered()
+        mask = mask.host.interned()
     fields = (*mask.tensors, *mask.numbers)
     return torch.ops.gzattn.attention(q, k, v, *fields, scale, backend, lse)[:2]
 
@@ -79,7 +79,7 @@ class _Direct(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         (out, stats, *inputs), (mask, *rest) = ctx.saved_tensors, ctx.rest
         tensors = (out, stats, grads[0], grads[1] if ctx.lse else None, *inputs)
-        if not torch.is_grad_enabled() and unobserved(out, *grads):
+        if not torch.is_grad_enabled() and can_skip_dispatch(out, *grads):
             found = _run_backward(*tensors, mask, *rest)
         else:
             found = torch.ops.gzattn.attention_backward(
@@ -107,7 +107,7 @@ class _Attention(transforms.Rule):
 
 def _checked(q: Tensor, k: Tensor, v: Tensor, *rest: Any) -> tuple[Layout, float | None, str]:
     *fields, scale, backend = rest
-    mask = Layout.found(*fields)
+    mask = Layout.from_fields(*fields)
     check_tensors(q, k, v)
     check_layout(mask)
     check_inputs(q, k, v, mask)

@@ -33,7 +33,7 @@ class Settings:
 
     @property
     def reads_ids(self) -> bool:
-        return self.scorer.config.scored or self.scorer.config.rule.linked
+        return self.scorer.config.scored or self.scorer.config.method_class.linked
 
 
 class ForwardPass:
@@ -58,12 +58,12 @@ class ForwardPass:
     def _resume(self, cache: Cache) -> None:
         config, settings = self._config, self.settings
         self._past, self._static = history.cached_length(cache), history.is_static(cache)
-        if self._past and not config.rule.causal:
+        if self._past and not config.method_class.causal:
             raise unsupported(
                 f"continuing from a cache under {config.method}, which reads later tokens",
                 "generate with gzip-causal or gzip-topk",
             )
-        if isinstance(cache, PruningCache) and (settings.skipping or config.rule.linked):
+        if isinstance(cache, PruningCache) and (settings.skipping or config.method_class.linked):
             raise unsupported(
                 "a PruningCache with links, summaries or opened blocks, which may read any key",
                 "use the default cache, or a method such as gzip-topk",

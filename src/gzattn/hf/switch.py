@@ -67,7 +67,7 @@ def enable(
     config.start()  # refuses a method that has no mask
     if backend not in BACKENDS:
         raise GzattnError(f"unknown backend {backend!r}: choose from {', '.join(BACKENDS)}")
-    linked = config.rule.linked
+    linked = config.method_class.linked
     skipping = check_options(
         linked if summaries is None else summaries,
         linked * _OPENED_WITH_LINKS if open_blocks is None else open_blocks,
@@ -81,7 +81,7 @@ def enable(
     if capped and backend not in ("auto", "sdpa"):
         raise unsupported(f"soft-capped attention in the {backend} back end", 'pass backend="sdpa"')
     token_scorer = TokenScorer(config, token_bytes(tokenizer) if config.scored else {})
-    if not config.rule.causal:
+    if not config.method_class.causal:
         warn(
             f"method {method!r} lets later tokens change earlier logits, and cannot continue from "
             "a cache: use gzip-topk or gzip-causal unless you are reproducing the paper"

@@ -18,11 +18,11 @@ from gzattn.masks.mask import Mask
 from gzattn.masks.methods.base import Role
 from gzattn.masks.scorers import Scorer, score_text
 
-_MOST_REMEMBERED_BLOCKS = 512  # a dense pattern of this size takes half a megabyte
+_MOST_CACHED_BLOCKS = 512  # a dense pattern of this size takes half a megabyte
 _PLAIN = {int, str, bool}
 
 # For a short input, checking the settings and building the lists would take as long as attention.
-_remembered_config = functools.lru_cache(maxsize=32, typed=True)(MaskConfig)
+_cached_config = functools.lru_cache(maxsize=32, typed=True)(MaskConfig)
 
 
 class Document(NamedTuple):
@@ -59,7 +59,7 @@ def build_mask(
     check_unrecorded("build_mask", data, lengths, documents)
     settings: dict[str, Any] = MaskConfig.among(locals()) | {"mask_seed": seed}
     plain = not torch.compiler.is_compiling() and set(map(type, settings.values())) <= _PLAIN
-    config = _remembered_config(**settings) if plain else MaskConfig(**settings)
+    config = _cached_config(**settings) if plain else MaskConfig(**settings)
     return mask_from_data(data, config, heads, lengths, documents)
 
 
@@ -78,11 +78,11 @@ def mask_from_data(
                 'for a tokenizer\'s ids use method="lz" or gzattn.hf.enable'
             )
 
-    fixed = documents is None and not config.rule.linked and not _reads(config, length)
-    short = len(rows) * length <= _MOST_REMEMBERED_BLOCKS * config.block_size
+    fixed = documents is None and not config.method_class.linked and not _reads(config, length)
+    short = len(rows) * length <= _MOST_CACHED_BLOCKS * config.block_size
     if fixed and short and type(heads) is int and not callable(config.scorer):
         sizes = tuple(len(row[0]) for row in rows)
-        return Mask(_remembered_layout(config, heads, sizes, length).copy())
+        return Mask(_cached_layout(config, heads, sizes, length).copy())
 
     def scored(items: np.ndarray) -> Document:
         if not _reads(config, len(items)):
@@ -94,9 +94,7 @@ def mask_from_data(
 
 
 @functools.lru_cache(maxsize=8)
-def _remembered_layout(
-    config: MaskConfig, heads: int, lengths: tuple[int, ...], length: int
-) -> Layout:
+def _cached_layout(config: MaskConfig, heads: int, lengths: tuple[int, ...], length: int) -> Layout:
     """Of a pattern that does not depend on the text."""
     return mask_from_scores([None] * len(lengths), lengths, config, heads, length).layout
 
@@ -186,8 +184,8 @@ def _pattern(config: MaskConfig, groups: tuple[Role, ...], document: Document) -
     blocks = -(-document.length // config.block_size)
     if _reads(config, document.length):
         return _lists(config, groups, blocks, document.scores)
-    remembers = blocks <= _MOST_REMEMBERED_BLOCKS and not callable(config.scorer)
-    return (_remembered_lists if remembers else _lists)(config, groups, blocks)
+    cached = blocks <= _MOST_CACHED_BLOCKS and not callable(config.scorer)
+    return (_cached_lists if cached else _lists)(config, groups, blocks)
 
 
 def _lists(
@@ -201,4 +199,4 @@ def _lists(
     return [key_lists(method.all_edges(role, far, blocks), blocks) for role in groups]
 
 
-_remembered_lists = functools.lru_cache(maxsize=32)(_lists)
+_cached_lists = functools.lru_cache(maxsize=32)(_lists)

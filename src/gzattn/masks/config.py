@@ -30,18 +30,18 @@ class MaskConfig(Schema):
     fade: int = setting(0, "Distance past which a link counts for less; 0 for none.", **_COUNT)
 
     @property
-    def rule(self) -> type[Method]:
+    def method_class(self) -> type[Method]:
         return METHODS[self.method]
 
     @property
     def scored(self) -> bool:
         """Whether the mask depends on the scores of blocks."""
-        return "scorer" in self.rule.settings
+        return "scorer" in self.method_class.settings
 
     def start(self) -> Method:
         """The method at the start of a sequence."""
-        if self.rule.learned:
+        if self.method_class.learned:
             raise GzattnError(
                 f"{self.method} is learned inside a model and has no Mask: train with it instead"
             )
-        return self.rule(self)
+        return self.method_class(self)

@@ -54,7 +54,7 @@ class Layout:
     length: int
     block_size: int
     link_heads: int
-    foreign: bool = False  # put together from tensors of unknown origin, so it must be checked
+    unchecked: bool = False  # put together from tensors of unknown origin, so it must be checked
     derived: dict[Any, Any] = field(default_factory=dict, init=False)  # the back ends' own tables
     # The tensors by device. A layout and its copies share this and not each other: no cycle.
     _copies: dict[torch.device, tuple[Tensor, ...]] = field(default_factory=dict, init=False)
@@ -83,17 +83,17 @@ class Layout:
         with torch.inference_mode(False):  # a later backward pass may save them
             fields: list[Any] = list(map(torch.from_numpy, arrays))
         numbers: list[Any] = [int(n) for n in (starts[0, -1], block_size, link_heads)]
-        return cls(*fields, *numbers).remembered()
+        return cls(*fields, *numbers).interned()
 
     @classmethod
-    def found(cls, *fields: Any) -> "Layout":
-        """The layout whose `tensors` and `numbers` these are, or else a foreign one."""
-        known = _KNOWN.get(_identity(fields)) if _lasting() else None
-        return known or replace(cls(*fields), foreign=True)
+    def from_fields(cls, *fields: Any) -> "Layout":
+        """The layout whose `tensors` and `numbers` these are, or else an unchecked one."""
+        known = _KNOWN.get(_identity(fields)) if _can_cache() else None
+        return known or replace(cls(*fields), unchecked=True)
 
-    def remembered(self) -> "Layout":
-        """Lets `found` find it."""
-        if _lasting():
+    def interned(self) -> "Layout":
+        """Registers it, so that `from_fields` gives this very object."""
+        if _can_cache():
             _KNOWN.setdefault(_identity((*self.tensors, *self.numbers)), self)
         return self
 
@@ -118,7 +118,7 @@ class Layout:
             device = torch.empty(0, device=device).device
         if device == self.offsets.device:
             return self
-        if not _lasting():
+        if not _can_cache():
             return self._with(tuple(x.to(device) for x in self.tensors))
         if device not in self.derived:
             self._copies.setdefault(self.offsets.device, self.tensors)
@@ -129,8 +129,8 @@ class Layout:
         return self.derived[device]
 
     def _with(self, tensors: tuple[Tensor, ...]) -> "Layout":
-        fields: tuple[Any, ...] = (*tensors, *self.numbers, self.foreign)
-        return Layout(*fields).remembered()
+        fields: tuple[Any, ...] = (*tensors, *self.numbers, self.unchecked)
+        return Layout(*fields).interned()
 
     def copy(self) -> "Layout":
         """Of a layout on the CPU, with tensors of its own."""
@@ -211,7 +211,7 @@ class Layout:
             return self
         key = ("widened", batch, heads)
         wide = self.derived.get(key) or self.repeated(batch // self.batch, heads // self.heads)
-        if _lasting():
+        if _can_cache():
             self.derived[key] = wide
         return wide
 
@@ -232,10 +232,10 @@ class Layout:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self.remembered()
+        self.interned()
 
 
-def _lasting() -> bool:
+def _can_cache() -> bool:
     """Whether tensors that are made now are plain ones, which may outlive the call."""
     return not (
         torch.compiler.is_dynamo_compiling()

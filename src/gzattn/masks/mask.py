@@ -168,7 +168,7 @@ def _unflatten(leaves: Iterable[Any], numbers: tuple[int, int]) -> Mask:
     *tensors, extent = leaves  # tree_map can have put anything in their place
     length = extent.shape[0] if isinstance(extent, torch.Tensor) and extent.ndim == 2 else 0
     mask = Mask.__new__(Mask)
-    mask.layout, mask._extent = Layout.found(*tensors, length, *numbers), extent
+    mask.layout, mask._extent = Layout.from_fields(*tensors, length, *numbers), extent
     return mask
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gzattn._compile import refuse, unobserved
+from gzattn._compile import can_skip_dispatch, refuse
 from gzattn.attention import native as kernel
 from gzattn.attention import transforms
 from gzattn.attention.checks import (
@@ -19,7 +19,7 @@ from gzattn.attention.checks import (
     check_layout,
     check_lists,
     check_tensors,
-    learns,
+    needs_grad,
 )
 from gzattn.attention.operator import TAGS
 from gzattn.attention.skipped import native, portable
@@ -50,7 +50,7 @@ def extend(
     skipping: Skipping,
 ) -> tuple[Tensor, Tensor]:
     """`listed` is what `backend` gave for these checked arguments, and may be overwritten."""
-    if unobserved(*inputs) and not (learns(*inputs) or mask.foreign):
+    if can_skip_dispatch(*inputs) and not (needs_grad(*inputs) or mask.unchecked):
         _run(*inputs, *listed, mask, scale, backend, skipping)
         return listed
     fields = (*mask.tensors, *mask.numbers, scale, backend, *skipping[:2])
@@ -89,7 +89,7 @@ def _checked(
 ) -> tuple[Layout, float | None, str, Skipping]:
     """`outs` must be like the output, and `sums` like its log-sum-exp."""
     *fields, scale, backend, summaries, open_blocks = rest
-    mask = Layout.found(*fields)
+    mask = Layout.from_fields(*fields)
     check_tensors(q, k, v)
     check_layout(mask)
     check_inputs(q, k, v, mask)

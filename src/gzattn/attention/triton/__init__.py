@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gzattn._compile import untraced_shape, while_compiling
 from gzattn.attention import trial
-from gzattn.attention.checks import learns
+from gzattn.attention.checks import needs_grad
 from gzattn.attention.triton.tiles import FEW_QUERIES, SMALL_BLOCK, WIDTHS, Config, configure
 from gzattn.errors import GzattnError, import_extra
 from gzattn.masks import build_mask
@@ -34,7 +34,7 @@ def obstacle(q: Tensor) -> str:
 def failure(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> str:
     """An obstacle, or why this call's kernels have failed their trial, or nothing."""
     tasks: tuple[str, ...] = ("forward", "decoding") if _is_recorded() else (_task(q),)
-    if learns(q, k, v):
+    if needs_grad(q, k, v):
         tasks = (*tasks, "backward")
     # A compiler's sizes may be symbols, so each is replaced by a number that stands for its class.
     dim = WIDTHS[-1] + 1

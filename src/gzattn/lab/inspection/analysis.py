@@ -80,7 +80,7 @@ class Inspection:
                 f"inspect takes at most {MAX_SEQUENCE_BLOCKS:,} blocks per sequence: "
                 f"use --seq-len {longest} or less, or a larger --block-size"
             )
-        self.linked = config.rule.linked
+        self.linked = config.method_class.linked
         if self.linked and min(seq_len, len(text)) * config.links > MAX_SEQUENCE_LINKS:
             raise GzattnError(
                 f"inspect takes at most {MAX_SEQUENCE_LINKS:,} links per sequence: "

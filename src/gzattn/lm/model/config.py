@@ -42,10 +42,10 @@ class ModelConfig(MaskConfig):
     @functools.cached_property
     def link_heads(self) -> int:
         """The last heads that see links alone. Distance means nothing to them."""
-        roles = [] if self.rule.learned else self.start().roles(self.heads)
+        roles = [] if self.method_class.learned else self.start().roles(self.heads)
         return sum(not role.blocks for role in roles)
 
     @property
     def mask(self) -> MaskConfig | None:
         """None for a method that learns its own pattern."""
-        return None if self.rule.learned else self
+        return None if self.method_class.learned else self

@@ -86,9 +86,11 @@ class _Linear(torch.autograd.Function):
 
 class _FeedForward(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, residual: Tensor | None, learns: bool, *w: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, x: Tensor, residual: Tensor | None, needs_grad: bool, *w: Tensor
+    ) -> Tensor:
         up, up_bias, down, down_bias = w
-        slopes = x.new_empty((*x.shape[:-1], len(up))) if learns else None
+        slopes = x.new_empty((*x.shape[:-1], len(up))) if needs_grad else None
         hidden = _product(x, up, up_bias, gelu=True, slopes=slopes)
         ctx.save_for_backward(x, hidden, slopes, up, down)
         return _product(hidden, down, down_bias, residual=residual)

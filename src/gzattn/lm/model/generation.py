@@ -15,7 +15,7 @@ from gzattn.lm.model.sampling import Sampling
 
 def remembers_all(config: ModelConfig) -> bool:
     """Links are of use at any distance, and rotary positions have no end."""
-    return config.rule.linked and config.positions == "rotary"
+    return config.method_class.linked and config.positions == "rotary"
 
 
 def forgotten(length: int, config: ModelConfig) -> int:
@@ -74,7 +74,7 @@ def prompt_bytes(prompt: str | bytes) -> bytes:
 def stream_text(model: Network, prompt: str | bytes, sampling: Sampling) -> Iterator[str]:
     """Not itself a generator, so that errors and warnings come at the call."""
     data, config = prompt_bytes(prompt) or START, model.config
-    if not config.rule.causal:
+    if not config.method_class.causal:
         warn(
             f"the {config.method} mask depends on bytes that are not written yet, so generation "
             "uses the causal flags: train with gzip-causal to sample under the training mask"

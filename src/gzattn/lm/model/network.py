@@ -83,7 +83,7 @@ class Network(nn.Module):
         if config.positions == "learned":
             table = _init_std(config) * torch.randn(config.seq_len, config.dim)
             self.positions = nn.Parameter(table)
-        if config.rule.learned:
+        if config.method_class.learned:
             with torch.random.fork_rng(devices=[]):
                 for layer, block in enumerate(blocks):
                     block.sbm = SBMAttention(config, layer)
@@ -98,7 +98,7 @@ class Network(nn.Module):
         self, ids: Tensor, lengths: Lengths = None, documents: Documents = None
     ) -> Mask | None:
         """The mask of this model's method for `ids`; None for sbm."""
-        if self.config.rule.learned:
+        if self.config.method_class.learned:
             if documents is not None:
                 raise GzattnError(f"{self.config.method} cannot keep documents apart")
             return None
@@ -163,7 +163,7 @@ class Network(nn.Module):
             )
         if mask is None:
             mask = self.build_mask(ids)
-        elif self.config.rule.learned:
+        elif self.config.method_class.learned:
             raise GzattnError("an sbm model samples its own pattern: call it without a mask")
         return mask, self.rotary_table(0, ids.shape[1])
 

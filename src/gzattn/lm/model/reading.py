@@ -44,7 +44,7 @@ class Reader:
     def __init__(self, model: Network, scores: Sequence[float] = (), total: int = 0) -> None:
         """`scores` and `total` are as for KVCache."""
         self._model, config = model, model.config
-        if config.rule.learned:
+        if config.method_class.learned:
             self.cache = SBMCache([m for m in model.modules() if isinstance(m, SBMAttention)])
         else:
             self.cache = KVCache(config, config.heads, scores, total)

@@ -175,7 +175,7 @@ def read_model(run: str | os.PathLike[str], **mask: Any) -> tuple[ByteLM, Header
         header = _header(file, path)
         trained = header.settings.model
         config = dataclasses.replace(trained, **mask)
-        if config.rule.learned != trained.rule.learned:
+        if config.method_class.learned != trained.method_class.learned:
             raise GzattnError(
                 f"a run trained with {trained.method} cannot use {config.method}, because a "
                 f"learned pattern has weights of its own: train with --method {config.method}"

@@ -140,11 +140,11 @@ def score(
         seq_len=length,
         stride=stride,
         precision=precision,
-        reads_future=not model.config.rule.causal,
+        reads_future=not model.config.method_class.causal,
         future_price_bpb=flags / all_bytes,
         documents=documents,
         whole=whole,
-        reach=model.config.reach or None if model.config.rule.linked else None,
+        reach=model.config.reach or None if model.config.method_class.linked else None,
         fade=model.config.fade or None if model.config.link_heads else None,
     )
 

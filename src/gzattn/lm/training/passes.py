@@ -78,7 +78,7 @@ def _prepare(
     for targets, window in zip(batch.targets, group, strict=True):
         targets[: window.context] = IGNORED
     flags = sum((len(text) - 1) // model.config.block_size for text in texts)
-    return group, batch, 0 if model.config.rule.causal else flags
+    return group, batch, 0 if model.config.method_class.causal else flags
 
 
 def in_windows(
@@ -102,7 +102,7 @@ def in_windows(
 
 def whole(model: ByteLM, corpus: Corpus, world: World, precision: str) -> Pass:
     config, sizes = model.config, np.diff(corpus.offsets).tolist()
-    if not config.rule.streams:
+    if not config.method_class.streams:
         able = ", ".join(name for name, method in METHODS.items() if method.streams)
         raise GzattnError(
             f"{config.method} cannot stream a whole document, as {able} can: "

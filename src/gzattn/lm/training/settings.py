@@ -77,7 +77,7 @@ class Settings(Running, Sources, Optimisation, ModelConfig):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.separate_documents and self.rule.learned:
+        if self.separate_documents and self.method_class.learned:
             raise GzattnError(f"{self.method} has no mask: leave out --separate-documents")
 
     @classmethod

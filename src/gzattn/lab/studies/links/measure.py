@@ -42,7 +42,7 @@ def documents(corpus: Corpus, each: float = math.inf, total: float = math.inf) -
 def read(model: ByteLM, document: Corpus, precision: str) -> Evidence:
     """In one pass if the method can stream, and else in windows that overlap by half."""
     config, world = model.config, World(0, 1, model.embedding.device)
-    if config.rule.streams:
+    if config.method_class.streams:
         _, predictions = passes.whole(model, document, world, precision)
     else:
         stride = -(-config.seq_len // 2)
