@@ -5,12 +5,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from gzattn._compile import eager, outside_transforms
 from gzattn.errors import GzattnError
-from gzattn.masks.config import MaskConfig
-from gzattn.masks.edges import NO_EDGES, key_lists
+from gzattn.masks.config import MaskConfig, config_from_keywords
+from gzattn.masks.edges import NO_EDGES, hide_links, key_lists
 from gzattn.masks.inputs import Data, Documents, Lengths, check_unrecorded, read
 from gzattn.masks.layout import Layout, Links, Lists
 from gzattn.masks.limits import MAX_HEADS, check_int
@@ -19,10 +18,6 @@ from gzattn.masks.methods.base import Role
 from gzattn.masks.scorers import Scorer, score_text
 
 _MOST_CACHED_BLOCKS = 512  # a dense pattern of this size takes half a megabyte
-_PLAIN = {int, str, bool}
-
-# For a short input, checking the settings and building the lists would take as long as attention.
-_cached_config = functools.lru_cache(maxsize=32, typed=True)(MaskConfig)
 
 
 class Document(NamedTuple):
@@ -49,17 +44,28 @@ def build_mask(
     fade: int = MaskConfig.fade,
     lengths: Lengths = None,
     documents: Documents = None,
+    **settings: Any,
 ) -> Mask:
-    """One pattern per sequence of `data`: bytes, a list of bytes, or integers [batch, length].
+    """The pattern of each sequence of `data`, for `attention`.
 
-    Sequences of unequal length count as padded on the right; for a tensor, give their `lengths`.
-    `documents` has an id for each position, and each document then gets the pattern that it would
-    get alone. `lz` also takes token ids.
+    Args:
+        data: bytes, a list of bytes, or integers [batch, length]. A method that scores blocks
+            needs bytes; `lz` also takes token ids.
+        method: what attention visits, such as "lz", "local", "gzip-causal" or "dense".
+        heads: the number of query heads. A mask of one head serves any number.
+        block_size, window, sinks: a query sees its own block of `block_size` positions, the
+            `window` blocks before that, and the first `sinks` blocks.
+        scorer, top_k: what scores a block, and how many distant ones `gzip-topk` takes.
+        split_heads: whether local and distant attention go to different heads.
+        seed: of the random part of a pattern.
+        links, min_match, reach, fade: under `lz`, the links of a position, the shortest match, the
+            greatest distance, and the distance past which a link counts for less (0 for none).
+        lengths: [batch]; each sequence is padded on the right from there.
+        documents: [batch, length] ids; each document gets the pattern that it would get alone.
+        settings: those of a method of your own.
     """
     check_unrecorded("build_mask", data, lengths, documents)
-    settings: dict[str, Any] = MaskConfig.among(locals()) | {"mask_seed": seed}
-    plain = not torch.compiler.is_compiling() and set(map(type, settings.values())) <= _PLAIN
-    config = _cached_config(**settings) if plain else MaskConfig(**settings)
+    config = config_from_keywords(MaskConfig.among(locals()) | {"seed": seed} | settings)
     return mask_from_data(data, config, heads, lengths, documents)
 
 
@@ -70,13 +76,7 @@ def mask_from_data(
 ) -> Mask:
     check_unrecorded("build_mask", data, lengths, documents)  # a model calls this directly
     rows, length = read(data, lengths, documents)
-    if config.scored and rows[0][0].dtype != np.uint8:
-        items = np.concatenate([document for row in rows for document in row])
-        if not 0 <= items.min() <= items.max() <= 255:  # the padding may hold anything
-            raise GzattnError(
-                f"data must hold bytes, 0 to 255, but ranges from {items.min()} to {items.max()}: "
-                'for a tokenizer\'s ids use method="lz" or gzattn.hf.enable'
-            )
+    check_bytes(rows, config)
 
     fixed = documents is None and not config.method_class.linked and not _reads(config, length)
     short = len(rows) * length <= _MOST_CACHED_BLOCKS * config.block_size
@@ -85,12 +85,25 @@ def mask_from_data(
         return Mask(_cached_layout(config, heads, sizes, length).copy())
 
     def scored(items: np.ndarray) -> Document:
-        if not _reads(config, len(items)):
-            return Document(len(items), None, items)
-        text = items.astype(np.uint8).tobytes()
-        return Document(len(items), score_text(text, config.block_size, config.scorer))
+        scores = score_items(config, items) if _reads(config, len(items)) else None
+        return Document(len(items), scores, items)
 
     return mask_from_documents([list(map(scored, row)) for row in rows], config, heads, length)
+
+
+def check_bytes(rows: list[list[np.ndarray]], config: MaskConfig) -> None:
+    """For what `read` gives. A scorer takes bytes."""
+    if config.scored and rows[0][0].dtype != np.uint8:
+        items = np.concatenate([document for row in rows for document in row])
+        if not 0 <= items.min() <= items.max() <= 255:  # the padding may hold anything
+            raise GzattnError(
+                f"data must hold bytes, 0 to 255, but ranges from {items.min()} to {items.max()}: "
+                'for a tokenizer\'s ids use method="lz" or gzattn.hf.enable'
+            )
+
+
+def score_items(config: MaskConfig, items: np.ndarray) -> np.ndarray:
+    return score_text(items.astype(np.uint8).tobytes(), config.block_size, config.scorer)
 
 
 @functools.lru_cache(maxsize=8)
@@ -160,19 +173,30 @@ def _block_starts(row: Sequence[Document], length: int, block_size: int) -> np.n
 def _links(
     rows: Sequence[Sequence[Document]], config: MaskConfig, role: Role, length: int
 ) -> Links:
-    keys = np.full((len(rows), length, 1 + config.links), -1, np.int32)
-    priors = np.full(keys.shape, -np.inf, np.float32)
+    tables: Links | None = None
     for number, row in enumerate(rows):
         first = 0
         for document in row:
-            if document.items is None:
-                raise GzattnError(f"{config.method} needs the text itself, not only its scores")
+            keys, priors = _document_links(document, config, role)
+            if len(rows) == 1 and len(keys) == length:  # the only document
+                return keys[None], priors[None]
+            shape = (len(rows), length, keys.shape[1])
+            tables = tables or (np.full(shape, -1, np.int32), np.full(shape, -np.inf, np.float32))
             own = (number, slice(first, first + document.length))
-            keys[own], priors[own] = config.start().follow(document.items, role)
-            if first:
-                keys[own] += (keys[own] >= 0) * np.int32(first)
+            tables[0][own], tables[1][own] = keys + (keys >= 0) * np.int32(first), priors
             first += document.length
-    return keys, priors
+    assert tables is not None
+    return tables
+
+
+def _document_links(document: Document, config: MaskConfig, role: Role) -> Links:
+    if document.items is None:
+        raise GzattnError(f"{config.method} needs the text itself, not only its scores")
+    links = config.start().follow(document.items, role)
+    if role.far and config.method_class.has_far:
+        blocks = -(-document.length // config.block_size)
+        hide_links(*links, _far(config, blocks, document.scores), blocks, config.block_size)
+    return links
 
 
 def _reads(config: MaskConfig, length: int) -> bool:
@@ -192,11 +216,13 @@ def _lists(
     config: MaskConfig, groups: tuple[Role, ...], blocks: int, scores: np.ndarray | None = None
 ) -> list[Lists]:
     """For each group of heads."""
-    method = config.start()
-    if not config.scored:
-        scores = np.zeros(blocks)
-    far = NO_EDGES if scores is None else method.edges(scores, blocks)
+    method, far = config.start(), _far(config, blocks, scores)
     return [key_lists(method.all_edges(role, far, blocks), blocks) for role in groups]
+
+
+def _far(config: MaskConfig, blocks: int, scores: np.ndarray | None) -> np.ndarray:
+    scores = scores if config.scored else np.zeros(blocks)
+    return NO_EDGES if scores is None else config.start().edges(scores, blocks)
 
 
 _cached_lists = functools.lru_cache(maxsize=32)(_lists)

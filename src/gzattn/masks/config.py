@@ -1,7 +1,13 @@
 """The settings that define a mask."""
 
+import functools
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
+import torch
+
+from gzattn._compile import warn
 from gzattn.errors import GzattnError
 from gzattn.masks.finder import LONGEST_MATCH
 from gzattn.masks.limits import MAX_BLOCK_SIZE, MAX_LENGTH, MAX_LINKS
@@ -45,3 +51,33 @@ class MaskConfig(Schema):
                 f"{self.method} is learned inside a model and has no Mask: train with it instead"
             )
         return self.method_class(self)
+
+
+def warn_of_ignored(method: str, given: Iterable[str]) -> None:
+    """`given` names the settings that the user chose."""
+    read = ("method", "block_size", "sinks", *METHODS[method].settings)
+    if ignored := [name for name in given if name in MaskConfig.specs() and name not in read]:
+        names = ", ".join(ignored).replace("mask_seed", "the mask's seed")
+        warn(f"the method {method} ignores {names}: its settings are {', '.join(read[1:])}")
+
+
+def config_from_keywords(keywords: dict[str, Any], defaults: Any = MaskConfig) -> MaskConfig:
+    """From the keywords of a public function. Those that differ from `defaults` count as chosen."""
+    settings = {"mask_seed" if name == "seed" else name: x for name, x in keywords.items()}
+    # For a short input, checking the settings would take as long as attention.
+    plain = not torch.compiler.is_compiling() and {*map(type, settings.values())} <= {
+        int,
+        str,
+        bool,
+    }
+    return (_cached_config if plain else _checked_config)(defaults, **settings)
+
+
+def _checked_config(defaults: Any, **settings: Any) -> MaskConfig:
+    config = MaskConfig(**settings)
+    chosen = [name for name in settings if getattr(config, name) != getattr(defaults, name)]
+    warn_of_ignored(config.method, chosen)
+    return config
+
+
+_cached_config = functools.lru_cache(maxsize=32, typed=True)(_checked_config)

@@ -39,3 +39,11 @@ def key_lists(parts: list[np.ndarray], blocks: int) -> tuple[np.ndarray, np.ndar
     first[1:] = merged[1:] != merged[:-1]
     queries, keys = np.divmod(merged[first], max(blocks, 1))
     return np.bincount(queries, minlength=blocks), keys.astype(np.int32)
+
+
+def hide_links(
+    keys: np.ndarray, priors: np.ndarray, edges: np.ndarray, blocks: int, block_size: int
+) -> None:
+    """Marks as unused the links that run along `edges`, whose keys a query sees anyway."""
+    of_key = keys.astype(np.int64) // block_size
+    priors[np.isin(of_key[:, :1] * blocks + of_key, edges)] = -np.inf

@@ -1,15 +1,12 @@
 """What a method must say about itself."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from gzattn.masks.edges import NO_EDGES, band, pairs
 from gzattn.masks.layout import Links
-
-if TYPE_CHECKING:
-    from gzattn.masks.config import MaskConfig
 
 METHODS: dict[str, type["Method"]] = {}
 
@@ -37,6 +34,7 @@ class Method:
 
     An instance follows one sequence. It starts at query block `row` 0 and moves on with `advance`.
     A subclass needs only `help` and `far`; the other defaults are right, but may be slow.
+    It reads its settings as attributes of `config`.
     """
 
     name: ClassVar[str]
@@ -45,14 +43,16 @@ class Method:
     causal: ClassVar[bool] = True  # each row depends on earlier blocks alone
     learned: ClassVar[bool] = False  # a model samples the pattern itself, so there is no Mask
     linked: ClassVar[bool] = False  # it has `follow`
+    has_far: ClassVar[bool] = False  # it has `far`; both are set when a class is defined
     streams: ClassVar[bool] = False  # rows stay short and blocks near, however long the text is
     colour: ClassVar[str] = "#777777"  # in figures
 
     def __init_subclass__(cls, name: str = "") -> None:
+        cls.linked, cls.has_far = cls.follow is not Method.follow, cls.far is not Method.far
         if name:
             cls.name, METHODS[name] = name, cls
 
-    def __init__(self, config: "MaskConfig") -> None:
+    def __init__(self, config: Any) -> None:
         self.config, self.row = config, 0
 
     @property
@@ -61,8 +61,12 @@ class Method:
 
     def roles(self, heads: int) -> list[Role]:
         """One per head, with alike heads together."""
-        if not ("split_heads" in self.settings and self.config.split_heads):
-            return [ALL] * heads
+        split = "split_heads" in self.settings and self.config.split_heads
+        if self.linked and split and heads > 1:
+            linked = max(1, heads // 4)
+            return [HYBRID if self.has_far else LOCAL] * (heads - linked) + [LINK] * linked
+        if self.linked or not split:
+            return [UNION if self.linked else ALL] * heads
         roles = [LOCAL] * (heads // 2) + [LONG_RANGE] * (heads // 4)
         return roles + [HYBRID] * (heads - len(roles))
 
@@ -72,11 +76,11 @@ class Method:
 
     def far(self) -> Sequence[int]:
         """The current row's long-range key blocks. Those chosen by score lie outside the window."""
-        raise NotImplementedError
+        return ()
 
     def kept(self) -> Sequence[int]:
         """The earlier blocks that `far` may give for a later row. A cache drops the others."""
-        return range(self.row)
+        return range(self.row * self.has_far)
 
     def follow(self, items: np.ndarray, role: Role) -> Links:
         """The next positions' links and priors, [items, slots] each, as in Layout."""
@@ -84,15 +88,15 @@ class Method:
 
     def edges(self, scores: np.ndarray, blocks: int) -> np.ndarray:
         """`far` for every row, on a new instance. `scores` has one entry per whole block."""
-        found: list[int] = []
-        for score in scores[: blocks - 1].tolist():
+        edges: list[int] = []
+        for score in scores[: blocks - 1].tolist() if self.has_far else ():
             self.advance(score)
-            found += [self.row * blocks + key for key in self.far()]
-        return np.array(found, dtype=np.int64)
+            edges += [self.row * blocks + key for key in self.far()]
+        return np.array(edges, dtype=np.int64)
 
     def selection(self, scores: np.ndarray) -> tuple[str, np.ndarray, np.ndarray]:
         """For inspection: the threshold's name, its value at each block, and which blocks pass."""
-        unused = "" if self.config.scored else f" (not used by {self.name})"
+        unused = "" if "scorer" in self.settings else f" (not used by {self.name})"
         means = np.full(len(scores), scores.sum() / max(len(scores), 1))
         return f"mean of the sequence{unused}", means, literal_flags(scores)
 

@@ -3,16 +3,13 @@
 import bisect
 from collections import deque
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from gzattn.masks.edges import pairs
 from gzattn.masks.limits import check_edges
 from gzattn.masks.methods.base import Method, literal_flags
-
-if TYPE_CHECKING:
-    from gzattn.masks.config import MaskConfig
 
 
 def causal_flags(scores: np.ndarray) -> np.ndarray:
@@ -25,7 +22,7 @@ class _Flagged(Method):
 
     settings: ClassVar[tuple[str, ...]] = ("window", "scorer", "split_heads")
 
-    def __init__(self, config: "MaskConfig") -> None:
+    def __init__(self, config: Any) -> None:
         super().__init__(config)
         self._total = 0.0
         self._flagged: list[int] = []
@@ -69,7 +66,7 @@ class GzipTopK(Method, name="gzip-topk"):
     help = "the distant blocks that compress worst"
     settings, colour = (*_Flagged.settings, "top_k"), "#7b3294"
 
-    def __init__(self, config: "MaskConfig") -> None:
+    def __init__(self, config: Any) -> None:
         super().__init__(config)
         self._best: list[tuple[float, int]] = []  # ascending: of equal scores the earlier drops out
         self._waiting: deque[tuple[float, int]] = deque()  # still inside the window

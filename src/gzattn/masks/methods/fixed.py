@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gzattn.masks.edges import NO_EDGES, band, pairs
+from gzattn.masks.edges import band, pairs
 from gzattn.masks.methods.base import Method
 
 GLOBAL_STRIDE = 8
@@ -14,14 +14,6 @@ RANDOM_BLOCKS = 6
 class Local(Method, name="local"):
     help = "a sliding window alone"
     colour, streams = "#009e73", True
-
-    def far(self) -> Sequence[int]:
-        return ()
-
-    kept = far
-
-    def edges(self, scores: np.ndarray, blocks: int) -> np.ndarray:
-        return NO_EDGES
 
 
 class _Global(Method):

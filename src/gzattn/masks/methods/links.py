@@ -6,54 +6,57 @@ import numpy as np
 
 from gzattn.masks.finder import LONGEST_MATCH, Finder
 from gzattn.masks.layout import Links
-from gzattn.masks.methods.base import LINK, LOCAL, UNION, Role
-from gzattn.masks.methods.fixed import Local
+from gzattn.masks.methods.base import Method, Role
 
 # By the length of the match. Length 0 is an unused slot.
 PRIORS = np.array([-np.inf, *2 * np.log(np.arange(1, LONGEST_MATCH + 1) / 4)], np.float32)
 
 
-class LZ(Local, name="lz"):
-    help = "what followed earlier copies of the text just read"
-    settings: ClassVar[tuple[str, ...]] = (
-        "window",
-        "split_heads",
-        "links",
-        "min_match",
-        "reach",
-        "fade",
-    )
-    colour, linked = "#e31a1c", True
-    _finder: Finder | None = None
+class LinkMethod(Method):
+    """A method with links. A subclass needs only `help` and `find`."""
 
-    def roles(self, heads: int) -> list[Role]:
-        if heads == 1 or not self.config.split_heads:
-            return [UNION] * heads
-        linked = max(1, heads // 4)
-        return [LOCAL] * (heads - linked) + [LINK] * linked
+    settings: ClassVar[tuple[str, ...]] = ("window", "split_heads")
 
     def find(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As `Finder.extend`."""
-        config = self.config
-        if self._finder is None:
-            self._finder = Finder(config.links, config.min_match, config.reach, items.dtype)
-        return self._finder.extend(items)
+        """The links of the sequence's next `items`, as `Finder.extend` gives them."""
+        raise NotImplementedError
+
+    def priors(self, keys: np.ndarray, matches: np.ndarray) -> np.ndarray:
+        """float32, like `keys`: what a head that sees links alone adds to their scores."""
+        return PRIORS.take(matches)
 
     def follow(self, items: np.ndarray, role: Role) -> Links:
         keys, matches = self.find(items)
         own, size = keys[:, :1], self.config.block_size
-        if role == UNION:
+        if role.blocks:  # whose keys must not count again
             window = (own // size - np.int64(self.window)) * size
             unseen = (keys >= np.int64(self.config.sinks * size)) & (keys < window)
             return keys, np.where(unseen, np.float32(0), np.float32(-np.inf))
-        priors = PRIORS.take(matches)
-        if fade := self.config.fade:  # chance matches grow in number with the text that is searched
-            priors -= np.log((own - keys).clip(min=fade) / fade)
+        priors = self.priors(keys, matches)
         priors[:, 0] = 0
         # In a run of one item a link is the position itself, which then counts once, as that link.
         rows, columns = np.divmod(np.flatnonzero(keys == own), keys.shape[1])
         priors[rows[columns > 0], 0] = -np.inf
         return keys, priors
+
+
+class LZ(LinkMethod, name="lz"):
+    help = "what followed earlier copies of the text just read"
+    settings = (*LinkMethod.settings, "links", "min_match", "reach", "fade")
+    colour, streams = "#e31a1c", True
+    _finder: Finder | None = None
+
+    def find(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        config = self.config
+        if self._finder is None:
+            self._finder = Finder(config.links, config.min_match, config.reach, items.dtype)
+        return self._finder.extend(items)
+
+    def priors(self, keys: np.ndarray, matches: np.ndarray) -> np.ndarray:
+        priors = super().priors(keys, matches)
+        if fade := self.config.fade:  # chance matches grow in number with the text that is searched
+            priors -= np.log((keys[:, :1] - keys).clip(min=fade) / fade)
+        return priors
 
 
 class RandomLinks(LZ, name="lz-random"):
