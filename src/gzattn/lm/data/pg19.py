@@ -14,7 +14,7 @@ from urllib.request import getproxies, proxy_bypass
 import msgspec
 import urllib3
 from filelock import FileLock, Timeout
-from urllib3.exceptions import HTTPError, MaxRetryError, ProtocolError, ResponseError
+from urllib3.exceptions import HTTPError, ProtocolError, ResponseError
 
 from gzattn.errors import GzattnError
 from gzattn.lm.data.sources import counted
@@ -29,6 +29,7 @@ RETRIES = 5
 BACKOFF = 0.5  # seconds; doubles with each retry
 
 _PASSING = {408, 429, *range(500, 600)}  # statuses that are worth another try
+_REDIRECTS_ONLY = urllib3.Retry(5, connect=0, read=0, other=0, respect_retry_after_header=False)
 _CHUNK_BYTES = 2**16
 _MAX_PAGE_BYTES = 2**24  # a page of 1,000 names is under 1 MB
 _MAX_FAILURES = 10  # past this the connection is at fault, not the files
@@ -85,14 +86,7 @@ def download_pg19(
 class _Client:
     def __init__(self, url: str, folder: Path, progress: Callable[[int, int], None] | None) -> None:
         self._url, self._folder, self._progress = url, folder, progress
-        self._stop = stop = threading.Event()
-
-        class Retry(urllib3.Retry):
-            def sleep(self, response: object = None) -> None:  # Ctrl-C need not wait for it
-                if stop.wait(self.get_backoff_time()):
-                    raise _Failed("interrupted")
-
-        self._retries = Retry(RETRIES, status_forcelist=_PASSING, backoff_factor=BACKOFF)
+        self._stop = threading.Event()
 
     def list_books(self, split: Split) -> list[Book]:
         books: dict[str, Book] = {}
@@ -139,12 +133,13 @@ class _Client:
         return fetched
 
     def _get(self, path: str, **options: Any) -> urllib3.BaseHTTPResponse:
-        options |= {"retries": self._retries.new(raise_on_status=False), "timeout": 30}
+        options |= {"retries": _REDIRECTS_ONLY, "timeout": 30}
         options |= {"preload_content": False, "enforce_content_length": False}
         reply = _connect(self._url).request("GET", f"{self._url}/{path}", **options)
         if reply.status >= 300:
             reply.close()
-            raise ResponseError(f"HTTP {reply.status} {reply.reason}")
+            kind = ProtocolError if reply.status in _PASSING else ResponseError
+            raise kind(f"HTTP {reply.status} {reply.reason}")
         return reply
 
     def _page(self, query: dict[str, str]) -> _Page:
@@ -182,19 +177,18 @@ class _Client:
             raise ProtocolError("the checksum does not match")
 
     def _retry(self, action: str, attempt: Callable[[], T]) -> T:
-        """urllib3 repeats a request until a reply begins; this repeats one whose body is bad."""
-        retries = self._retries
+        tries = 0
         while True:
             try:
                 return attempt()
             except HTTPError as error:
-                if isinstance(error, MaxRetryError | ResponseError) or not retries.total:
+                final = isinstance(error, ResponseError) or tries == RETRIES
+                if final or self._stop.wait(BACKOFF * 2**tries):  # Ctrl-C need not wait
                     raise _Failed(
                         f"cannot {action} at {self._url} ({getattr(error, 'reason', error)}): "
                         "check the connection and run the command again"
                     ) from error
-                retries = retries.increment("GET", error=error)
-                retries.sleep()
+                tries += 1
 
 
 def _connect(url: str) -> urllib3.PoolManager:
