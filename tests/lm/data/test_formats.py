@@ -16,7 +16,7 @@ from samples import prose
 
 from gzattn.errors import GzattnError
 from gzattn.lm import training
-from gzattn.lm.data import ReadOptions, json_files, open_corpus, open_splits, read_text, streams
+from gzattn.lm.data import ReadOptions, open_corpus, open_splits, read_text, streams
 from gzattn.lm.data.streams import zstd
 
 DATASETS = Path(__file__).parent / "datasets"
@@ -270,7 +270,7 @@ def test_blank_lines_take_no_step_each(write, name, start, end, line):
     def count(frame, *_):
         nonlocal steps
         steps += 1
-        return count if Path(json_files.__file__).parent.name in frame.f_code.co_filename else None
+        return count if Path(streams.__file__).parent.name in frame.f_code.co_filename else None
 
     before = sys.gettrace()
     sys.settrace(count)

@@ -10,7 +10,7 @@ from lm.training.support import flags
 from samples import prose
 
 from gzattn.errors import GzattnError
-from gzattn.lm.data import ReadOptions, layout, open_corpus, open_splits, stdin
+from gzattn.lm.data import ReadOptions, naming, open_corpus, open_splits, stdin
 from gzattn.lm.data.streams import zstd
 from gzattn.lm.training.checkpoint import read_header
 
@@ -133,7 +133,7 @@ def test_gitignore_is_honoured(folder):
 def test_data_that_is_kept_out_of_git_is_not_lost(folder, monkeypatch):
     folder(".git/HEAD", "books/a.txt", others={".gitignore": "*.txt", "books/.gitignore": "*"})
     assert used("d/books") == ["books/a.txt"]
-    monkeypatch.setattr(layout, "LITTLE_DATA", 99)
+    monkeypatch.setattr(naming, "LITTLE_DATA", 99)
     folder("fetch.py", others={"books/b.txt": prose(999)})
     with pytest.raises(GzattnError, match=r"most of the data.*listed in \.gitignore"):
         used()

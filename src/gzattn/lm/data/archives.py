@@ -32,7 +32,7 @@ def archive_kind(head: bytes) -> str | None:
 def list_members(file: SourceFile) -> list[Member] | None:
     """None unless `file` is an archive of files."""
     allowance = Allowance(file.name, file.size)
-    with file.path.open("rb") as stored:
+    with file.open() as stored:
         try:
             stream = Stream(stored, file.name, allowance, ahead=tarfile.BLOCKSIZE)
         except Damaged:
@@ -78,11 +78,9 @@ def open_each(files: Sequence[SourceFile]) -> Iterator[tuple[SourceFile, Opener,
     """Each of `files` in turn. An opener is good until the next file is asked for."""
     for archive, group in itertools.groupby(files, lambda file: file.archive):
         if archive is None:
-            for file in group:
-                opener: Any = functools.partial(file.path.open, "rb")
-                yield file, opener, Allowance(file.name, file.size)
+            yield from ((file, file.open, Allowance(file.name, file.size)) for file in group)
             continue
-        with archive.path.open("rb") as stored:
+        with archive.open() as stored:
             stream = Stream(stored, archive.name, Allowance(archive.name, archive.size))
             shared = Allowance(archive.name, archive.size)
             openers = _in_zip if archive_kind(stream.head) == "zip" else _in_tar

@@ -1,12 +1,13 @@
 """Packing a list of files once, and finding the pack again."""
 
+import contextlib
 import os
 import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from filelock import FileLock
 
@@ -15,12 +16,11 @@ from gzattn.lm.data.archives import open_each
 from gzattn.lm.data.cache_folder import PACK_SUFFIX, cache_folder, fingerprint, writing_cache
 from gzattn.lm.data.corpus import Corpus
 from gzattn.lm.data.decoding import NotText
-from gzattn.lm.data.formats import Placeholder, Unclear
-from gzattn.lm.data.layout import is_shard
+from gzattn.lm.data.formats.base import FORMATS
 from gzattn.lm.data.listing import find_files
 from gzattn.lm.data.options import ReadOptions
 from gzattn.lm.data.pack import Pack, PackWriter, UnusablePack
-from gzattn.lm.data.readers import FileReader, ReaderByName
+from gzattn.lm.data.readers import Skipped, reading
 from gzattn.lm.data.sources import Listing, SourceFile, absolute, counted, describe_skipped, some
 from gzattn.lm.files import replacing
 
@@ -40,21 +40,16 @@ def open_corpus(
 
 
 def open_listing(
-    listing: Listing,
-    options: ReadOptions,
-    progress: Progress | None,
-    part: str = "",
-    reader: type[FileReader] | None = None,
+    listing: Listing, options: ReadOptions, progress: Progress | None, part: str = ""
 ) -> Corpus:
     """`part` tells apart the packs of different selections from the same sources."""
     # The name leaves out the state of the files, so a new pack replaces the outdated one.
-    earlier = options.reading_rules == 1  # its packs keep the names and states that they had
-    reading: list[object] = [options.encoding or None, options.raw, options.field]
+    settings: list[object] = [options.encoding or None, options.raw, options.field]
     states: list[object] = [file.state for file in listing.files]
-    if not earlier:
-        reading += [options.format, options.include, options.exclude, options.reading_rules]
+    if options.rules.selects_files:  # older packs keep the names and states that they had
+        settings += [options.format, options.include, options.exclude, options.rules.version]
         states += [(file.named, file.in_tree) for file in listing.files]
-    key = fingerprint([[str(absolute(source)) for source in listing.sources], part, reading])
+    key = fingerprint([[str(absolute(source)) for source in listing.sources], part, settings])
     path, state = cache_folder() / f"{key[:32]}{PACK_SUFFIX}", fingerprint(states)
     pack = _current(path, state)
     if pack is None:
@@ -62,14 +57,13 @@ def open_listing(
         with writing_cache(inputs), FileLock(f"{path}.lock"):
             pack = _current(path, state)  # another process may have built it meanwhile
             if pack is None:
-                reader = reader or (ReaderByName if earlier else FileReader)
-                _build(path, state, listing.files, reader, options, progress)
+                _build(path, state, listing.files, options, progress)
                 pack = Pack(path)
     names = [file.name for file in listing.files]
     notes = _notes(pack.summary, names, listing.skipped, options)
     if pack.summary["documents"] == 0:
         raise NoText("; ".join([f"found no text in {some(listing.sources)}", *notes]))
-    if not earlier:
+    if options.rules.selects_files:
         reasons = dict(pack.summary["skipped"])
         read = sum(file.size for index, file in enumerate(listing.files) if index not in reasons)
         lost = [(names[index], reasons[index], size) for index, size in pack.summary["lost"]]
@@ -93,20 +87,14 @@ class NoText(GzattnError):
 
 
 def _current(path: Path, state: str) -> Pack | None:
-    try:
-        pack = Pack(path)
-    except UnusablePack:
-        return None
-    return pack if pack.summary["state"] == state else None
+    with contextlib.suppress(UnusablePack, FileNotFoundError, NotADirectoryError):
+        if (pack := Pack(path)).summary["state"] == state:
+            return pack
+    return None
 
 
 def _build(
-    path: Path,
-    state: str,
-    files: list[SourceFile],
-    reader: type[FileReader],
-    options: ReadOptions,
-    progress: Progress | None,
+    path: Path, state: str, files: list[SourceFile], options: ReadOptions, progress: Progress | None
 ) -> None:
     # A second write within the tick of the first would leave a file's times as they are.
     if any(abs(time.time() - file.times[1] / 1e9) < _CLOCK_TICK for file in files):
@@ -118,9 +106,8 @@ def _build(
             tempfile.TemporaryFile(dir=path.parent) as origins,
         ):
             writer = PackWriter(file, offsets, origins)
-            readers = (reader(*opened, options) for opened in open_each(files))
             meter = _Meter(sum(source.size for source in files), progress)
-            sealed = writer.finish({"state": state, **_add_files(writer, readers, meter)})
+            sealed = writer.finish({"state": state, **_add_files(writer, files, options, meter)})
         os.utime(partial, (sealed, sealed))
 
 
@@ -131,65 +118,51 @@ class _Meter:
         self._total, self._progress = total, progress
         self._finished = self._shown = self._unshown = 0
 
-    def follow(self, reader: FileReader, pieces: Iterable[bytes]) -> Iterator[bytes]:
+    def follow(self, stored: IO[bytes], size: int, pieces: Iterable[bytes]) -> Iterator[bytes]:
         for piece in pieces:
             yield piece
             self._unshown += len(piece)
             if self._unshown >= _PROGRESS_STEP:  # asking for the position is a system call
-                self._show(max(self._shown, self._finished + reader.position))
+                self._show(self._finished + min(stored.tell(), size))
 
-    def finish(self, reader: FileReader) -> None:
-        self._finished += reader.file.size
+    def finish(self, size: int) -> None:
+        self._finished += size
         self._show(self._finished)
 
     def _show(self, done: int) -> None:
-        self._shown, self._unshown = done, 0
+        self._shown, self._unshown = max(self._shown, done), 0
         if self._progress:
-            self._progress(min(done, self._total), self._total)
+            self._progress(self._shown, self._total)
 
 
-def _add_files(writer: PackWriter, readers: Iterable[FileReader], meter: _Meter) -> dict[str, Any]:
+def _add_files(
+    writer: PackWriter, files: list[SourceFile], options: ReadOptions, meter: _Meter
+) -> dict[str, Any]:
     """Gives what there is to tell, by file index: the names may be written otherwise next time."""
     skipped, lost, empty_records, recoded = [], [], [], []
     formats: Counter[str] = Counter()
-    for index, reader in enumerate(readers):
-        kept = empty = 0
+    for index, (file, opener, allowance) in enumerate(open_each(files)):
         try:
-            with writer.all_or_nothing():
-                for line, pieces in reader.documents():
-                    if writer.add(index, line, meter.follow(reader, pieces)):
-                        kept += 1
-                    else:
-                        empty += 1
-            if not kept:
-                raise NotText("empty")
-        except (NotText, GzattnError) as reason:
-            # Source trees hold broken and odd files on purpose, as fixtures.
-            if isinstance(reason, GzattnError) and (reader.file.named or not reader.file.in_tree):
-                raise
-            why = str(reason).removeprefix(reader.name).lstrip(",: ")
-            if isinstance(reason, Unclear) and reader.file.in_tree:  # one note for all of them
-                why = "JSON or a table without the --field; --format text reads it as it is"
-            skipped.append((index, why))
-            if size := _bytes_lost(reader.file, reason):
-                lost.append((index, size))
+            with writer.all_or_nothing(), reading(file, opener, allowance, options) as opened:
+                added = Counter(
+                    writer.add(index, line, meter.follow(opened.stream.stored, file.size, pieces))
+                    for line, pieces in opened.documents()
+                )
+                if not added[True]:
+                    raise NotText("empty")
+        except Skipped as reason:
+            skipped.append((index, str(reason)))
+            if reason.lost:
+                lost.append((index, reason.lost))
         else:
-            formats[reader.format] += 1
-            if empty:
-                empty_records.append((index, empty))
-            if reader.code_page:
+            formats[opened.name] += 1
+            if added[False]:
+                empty_records.append((index, added[False]))
+            if opened.recoded:
                 recoded.append(index)
-        meter.finish(reader)
+        meter.finish(file.size)
     told = {"skipped": skipped, "lost": lost, "formats": formats}
     return told | {"empty_records": empty_records, "recoded": recoded}
-
-
-def _bytes_lost(file: SourceFile, reason: Exception) -> int:
-    """How much of what may be the data goes with a skipped file."""
-    if isinstance(reason, Placeholder):
-        return reason.size if is_shard(file.path) else 0
-    fixture = type(reason) is NotText or is_shard(file.path)  # a picture, or odd records
-    return 0 if file.in_tree and fixture else file.size
 
 
 def _notes(
@@ -197,10 +170,10 @@ def _notes(
 ) -> list[str]:
     notes = describe_skipped(skipped + [(names[index], why) for index, why in summary["skipped"]])
     if empty := summary["empty_records"]:
-        records = counted(sum(count for _, count in empty), "empty record")
-        notes.append(f"skipped {records} in {some([names[index] for index, _ in empty])}")
-    formats = summary.get("formats")
-    if options.field != ReadOptions.field and formats and formats.keys() <= {"text", "notebook"}:
+        total = counted(sum(count for _, count in empty), "empty record")
+        notes.append(f"skipped {total} in {some([names[index] for index, _ in empty])}")
+    records = [FORMATS[name].has_records for name in summary.get("formats", ())]
+    if options.field != ReadOptions.field and records and not any(records):
         notes.append("--field has no effect, since no file was read as records: see --format")
     if recoded := summary["recoded"]:
         notes.append(f"read {some([names[index] for index in recoded])} as {options.encoding}")

@@ -48,7 +48,7 @@ def fingerprint(value: object) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 
-def remembered(key: object, state: object, compute: Callable[[], Any]) -> Any:
+def memoized(key: object, state: object, compute: Callable[[], Any]) -> Any:
     """`compute()`, which if it is slow is kept under `key` for as long as `state` stays."""
     path = cache_folder() / f"{fingerprint(key)[:32]}{PACK_SUFFIX}-index"
     stamp = {"version": _MEMO_VERSION, "state": fingerprint(state)}

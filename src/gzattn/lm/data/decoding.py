@@ -17,6 +17,7 @@ _CONTROLS = frozenset(map(chr, range(32))) - frozenset("\b\t\n\v\f\r\x1a\x1b")
 # Formats that can begin with kilobytes of harmless-looking bytes.
 _SIGNATURES = (b"%PDF-", b"\x89PNG", b"\xff\xd8\xff", b"GIF87a", b"GIF89a", b"PK\x03\x04")
 _NETPBM = re.compile(rb"P[4-6]\s+(#.*\n)*\d+\s+\d+\s")  # a bright picture has no control codes
+# These encodings are valid UTF-8 too, so only their escape codes give them away.
 _ISO_2022 = {b"\x1b$B": "iso2022_jp", b"\x1b$@": "iso2022_jp", b"\x1b$)C": "iso2022_kr"}
 # A code page does not spell this many bytes of valid multi-byte UTF-8 by accident.
 _SURELY_UTF8 = 32
@@ -37,7 +38,17 @@ def normalise(text: str) -> str:
     return text.lstrip(BOM).replace("\r\n", "\n").replace("\r", "\n")
 
 
-def choose_encoding(chunks: Chunks, name: str, fallback: str | None) -> str:
+def encode(text: str, where: str) -> bytes:
+    try:
+        return text.encode()
+    except UnicodeEncodeError as error:
+        raise GzattnError(
+            f"{where}: \\u{ord(text[error.start]):04x} is half of a surrogate pair, "
+            "not a character: mend or remove it"
+        ) from error
+
+
+def choose_encoding(chunks: Chunks, name: str, fallback: str) -> str:
     """A byte-order mark decides; then UTF-8, if the file is valid as that; then `fallback`.
 
     In that order one `--encoding` reads a folder that mixes UTF-8 with a code page.
@@ -47,30 +58,29 @@ def choose_encoding(chunks: Chunks, name: str, fallback: str | None) -> str:
         if head.startswith(BOM.encode(encoding)):
             return encoding
     fallback = fallback and codecs.lookup(fallback).name.removesuffix("-sig")
-    wide_fallback = fallback if fallback and fallback.startswith(("utf-16", "utf-32")) else None
     binary = _is_binary(head)  # as UTF-16 and UTF-32 are, taken byte by byte
     if binary and (wide := _unmarked_wide(head)):
-        if wide_fallback is None:
+        if not fallback.startswith(("utf-16", "utf-32")):
             raise GzattnError(
                 f"{name} has no byte-order mark and looks like {wide}: pass --encoding {wide}, "
                 "or --raw if it is binary data"
             )
-        return wide_fallback if wide_fallback in _WIDE else wide
+        return fallback if fallback in _WIDE else wide
     if fallback in ("utf-16", "utf-32"):
         fallback += "-le"
-    if head.isascii() and b"\0" not in head and (escaped := _iso_2022(head)):
-        if fallback and fallback.startswith(("iso2022", "utf-8")):
-            binary = False  # Korean shifts in and out with control codes
-        else:
+    escaped = next((encoding for code, encoding in _ISO_2022.items() if code in head), None)
+    if escaped and head.isascii() and b"\0" not in head:
+        if not fallback.startswith(("iso2022", "utf-8")):
             raise GzattnError(
                 f"{name} has the escape codes of {escaped}: pass --encoding {escaped}, "
                 "or --encoding utf-8 to keep them"
             )
+        binary = False  # Korean shifts in and out with control codes
     if binary:
         if fallback in _WIDE and _wide_text(head, fallback):  # a script without spaces
             return fallback
         raise NotText("not text; --raw reads binary data")
-    if fallback is None or fallback == "utf-8":
+    if fallback in ("", "utf-8"):
         return "utf-8"
     try:
         only_ascii = False not in {text.isascii() for text in decode(chunks(), "utf-8", name)}
@@ -82,7 +92,7 @@ def choose_encoding(chunks: Chunks, name: str, fallback: str | None) -> str:
     return fallback if only_ascii and fallback.startswith(("iso2022", "utf-7", "hz")) else "utf-8"
 
 
-def preview(head: bytes, fallback: str | None) -> str:
+def preview(head: bytes, fallback: str) -> str:
     """The start of a file as text, good enough to tell its format. Nothing if it is not text."""
     try:
         encoding = choose_encoding(lambda: iter([head]), "", fallback)
@@ -198,11 +208,6 @@ def _unmarked_wide(head: bytes) -> str | None:
             if count * 200 >= len(text):
                 spaces[encoding] = count
     return max(spaces, key=spaces.__getitem__, default=None)
-
-
-def _iso_2022(head: bytes) -> str | None:
-    """These encodings are valid UTF-8 too, so only their escape codes give them away."""
-    return next((encoding for code, encoding in _ISO_2022.items() if code in head), None)
 
 
 def _is_binary(head: bytes) -> bool:

@@ -6,11 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from gzattn.errors import GzattnError
-from gzattn.lm.data import layout, stdin
+from gzattn.lm.data import naming, stdin
 from gzattn.lm.data.archives import Member, list_members
-from gzattn.lm.data.cache_folder import remembered
+from gzattn.lm.data.cache_folder import memoized
 from gzattn.lm.data.options import ReadOptions
-from gzattn.lm.data.patterns import EXCLUDED, IGNORED, Rules, compiled
+from gzattn.lm.data.patterns import EXCLUDED, IGNORED, Patterns, compiled
 from gzattn.lm.data.sources import Listing, SourceFile, Walk, absolute, expand, is_hidden
 
 
@@ -21,14 +21,13 @@ def find_files(sources: Sequence[str | Path], options: ReadOptions) -> Listing:
     if not sources:
         raise GzattnError("no data given: name at least one file or folder")
     listing = Listing([stdin.saved(str(source)) for source in sources], [], [], [])
-    earlier = options.reading_rules == 1
     seen: set[str] = set()
     exclude = compiled(options.exclude, "--exclude")
     for source in listing.sources:
         start, matches = expand(source)
         for match in matches:
-            walk = Walk(match, start, Rules(((start, exclude),) if exclude else ()), seen)
-            if earlier or not match.is_dir():
+            walk = Walk(match, start, Patterns(((start, exclude),) if exclude else ()), seen)
+            if not (options.rules.selects_files and match.is_dir()):
                 walk.run(None)
                 named = matches == [Path(os.path.expanduser(source))]
                 walk.files[:] = [replace(file, named=named) for file in walk.files]
@@ -37,14 +36,14 @@ def find_files(sources: Sequence[str | Path], options: ReadOptions) -> Listing:
             seen |= walk.seen
             listing.files += walk.files
             listing.skipped += walk.skipped
-    if not earlier:
-        loose = {file for file in listing.files if file.loose}
-        if layout.is_source_tree(list(loose), False):  # `src/*.py`
-            listing.files = [replace(f, in_tree=True) if f in loose else f for f in listing.files]
-    listing.files = _with_roles(listing.files, earlier)
-    if not earlier:
-        _open_archives(listing)
-        _select(listing, options)
+    if not options.rules.selects_files:
+        return replace(listing, files=naming.with_roles(listing.files, code_too=True))
+    loose = {file for file in listing.files if file.loose}
+    if naming.is_source_tree(list(loose), False):  # `src/*.py`
+        listing.files = [replace(f, in_tree=True) if f in loose else f for f in listing.files]
+    listing.files = naming.with_roles(listing.files)
+    _open_archives(listing)
+    _select(listing, options)
     return listing
 
 
@@ -52,31 +51,26 @@ def _walk_folder(walk: Walk, listing: Listing) -> None:
     """A program's .gitignore lists its litter. Elsewhere it may list the very data."""
     folder = absolute(walk.top)
     in_git = (folder / ".git").exists() or (folder / ".gitignore").exists()
-    walk.run(inherited := Rules.above(folder))
-    tree = layout.is_source_tree(walk.files, in_git or bool(inherited.lists))
-    if not tree or sum(layout.is_code(file.path) for file in walk.files) < 2:
+    walk.run(inherited := Patterns.above(folder))
+    tree = naming.is_source_tree(walk.files, in_git or bool(inherited.lists))
+    if not tree or sum(naming.is_code(file.path) for file in walk.files) < 2:
         if inherited.lists:
-            walk.run(Rules())
-        if all(map(layout.is_about, walk.files)):
+            walk.run(Patterns())
+        if all(map(naming.is_metadata, walk.files)):
             walk.run(None)
-        tree = layout.is_source_tree(walk.files, in_git)
+        tree = naming.is_source_tree(walk.files, in_git)
         for path in (Path(name) for name, reason in walk.skipped if reason == IGNORED):
             size = sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
-            if size > layout.LITTLE_DATA:
+            if size > naming.LITTLE_DATA:
                 listing.lost.append((str(path), f"{IGNORED}; name it to read it", size))
     walk.files[:] = [replace(file, in_tree=tree) for file in walk.files]
-
-
-def _with_roles(files: list[SourceFile], earlier: bool = False) -> list[SourceFile]:
-    found = layout.roles(files, code_too=earlier)
-    return [replace(file, role=role) for file, role in zip(files, found, strict=True)]
 
 
 def _open_archives(listing: Listing) -> None:
     """Puts its members in the place of each archive. Those in a source tree are fixtures."""
     files = [file for file in listing.files if not file.in_tree]
     try:
-        members = remembered(
+        members = memoized(
             [str(absolute(source)) for source in listing.sources],
             [file.state for file in files],
             lambda: {str(f.path): found for f in files if (found := list_members(f)) is not None},
@@ -110,11 +104,11 @@ def _inside(archive: SourceFile, members: list[Member], listing: Listing) -> lis
             file = SourceFile(name, path, archive.path, archive.start, size, archive.times)
             files.append(replace(file, archive=archive, position=position))
     listing.skipped += hidden.items()
-    if layout.is_source_tree(files, any(name.endswith("/.gitignore") for name in hidden)):
+    if naming.is_source_tree(files, any(name.endswith("/.gitignore") for name in hidden)):
         files = [replace(file, in_tree=True) for file in files]
     if archive.role != "train":
         return [replace(file, role=archive.role) for file in files]
-    return _with_roles(files)
+    return naming.with_roles(files)
 
 
 def _also_unpacked(files: list[SourceFile]) -> Iterator[SourceFile]:
@@ -150,7 +144,7 @@ def _select(listing: Listing, options: ReadOptions) -> None:
     named = {absolute(source) for source in listing.sources}
     about = [
         file
-        for file in layout.descriptions(listing.files)
+        for file in naming.metadata_files(listing.files)
         if not file.named or all(p in named or is_hidden(p.name) for p in file.root.iterdir())
     ]
     leave_out(dict.fromkeys(about, "describes the data set"))

@@ -33,7 +33,7 @@ _SPAN = 2**21  # the most that one page fault maps: a huge page
 
 
 class UnusablePack(Exception):
-    """The pack is missing, damaged or of an older format, and has to be built."""
+    """The pack is damaged or of an older format, and has to be built."""
 
 
 class PackWriter:
@@ -108,11 +108,7 @@ class Pack:
     """An open pack. It stays readable when the file is replaced or deleted."""
 
     def __init__(self, path: Path) -> None:
-        try:
-            file = path.open("rb")
-        except (FileNotFoundError, NotADirectoryError) as error:
-            raise UnusablePack from error
-        with file:
+        with path.open("rb") as file:
             self.summary = _read_summary(file, path)
             self._map = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         size, documents = self.summary["size"], self.summary["documents"]

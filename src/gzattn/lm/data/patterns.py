@@ -22,7 +22,7 @@ def compiled(patterns: Iterable[str], flag: str) -> GitIgnoreSpec:
 
 
 @dataclass(frozen=True)
-class Rules:
+class Patterns:
     """Lists of patterns, each with the folder that it starts from. The last that matches counts."""
 
     lists: tuple[tuple[Path, GitIgnoreSpec], ...] = ()
@@ -34,7 +34,7 @@ class Rules:
                 return verdict
         return False
 
-    def entering(self, folder: Path) -> "Rules":
+    def entering(self, folder: Path) -> "Patterns":
         """With what git ignores in `folder`."""
         patterns: list[Any] = []
         for name in (".git/info/exclude", ".gitignore"):
@@ -42,10 +42,10 @@ class Rules:
                 for line in (folder / name).read_text("utf-8-sig", "replace").splitlines():
                     with contextlib.suppress(ValueError):  # git passes over a bad line too
                         patterns += GitIgnoreSpec.from_lines([line]).patterns
-        return Rules((*self.lists, (folder, GitIgnoreSpec(patterns)))) if patterns else self
+        return Patterns((*self.lists, (folder, GitIgnoreSpec(patterns)))) if patterns else self
 
     @classmethod
-    def above(cls, folder: Path) -> "Rules":
+    def above(cls, folder: Path) -> "Patterns":
         """What `folder` inherits from the checkout around it; nothing if it is itself ignored."""
         chain = [folder, *folder.parents]
         top = next((i for i, up in enumerate(chain) if (up / ".git").exists()), 0)

@@ -6,10 +6,9 @@ from pathlib import Path
 from gzattn.errors import GzattnError, warn
 from gzattn.lm.data import stdin
 from gzattn.lm.data.archives import open_each
-from gzattn.lm.data.decoding import NotText
 from gzattn.lm.data.listing import find_files
 from gzattn.lm.data.options import ReadOptions
-from gzattn.lm.data.readers import FileReader, ReaderByName
+from gzattn.lm.data.readers import Skipped, reading
 from gzattn.lm.data.sources import check_file, describe_skipped, shown
 from gzattn.lm.data.streams import check_record
 
@@ -19,20 +18,18 @@ def read_text(path: str | Path, options: ReadOptions = ReadOptions()) -> bytes: 
     source = stdin.saved(str(path))
     check_file(Path(os.path.expanduser(source)))
     listing = find_files([source], options)
-    reader = ReaderByName if options.reading_rules == 1 else FileReader
     content = bytearray()
     for file, opener, allowance in open_each(listing.files):
         before = len(content)
         try:
-            for _, pieces in reader(file, opener, allowance, options).documents():
-                gap = b"\n" if content else b""
-                for piece in filter(None, pieces):
-                    content += gap + piece
-                    gap = b""
-                    check_record(len(content), shown(source))
-        except (NotText, GzattnError) as reason:
-            if isinstance(reason, GzattnError) and not (file.in_tree and file.archive):
-                raise
+            with reading(file, opener, allowance, options) as opened:
+                for _, pieces in opened.documents():
+                    gap = b"\n" if content else b""
+                    for piece in filter(None, pieces):
+                        content += gap + piece
+                        gap = b""
+                        check_record(len(content), shown(source))
+        except Skipped as reason:
             check_record(len(content), shown(source))
             del content[before:]
             listing.skipped.append((file.name, str(reason)))

@@ -1,15 +1,17 @@
 """Walking the files, folders and patterns that a user names, and telling what was passed over."""
 
 import glob
+import io
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 from gzattn.errors import GzattnError
 from gzattn.lm.data.cache_folder import PACK_SUFFIX
-from gzattn.lm.data.patterns import EXCLUDED, IGNORED, Rules
+from gzattn.lm.data.patterns import EXCLUDED, IGNORED, Patterns
 from gzattn.lm.data.stdin import COPY_SUFFIX
 from gzattn.lm.run_files import CHECKPOINT, RUN_FILES
 
@@ -31,12 +33,16 @@ class SourceFile:
     role: str = "train"
     archive: "SourceFile | None" = None
     position: int = 0  # in the archive
+    content: bytes | None = None  # if it is in memory, and not at `path`
 
     @classmethod
     def at(cls, path: Path, name: str, root: Path, start: Path, loose: bool) -> "SourceFile":
         status = path.stat()
         times = status.st_mtime_ns, status.st_ctime_ns
         return cls(name, path, root, start, status.st_size, times, loose)
+
+    def open(self) -> IO[bytes]:
+        return self.path.open("rb") if self.content is None else io.BytesIO(self.content)
 
     @property
     def state(self) -> tuple[str, int, tuple[int, int]]:
@@ -104,18 +110,18 @@ def expand(source: str) -> tuple[Path, list[Path]]:
 class Walk:
     """The files at or below `top` in order of name, but for those whose real path is `known`."""
 
-    def __init__(self, top: Path, start: Path, exclude: Rules, known: set[str]) -> None:
+    def __init__(self, top: Path, start: Path, exclude: Patterns, known: set[str]) -> None:
         self.top, self._start, self._exclude, self._known = top, start, exclude, known
         self._root = absolute(top if top.is_dir() else top.parent)
 
-    def run(self, ignore: Rules | None) -> None:
+    def run(self, ignore: Patterns | None) -> None:
         """Starts afresh. With None, no .gitignore is read."""
         self.files: list[SourceFile] = []
         self.skipped: list[tuple[str, str]] = []
         self.seen: set[str] = set()
         self._visit(self.top, ignore)
 
-    def _visit(self, path: Path, ignore: Rules | None) -> None:
+    def _visit(self, path: Path, ignore: Patterns | None) -> None:
         real, full, is_folder = os.path.realpath(path), absolute(path), path.is_dir()
         name = shown(str(path))
         if full != self._start and self._exclude.match(full, is_folder):

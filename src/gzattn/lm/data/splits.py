@@ -13,8 +13,9 @@ import numpy as np
 from gzattn.errors import GzattnError, warn
 from gzattn.lm.data.cache import NoText, Progress, check_share, open_corpus, open_listing
 from gzattn.lm.data.corpus import Corpus
+from gzattn.lm.data.formats.base import FORMATS
 from gzattn.lm.data.listing import find_files
-from gzattn.lm.data.options import FORMATS, ReadOptions
+from gzattn.lm.data.options import ReadOptions
 from gzattn.lm.data.patterns import EXCLUDED
 from gzattn.lm.data.sources import SourceFile, counted, some
 from gzattn.lm.data.stdlib import open_stdlib
@@ -74,7 +75,7 @@ def open_splits(
 
 def _summary(corpora: list[Corpus], unused: int) -> str:
     formats = sum((Counter(corpus.formats) for corpus in corpora), Counter())
-    kinds = ", ".join(counted(n, f"{FORMATS[kind]} file") for kind, n in formats.most_common())
+    kinds = ", ".join(counted(n, f"{FORMATS[k].label} file") for k, n in formats.most_common())
     documents = counted(sum(map(len, corpora)), "document")
     size = counted(sum(corpus.size for corpus in corpora), "byte")
     files = unused + sum(corpus.left_out for corpus in corpora)
@@ -117,15 +118,13 @@ def _open_sources(
             f"{some(listing.sources)} holds only a test split, which is never trained on: "
             "name the training text, or rename the folder"
         )
-    if options.reading_rules > 1:
+    if options.rules.selects_files:
         beside = [(file.name, _BESIDE, file.size) for file in files["beside"]]
         check_share(sum(file.size for file in listing.files if file.role != "beside"), beside)
     whole = len(files["train"]) == len(listing.files)  # then `open_corpus` shares the pack
     chosen = replace(listing, files=files["train"])
     train = open_listing(chosen, options, progress, "" if whole else "train")
-    notes, unused = [], len(listing.files) - len(files["train"])
-    if options.reading_rules == 1:
-        notes.append("reading rules 1 tell formats by name alone: --reading-rules 2 knows more")
+    notes, unused = options.rules.notes, len(listing.files) - len(files["train"])
     if options.exclude and all(reason != EXCLUDED for _, reason in listing.skipped):
         notes.append("--exclude matches nothing: a pattern starts inside the folder that is named")
     if any(file.in_tree and not file.loose for file in listing.files):

@@ -6,8 +6,9 @@ import os
 import select
 import stat
 import sys
-import uuid
+import tempfile
 from collections.abc import Collection
+from pathlib import Path
 from typing import TextIO
 
 from gzattn.errors import GzattnError, warn
@@ -30,18 +31,15 @@ def _copy(stream: TextIO | None) -> str:
         raise GzattnError("- means standard input, but nothing is piped in: name a file instead")
     if int(os.environ.get("WORLD_SIZE") or 1) > 1:
         raise GzattnError("several processes cannot share standard input: save it to a file first")
-    draft, digest = cache_folder() / f"{uuid.uuid4().hex}{COPY_SUFFIX}.partial", hashlib.sha256()
-    with writing_cache():
-        try:
-            with draft.open("wb") as file:
-                while chunk := stream.buffer.read(2**20):
-                    digest.update(chunk)
-                    file.write(chunk)
-            path = draft.with_name(digest.hexdigest()[:32] + COPY_SUFFIX)
-            if not path.exists():  # its pack stays valid
-                put_in_place(draft, path)
-        finally:
-            draft.unlink(missing_ok=True)
+    digest = hashlib.sha256()
+    with writing_cache(), tempfile.TemporaryDirectory(PACK_SUFFIX, dir=cache_folder()) as scratch:
+        with (draft := Path(scratch, "copy")).open("wb") as file:
+            while chunk := stream.buffer.read(2**20):
+                digest.update(chunk)
+                file.write(chunk)
+        path = cache_folder() / (digest.hexdigest()[:32] + COPY_SUFFIX)
+        if not path.exists():  # its pack stays valid
+            put_in_place(draft, path)
     return str(path)
 
 

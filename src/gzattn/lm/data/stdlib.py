@@ -2,7 +2,6 @@
 
 import sysconfig
 import zlib
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from pydoc_data import topics
@@ -10,29 +9,19 @@ from pydoc_data import topics
 from gzattn.lm.data.cache import Progress, open_listing
 from gzattn.lm.data.corpus import Corpus
 from gzattn.lm.data.options import ReadOptions
-from gzattn.lm.data.readers import Document, FileReader
 from gzattn.lm.data.sources import Listing, SourceFile
-
-_TOPIC = "pydoc/"
-
-
-class _Reader(FileReader):
-    def documents(self) -> Iterator[Document]:
-        if self.name.startswith(_TOPIC):
-            yield 0, [topics.topics[self.name.removeprefix(_TOPIC)].encode()]
-        else:
-            yield from super().documents()
 
 
 def open_stdlib(progress: Progress | None) -> Corpus:
     folder = Path(sysconfig.get_path("stdlib"))
     modules = sorted(filter(Path.is_file, folder.glob("[a-z]*.py")))  # _sysconfigdata varies
     files = [SourceFile.at(path, path.name, folder, folder, False) for path in modules]
-    holder = SourceFile.at(Path(topics.__file__), _TOPIC, folder, folder, False)
+    holder = SourceFile.at(Path(topics.__file__), "pydoc", folder, folder, False)
     # Some topics are one text under two names.
     for text, name in {text: name for name, text in topics.topics.items()}.items():
-        files.append(replace(holder, name=_TOPIC + name, size=len(text.encode())))
+        content = text.encode()
+        files.append(replace(holder, name=f"pydoc/{name}", size=len(content), content=content))
     # A fixed shuffle, so that the held-out end has both prose and code.
     files.sort(key=lambda file: zlib.crc32(file.name.encode()))
     listing = Listing([str(folder)], files, [], [])
-    return open_listing(listing, ReadOptions(), progress, "stdlib", _Reader)
+    return open_listing(listing, ReadOptions(format="text"), progress, "stdlib")

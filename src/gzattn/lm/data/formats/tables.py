@@ -5,15 +5,17 @@ import csv
 import itertools
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from gzattn.errors import GzattnError, import_extra
 from gzattn.lm.data import streams
-from gzattn.lm.data.json_files import whole_lines
-from gzattn.lm.data.records import candidates, no_field
-from gzattn.lm.data.streams import Stream, check_record, reporting_damage
+from gzattn.lm.data.decoding import BOM
+from gzattn.lm.data.formats.base import Document, Format
+from gzattn.lm.data.formats.json_files import whole_lines
+from gzattn.lm.data.formats.records import Records, candidates, no_field, without_field
+from gzattn.lm.data.streams import check_record, reporting_damage
 
 _DELIMITERS = ",\t;|"
 _ONE_COLUMN = "\x1f"  # in no text, so a line is one cell
@@ -95,43 +97,55 @@ def _filled(row: list[str]) -> int:
     return sum(bool(cell.strip()) for cell in row)
 
 
-def csv_rows(texts: Iterable[str], name: str, layout: Layout) -> Iterator[tuple[int, str]]:
-    """(line, the cell of the wanted column)."""
-    start = line = 1
-    size = 0
+class Csv(Format):
+    name, label = "csv", "CSV"
+    suffixes = (".csv", ".tsv")
+    has_records = True
 
-    def lines() -> Iterator[str]:
-        nonlocal line, size
-        for text in whole_lines(texts, name, "\r\n"):
-            for row in _ROW.findall(text):
-                line, size = line + row.count("\n"), size + len(row)
-                check_record(size, f"{name}, line {start}")
-                yield row
+    def sniff(self, head: str, complete: bool) -> type[Format] | None:
+        if self.by_suffix or not re.match(r"[^\n]*[,\t;|]", head.lstrip()):
+            return None
+        return Csv if find_layout(head, complete, self.options.field).evident else None
 
-    if len(layout.columns) > 1:
-        column = layout.names[layout.columns[0]]
-        raise GzattnError(
-            f"{name} has {len(layout.columns)} columns {column!r}: rename all but one"
-        )
-    header, above, column_at = None, layout.above, layout.columns[0]
-    try:
-        for row in csv.reader(lines(), strict=True, **layout.dialect):
-            if not "".join(row).strip():
-                pass
-            elif above:
-                above -= 1
-            elif header is None:
-                header = row
-            elif _filled(row[len(header) :]) or len(row) < len(header) - _unnamed(header):
-                raise csv.Error(f"{len(row)} cells under a header of {len(header)}")
-            elif len(row) == 1 or [row[0].lstrip("\ufeff"), *row[1:]] != header:  # `cat` repeats it
-                yield start, row[column_at]
-            start, size = line, 0
-    except csv.Error as error:
-        raise GzattnError(
-            f"{name}, line {start}: broken CSV ({error}); a cell that holds the delimiter, a line "
-            "end or a quote must be in quotes, so mend or remove the row, or pass --format text"
-        ) from error
+    def documents(self) -> Iterator[Document]:
+        name, texts = self.stream.name, self.text(keep_line_ends=self.options.raw)
+        layout = find_layout(*self.head(), self.options.field)
+        start = line = 1
+        size = 0
+
+        def lines() -> Iterator[str]:
+            nonlocal line, size
+            for text in whole_lines(texts, name, "\r\n"):
+                for row in _ROW.findall(text):
+                    line, size = line + row.count("\n"), size + len(row)
+                    check_record(size, f"{name}, line {start}")
+                    yield row
+
+        if not layout.columns:
+            raise without_field("a table", self.options.field, layout.names)
+        header, above, column = None, layout.above, layout.columns[0]
+        if len(layout.columns) > 1:
+            count, twice = len(layout.columns), layout.names[column]
+            raise GzattnError(f"{name} has {count} columns {twice!r}: rename all but one")
+        try:
+            for row in csv.reader(lines(), strict=True, **layout.dialect):
+                if not "".join(row).strip():
+                    pass
+                elif above:
+                    above -= 1
+                elif header is None:
+                    header = row
+                elif _filled(row[len(header) :]) or len(row) < len(header) - _unnamed(header):
+                    raise csv.Error(f"{len(row)} cells under a header of {len(header)}")
+                elif len(row) == 1 or [row[0].lstrip(BOM), *row[1:]] != header:  # `cat` repeats it
+                    yield start, [self.content(row[column], f"{name}, line {start}")]
+                start, size = line, 0
+        except csv.Error as error:
+            raise GzattnError(
+                f"{name}, line {start}: broken CSV ({error}); a cell that holds the delimiter, a "
+                "line end or a quote must be in quotes, so mend or remove the row, "
+                "or pass --format text"
+            ) from error
 
 
 def _unnamed(header: list[str]) -> int:
@@ -139,49 +153,58 @@ def _unnamed(header: list[str]) -> int:
     return len(list(itertools.takewhile(lambda cell: not cell.strip(), reversed(header))))
 
 
-def arrow_rows(
-    stream: Stream, field: str, parquet: bool, parse_json: bool
-) -> Iterator[tuple[int, dict[str, Any]]]:
-    """(row, its value in the one column that can hold `field`)."""
-    arrow = import_extra("pyarrow", f"reading {stream.name}")
+class Arrow(Records):
+    name, label, unit = "arrow", "Arrow", "row"
+    suffixes: tuple[str, ...] = (".arrow", ".feather")
+    signature = rb"ARROW1\0\0|\xff{4}...\0\x10\0\0\0"
 
-    def column(schema: Any) -> str:
-        for name in candidates(field):
+    def records(self) -> Iterator[tuple[int, Any]]:
+        """Each holds only the one column that can hold the field."""
+        arrow = import_extra("pyarrow", f"reading {self.stream.name}")
+        with reporting_damage(self.stream.name, arrow.ArrowException, UnicodeDecodeError):
+            number = 0
+            for batch in self._batches(arrow, self.stream.whole()):
+                kind = arrow.struct(list(batch.schema))
+                parse = self.options.rules.by_content and _JSON in str(kind)
+                for row in batch.to_pylist():
+                    yield (number := number + 1), _parsed(row, kind) if parse else row
+
+    def _column(self, schema: Any) -> str:
+        for name in candidates(self.options.field):
             if name in schema.names:
                 return name
-        raise no_field(stream.name, field, schema.empty_table().flatten().column_names)
+        names = schema.empty_table().flatten().column_names
+        raise GzattnError(f"{self.stream.name}: {no_field(self.options.field, names)}")
 
-    def parquet_batches(file: Any) -> Iterator[Any]:
-        module = import_extra("pyarrow.parquet", f"reading {stream.name}")
-        with module.ParquetFile(file, buffer_size=streams.CHUNK_BYTES, pre_buffer=False) as table:
-            name = column(table.schema_arrow)
-            for index in range(table.num_row_groups):
-                group = table.metadata.row_group(index)
-                stream.allowance.check(group.total_byte_size)
-                # A row may be a sentence or a book, so a batch is sized in bytes.
-                rows = streams.CHUNK_BYTES * group.num_rows // max(1, group.total_byte_size)
-                size = min(max(rows, 1), 256)
-                yield from table.iter_batches(size, [index], [name], use_threads=False)
-
-    def ipc_batches(file: Any) -> Iterator[Any]:
-        if stream.head.startswith(b"ARROW1"):
+    def _batches(self, arrow: Any, file: Any) -> Iterator[Any]:
+        if self.stream.head.startswith(b"ARROW1"):
             table = arrow.ipc.open_file(file)
             batches = map(table.get_batch, range(table.num_record_batches))
         else:
             batches = table = arrow.ipc.open_stream(file)
-        name = column(table.schema)
+        name = self._column(table.schema)
         for batch in (batch.select([name]) for batch in batches):
             batch.validate(full=True)  # the reader trusts the file's offsets
             for start in range(0, len(batch), 64):
                 yield batch.slice(start, 64)
 
-    def rows(batch: Any) -> list[Any]:
-        found, kind = batch.to_pylist(), arrow.struct(list(batch.schema))
-        return [_parsed(row, kind) for row in found] if parse_json and _JSON in str(kind) else found
 
-    with reporting_damage(stream.name, arrow.ArrowException, UnicodeDecodeError):
-        batches = (parquet_batches if parquet else ipc_batches)(stream.whole())
-        yield from enumerate((row for batch in batches for row in rows(batch)), 1)
+class Parquet(Arrow):
+    name, label = "parquet", "Parquet"
+    suffixes = (".parquet",)
+    signature = rb"PAR1\x15"
+
+    def _batches(self, arrow: Any, file: Any) -> Iterator[Any]:
+        module = import_extra("pyarrow.parquet", f"reading {self.stream.name}")
+        with module.ParquetFile(file, buffer_size=streams.CHUNK_BYTES, pre_buffer=False) as table:
+            name = self._column(table.schema_arrow)
+            for index in range(table.num_row_groups):
+                group = table.metadata.row_group(index)
+                self.stream.allowance.check(group.total_byte_size)
+                # A row may be a sentence or a book, so a batch is sized in bytes.
+                rows = streams.CHUNK_BYTES * group.num_rows // max(1, group.total_byte_size)
+                size = min(max(rows, 1), 256)
+                yield from table.iter_batches(size, [index], [name], use_threads=False)
 
 
 def _parsed(value: Any, kind: Any) -> Any:

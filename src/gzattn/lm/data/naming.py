@@ -4,10 +4,11 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from pathlib import Path, PurePath
 
-from gzattn.lm.data.options import FORMAT_BY_SUFFIX
+from gzattn.lm.data.formats.base import BY_SUFFIX
 from gzattn.lm.data.sources import SourceFile
 from gzattn.lm.data.streams import COMPRESSORS, plain_suffix
 
@@ -28,7 +29,7 @@ _PROJECT = re.compile(
     r"(pyproject|cargo)\.toml|package\.json|go\.mod|cmakelists\.txt|makefile|pom\.xml|gemfile"
     r"|package-lock\.json"
 )
-_ABOUT = re.compile(
+_METADATA = re.compile(
     r"(readme|licen[cs]e|copying|citation|(md5|sha\d+|check)sums?)(\.(md|txt|rst|cff))?"
     r"|(dataset_(infos?|dict)|state)\.json|cache-\w+\.arrow|.*\.(md5|sha256|dvc)"
 )
@@ -47,14 +48,14 @@ def is_code(path: PurePath) -> bool:
 
 def is_shard(path: PurePath) -> bool:
     """Named as data sets ship: records, or something packed."""
-    kind = FORMAT_BY_SUFFIX.get(plain_suffix(path.name))
-    return kind not in (None, "notebook") or path.suffix.lower() in _PACKED
+    kind = BY_SUFFIX.get(plain_suffix(path.name))
+    return bool(kind and kind.has_records) or path.suffix.lower() in _PACKED
 
 
 def is_source_tree(files: list[SourceFile], in_git: bool) -> bool:
     """Code that is not itself sorted into splits, and is more than a script beside some data."""
     split = _folder_roles()
-    files = [file for file in files if not is_about(file)]
+    files = [file for file in files if not is_metadata(file)]
     code = [file for file in files if is_code(file.path)]
     if all(split(file.path.parent, file.root) for file in code):
         return False
@@ -77,26 +78,26 @@ def is_source_tree(files: list[SourceFile], in_git: bool) -> bool:
     return project or len(code) > len(others) or code_size > sum(others)
 
 
-def is_about(file: SourceFile) -> bool:
+def is_metadata(file: SourceFile) -> bool:
     """Named like a data set's description, or like the script that loads it."""
     loader = f"{file.path.parent.name}.py".replace("-", "_")
-    return bool(_ABOUT.fullmatch(file.path.name.lower())) or file.path.name == loader
+    return bool(_METADATA.fullmatch(file.path.name.lower())) or file.path.name == loader
 
 
-def descriptions(files: list[SourceFile]) -> list[SourceFile]:
+def metadata_files(files: list[SourceFile]) -> list[SourceFile]:
     """Files such as README.md that lie beside or above the shards of a data set."""
     split = _folder_roles()
     homes = {
         file.path.parent
         for file in files
-        if not file.in_tree and not is_about(file)
+        if not file.in_tree and not is_metadata(file)
         if is_shard(file.path)
         or _file_role(file)
         or file.path.stem[-1:].isdigit()
         or split(file.path.parent, file.root)
     }
     homes |= {up for home in homes for up in home.parents}
-    return [f for f in files if not f.in_tree and f.path.parent in homes and is_about(f)]
+    return [f for f in files if not f.in_tree and f.path.parent in homes and is_metadata(f)]
 
 
 def _folder_roles() -> Callable[[Path, Path], str | None]:
@@ -119,8 +120,8 @@ def _folder_roles() -> Callable[[Path, Path], str | None]:
     return folder_role
 
 
-def roles(files: list[SourceFile], code_too: bool = False) -> list[str]:
-    """For each: train, validation, test, or beside (a train folder).
+def with_roles(files: list[SourceFile], code_too: bool = False) -> list[SourceFile]:
+    """Each gets one: train, validation, test, or beside (a train folder).
 
     `val.py` is a program and no split, unless `code_too`.
     """
@@ -153,7 +154,7 @@ def roles(files: list[SourceFile], code_too: bool = False) -> list[str]:
         beside = ((up, file.root) in split_folders for up in file.path.parents)
         return found or ("beside" if any(beside) else "train")
 
-    return ["train" if file.in_tree else role(file) for file in files]
+    return [replace(file, role="train" if file.in_tree else role(file)) for file in files]
 
 
 def _file_role(file: SourceFile) -> str | None:
