@@ -78,8 +78,8 @@ class Setting:
         bounds: dict[str, Any] = self.bounds
         if kind == Texts:
             kind = tuple[Annotated[str, msgspec.Meta(min_length=1)], ...]
-        elif kind is float and not bounds.keys() & {"le", "lt"}:
-            bounds = bounds | {"le": sys.float_info.max}  # so infinity is refused
+        elif kind is float and self.default is not None and not bounds.keys() & {"le", "lt"}:
+            bounds = bounds | {"le": sys.float_info.max}  # refuses infinity, as JSON does
         kind = Annotated[kind, msgspec.Meta(**bounds)]
         return msgspec.defstruct("Holder", [("value", kind)], array_like=True)
 
@@ -101,6 +101,8 @@ class Schema:
         """A subclass that has rules between its settings calls this first."""
         for name, spec in self.specs().items():
             value = vars(self)[name]
+            if value is None and spec.default is None:
+                continue
             if not (callable(value) and spec.kind is not self._hints()[name]):  # `str | function`
                 vars(self)[name] = spec.check(value)
 
@@ -150,3 +152,14 @@ class Schema:
     def part(self, schema: type[S]) -> S:
         """Only the settings of one of the classes that this one merges."""
         return schema(**schema.among(vars(self)))
+
+
+class Options(Schema):
+    """The settings of one call, which no file stores. Those that may be absent default to None."""
+
+    SECTION = "Parameters"
+
+    @classmethod
+    def take(cls, values: dict[str, Any]) -> Self:
+        """From those of `values` that are options of this class, which it removes."""
+        return cls(**{name: values.pop(name) for name in cls.among(values)})

@@ -11,24 +11,14 @@ from gzattn.lm import training
 from gzattn.lm.data import ReadOptions
 from gzattn.lm.data.stdin import warn_if_piped
 from gzattn.lm.training import Evaluation
+from gzattn.lm.training.evaluation import Scoring
+from gzattn.lm.training.world import OnDevice
 from gzattn.masks import MaskConfig
 
 
-@flags(MaskConfig, ReadOptions, presets=True)
+@flags(Scoring, OnDevice, MaskConfig, ReadOptions, presets=True)
 def evaluate(
-    run: UserPath,
-    /,
-    *data: Source,
-    json: bool = False,
-    per_document: bool = False,
-    whole: bool = False,
-    chunks: int | None = None,
-    stride: int | None = None,
-    seq_len: int | None = None,
-    words: int | None = None,
-    precision: str = "fp32",
-    device: str = "auto",
-    **settings: Any,
+    run: UserPath, /, *data: Source, json: bool = False, per_document: bool = False, **settings: Any
 ) -> None:
     """Score a trained model in bits per byte.
 
@@ -44,20 +34,6 @@ def evaluate(
         Print one JSON object.
     per_document
         Also give each document's score.
-    whole
-        Read each document in one pass, so that links reach all that came before.
-    chunks
-        Score only this many windows, in a fixed random choice. The paper uses 30.
-    stride
-        Slide the window by this many bytes, so that each byte has more context.
-    seq_len
-        Bytes per window, if not the run's.
-    words
-        The word count for word-level perplexity, if not ours.
-    precision
-        fp32, bf16, or auto for the faster one.
-    device
-        auto, cpu, cuda, cuda:N or mps.
     """
     warn_if_piped(data)
     with Status() as status:
@@ -66,21 +42,18 @@ def evaluate(
             data,
             reading=ReadOptions.among(settings),
             mask=MaskConfig.among(settings),
-            device=device,
             note=status.note,
             packing=status.packing,
             progress=lambda done, total: status.show("scoring", done, total),
-            whole=whole,
-            chunks=chunks,
-            stride=stride,
-            seq_len=seq_len,
-            words=words,
-            precision=precision,
+            **Scoring.among(settings) | OnDevice.among(settings),
         )
-    if not status.speaks:
+    if not status.leader:
         return
     if json:
-        fields = vars(result) | {"documents": [row._asdict() for row in result.documents]}
+        fields: dict[str, Any] = vars(result) | {
+            "documents": [row._asdict() for row in result.documents]
+        }
+        fields |= fields.pop("link_settings")
         if not per_document:
             del fields["documents"]
         print(jsonlib.dumps(fields))
@@ -100,12 +73,11 @@ def _print_summary(result: Evaluation) -> None:
         line += f", standard error {result.stderr:.4f} over {result.stderr_over}"
     print(line)
     windows = f"windows {result.windows:,} (length {result.seq_len:,}, stride {result.stride:,})"
-    reach = f" with a reach of {result.reach:,}" if result.reach else ""
-    fade = f", fading past {result.fade:,}" if result.fade else ""
+    links = "".join(f", {name} {x:,}" for name, x in result.link_settings.items() if x)
     print(
         f"bytes {result.bytes:,}, documents {len(result.documents):,}, "
         f"{'each read whole' if result.whole else windows}, "
-        f"{result.method}{reach}{fade}, {result.precision}"
+        f"{result.method}{links}, {result.precision}"
     )
     if result.word_perplexity is not None:
         print(f"word-level perplexity {result.word_perplexity:.5g} over {result.words:,} words")

@@ -6,7 +6,7 @@ from typing import Annotated, Any, TypeVar
 
 from cyclopts import Group, Parameter
 
-from gzattn.schema import Schema, Setting, Texts
+from gzattn.schema import Options, Schema, Setting, Texts
 
 F = TypeVar("F", bound=Callable[..., None])
 
@@ -22,9 +22,9 @@ def flags(
     def decorate(command: F) -> F:
         *own, _ = inspect.signature(command).parameters.values()
         specs = [spec for schema in schemas for spec in schema.specs().values()]
-        sections = dict.fromkeys(spec.section for spec in specs)
+        sections = dict.fromkeys(s.section for s in specs if s.section != Options.SECTION)
         groups = {name: Group(name, sort_key=n) for n, name in enumerate(sections, 1)}
-        own += [_flag(s, groups[s.section], not presets) for s in specs if s.name not in but]
+        own += [_flag(s, groups.get(s.section), not presets) for s in specs if s.name not in but]
         vars(command)["__signature__"] = inspect.Signature(own)
         command.__annotations__ = {parameter.name: parameter.annotation for parameter in own}
         return command
@@ -32,15 +32,16 @@ def flags(
     return decorate
 
 
-def _flag(spec: Setting, group: Group, with_default: bool) -> inspect.Parameter:
+def _flag(spec: Setting, group: Group | None, with_default: bool) -> inspect.Parameter:
+    """Without a `group` it is an option, which no preset or file sets, so nothing is to undo."""
     several = spec.kind == Texts
     kind: Any = list[str] if several else spec.kind
     options = Parameter(
         help=spec.described,
-        group=group,
-        negative=None if kind is bool else (),  # None adds --no-NAME
+        group=group or Options.SECTION,
+        negative=None if kind is bool and group else (),  # None adds --no-NAME
         consume_multiple=several,
-        show_default=with_default and bool(spec.default),
+        show_default=(with_default or not group) and bool(spec.default),
     )
     annotation = Annotated[kind | None, options]
     keyword = inspect.Parameter.KEYWORD_ONLY

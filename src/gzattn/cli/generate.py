@@ -2,16 +2,23 @@
 
 import itertools
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
+from gzattn.cli.flags import flags
 from gzattn.cli.paths import UserPath
 from gzattn.lab.inspection.display import visible
+from gzattn.lm import training
+from gzattn.lm.data import ReadOptions, read_text
 from gzattn.lm.model.generation import prompt_bytes, remembers_all, stream_text, whole_characters
 from gzattn.lm.model.sampling import Sampling
+from gzattn.lm.training import checkpoint, hardware
+from gzattn.lm.training.settings import link_settings
+from gzattn.masks import MaskConfig
 
 
+@flags(MaskConfig, but=MaskConfig.specs().keys() - link_settings(), presets=True)
 def generate(
     run: UserPath,
     /,
@@ -23,9 +30,11 @@ def generate(
     top_k: int | None = None,
     top_p: float | None = None,
     seed: int | None = None,
-    fade: int | None = None,
+    **links: Any,
 ) -> None:
     """Continue a prompt with a trained model, printing the text as it comes.
+
+    Settings of links that are not given are the run's own.
 
     Parameters
     ----------
@@ -45,15 +54,10 @@ def generate(
         Sample among the fewest bytes that hold this share of the probability.
     seed
         Makes the sample repeatable.
-    fade
-        Under lz, the distance past which a link counts for less, if not the run's.
     """
-    from gzattn.lm.data import ReadOptions, read_text
-    from gzattn.lm.training import checkpoint, hardware, load
-
     sampling = Sampling(max_bytes, temperature, top_k, top_p, seed)
     data = prompt_bytes(prompt)
-    model = load(run, fade=fade).fuse()
+    model = training.load(run, **links).fuse()
     config, device, context = model.config, model.embedding.device, data
     if prompt_file:
         reading = ReadOptions(raw=checkpoint.read_header(run).settings.raw)

@@ -16,7 +16,8 @@ from gzattn.lab.inspection import Inspection, summarise
 from gzattn.lab.inspection.display import facts
 from gzattn.lab.inspection.output import check_destination, write
 from gzattn.lm.data import ReadOptions, read_text
-from gzattn.masks import MaskConfig
+from gzattn.masks import METHODS, MaskConfig
+from gzattn.masks.config import warn_of_ignored
 from gzattn.masks.limits import check_int
 
 JSON_VERSION = 1
@@ -52,6 +53,8 @@ def inspect(
         Print the numbers as JSON.
     """
     config = MaskConfig(**MaskConfig.among(settings))
+    shown_anyway = ("scorer", *METHODS["bigbird"].settings)  # by the ratios, and by the baseline
+    warn_of_ignored(config.method, [name for name in settings if name not in shown_anyway])
     path = Path(os.path.expanduser(file))
     if out is not None:
         check_destination(out, path)

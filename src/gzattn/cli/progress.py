@@ -1,6 +1,7 @@
 """Progress on standard error: a bar in a terminal, and now and then a line in a log."""
 
 import datetime
+import sys
 import time
 import warnings
 from typing import Self
@@ -9,18 +10,20 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
 from gzattn.cli.console import console, note, printable
 from gzattn.errors import GzattnWarning
+from gzattn.lm.training import Interrupted, Metrics, Observer
 from gzattn.lm.training.world import launch_rank
 
 _LOG_SECONDS = 15
 
 
-class Status:
+class Status(Observer):
     """Shows one task at a time. Under torchrun only the first process speaks."""
 
-    def __init__(self) -> None:
-        self.speaks = launch_rank() == 0
+    def __init__(self, hint: str = "") -> None:
+        """`hint` says how to go on after training was stopped."""
+        self.leader, self.hint = launch_rank() == 0, hint
         terminal = console(stderr=True)
-        self._live = self.speaks and terminal.is_interactive
+        self._live = self.leader and terminal.is_interactive
         self._bar = Progress(
             TextColumn("{task.description}", markup=False),
             BarColumn(bar_width=None),
@@ -38,24 +41,30 @@ class Status:
         self._began = self._logged = time.monotonic()
 
     def __enter__(self) -> Self:
-        if not self.speaks:
+        if not self.leader:
             warnings.simplefilter("ignore", GzattnWarning)
         if self._live:
             self._bar.start()
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         if self._live:
             self._bar.stop()
+        if isinstance(error, Interrupted):
+            self.note(f"{error}: {self.hint}")
+            sys.exit(128 + error.signum)
 
     def note(self, message: str) -> None:
         if self._live:
             self._bar.console.print(printable(message), soft_wrap=True)
-        elif self.speaks:
+        elif self.leader:
             note(message)
 
     def packing(self, done: int, total: int) -> None:
         self.show("reading", done, total)
+
+    def step(self, metrics: Metrics, steps: int) -> None:
+        self.show("training", metrics.step, steps, f"step {metrics.step:,}/{steps:,}")
 
     def show(self, task: str, done: int, total: int, detail: str = "") -> None:
         now = time.monotonic()

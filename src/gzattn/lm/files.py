@@ -7,6 +7,8 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
+from gzattn.errors import GzattnError
+
 
 def sync(path: Path) -> None:
     """Wait until a file's content, or a folder's list of names, is on the disk."""
@@ -46,3 +48,14 @@ def replacing(path: Path, scratch: str) -> Iterator[Path]:
         put_in_place(draft, path)
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def write_file(path: Path, content: bytes) -> None:
+    """Write a command's output whole or not at all."""
+    try:
+        with replacing(path, f".{path.name}.{os.getpid()}") as draft:  # no lock guards the folder
+            draft.write_bytes(content)
+    except OSError as error:
+        raise GzattnError(
+            f"cannot write {path} ({error.strerror or error}): mend that and repeat the command"
+        ) from error

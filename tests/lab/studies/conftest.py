@@ -6,9 +6,9 @@ import pytest
 from samples import prose
 
 from gzattn.cli import main
-from gzattn.lab.studies.plan import Run, Variant
-from gzattn.lab.studies.records import Curve, Data, Final, RunRecord, Split, write_record
-from gzattn.lab.studies.scales import resolve_scale
+from gzattn.lab.studies.paper.measure import Final, RunRecord
+from gzattn.lab.studies.paper.plan import Run, Variant, resolve_scale
+from gzattn.lab.studies.records import Curve, Data, Split, write_record
 
 
 @pytest.fixture(scope="package", autouse=True)
@@ -54,7 +54,7 @@ def invent(tmp_path):
     def write(method, scores, *, pace=1.0, hardware=("A",), name="1.txt", seq_len=4096, **kind):
         variant, split = Variant(method, seq_len, **kind), Split("digest", 10, 1, [name])
         for seed, bpb in enumerate(scores, 42):
-            steps = scale.validation_steps
+            steps = [25, 50, 75, 100]
             curve = [bpb + 1.5, bpb + 1.0, bpb + 0.5, bpb]
             record = RunRecord(
                 variant=variant,
@@ -71,7 +71,7 @@ def invent(tmp_path):
                 scale=scale,
                 data=Data(split, split),
             )
-            write_record(tmp_path, record)
+            write_record(tmp_path / "results", record)
 
     return write
 

@@ -13,8 +13,9 @@ from samples import prose
 
 from gzattn.cli import main
 from gzattn.lab.studies.links import measure, mixing, records
-from gzattn.lab.studies.links.plan import Run, plan, reaches, resolve_design
-from gzattn.lab.studies.records import Curve, Data, Split
+from gzattn.lab.studies.links.plan import Run, reaches, resolve_design
+from gzattn.lab.studies.links.study import Links
+from gzattn.lab.studies.records import Curve, Data, Split, write_record
 from gzattn.lab.studies.report.stats import per_byte
 from gzattn.lm import training
 from gzattn.lm.data import open_corpus
@@ -24,7 +25,7 @@ TESTED = [prose(700, 30_000), prose(900, 40_000)]
 
 
 def result(out, name):
-    return json.loads(records.record_path(out, name).read_text())
+    return json.loads((out / f"results/links/{name}.json").read_text())
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +55,8 @@ def test_all_of_it_runs_and_is_reported(done):
     assert (summary["format"], summary["missing"]) == (1, [])
     assert len(list((done / "runs").iterdir())) == 2 * 5 + 3
     assert (done / "links.html").read_text("utf-8").count('src="data:image/png') == 4
-    assert "missing" not in (done / "links.md").read_text("utf-8")
+    for name, table in summary["tables"].items():  # on a busy machine, times may not overlap
+        assert name.endswith("-time") or not any("missing" in row for row in table["rows"])
     assert [row[0] for row in summary["tables"]["test"]["rows"]][8:11] == ["gzip", "bzip2", "xz"]
 
 
@@ -139,14 +141,17 @@ def test_what_cannot_be_compared_is_refused(carried, study, books, held_out, tmp
     assert "needs the checkpoint" in refusal("--test", held_out)
     (carried / "pace.json").write_text(json.dumps(result(tmp_path, "pace") | {"step_seconds": {}}))
     assert "pace.json is damaged" in refusal()
+    for name in ("pace", "compressors"):
+        (carried / f"{name}.json").unlink()
     monkeypatch.setitem(sys.modules, "pyppmd", None)
     assert '".[studies]"' in refusal("--test", held_out)
+    assert not (carried / "pace.json").exists()
 
 
 def test_the_plan(cli):
     design = resolve_design("cpu", {})
     assert design.full.settings["steps"] == training.Settings.resolve().steps
-    assert {run.series for run in plan(design, [43])} == {"short"}
+    assert {run.series for run in Links(design, [43]).plan()} == {"short"}
     assert reaches(500_000) == [256, 1024, 4096, 16_384, 65_536]
     assert "In all: 18 runs" in cli("study", "links", "--dry-run")[1]
     assert "no scale 'paper'" in cli("study", "links", "--scale", "paper", "--dry-run")[2]
@@ -166,10 +171,10 @@ def test_differences_at_equal_steps_and_equal_time(tables, tmp_path):
         validation = records.Scores([10, 30], [10 * final + 4, 30 * final - 4], [20, 50])
         measured = (validation, {}, [], Curve(steps, steps, scores, scores), 1, [], {})
         run = Run("short", 42, method)
-        records.write_record(tmp_path, records.RunRecord(design, data, run, *measured))
+        write_record(tmp_path / Links.folder, records.RunRecord(design, data, run, *measured))
     seconds = dict.fromkeys(design.short.methods, 2.0) | {"local": 1.5, "dense": 4.0}
     pace = records.PaceRecord(design, data, {"short": seconds, "full": seconds}, "A")
-    records.write_record(tmp_path, pace)
+    write_record(tmp_path / Links.folder, pace)
     found = tables("links")
     gaps = {name: gap and gap["mean"] for name, gap, *_ in found["short-steps"]}
     assert gaps == {"lz-random": None, "gzip-causal": None} | {

@@ -7,8 +7,8 @@ import torch.nn.functional as F
 from samples import prose
 
 import gzattn
-from gzattn.lab.studies.measure import context_scores, count_edges, within_budget
-from gzattn.lab.studies.scales import resolve_scale
+from gzattn.lab.studies.paper.measure import context_scores, count_edges, within_budget
+from gzattn.lab.studies.paper.plan import resolve_scale
 from gzattn.lm.data import open_corpus
 from gzattn.lm.model import START, ByteLM, ModelConfig
 from gzattn.lm.training.world import join

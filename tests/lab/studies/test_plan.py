@@ -1,22 +1,28 @@
-import ast
 import itertools
-from pathlib import Path
+import json
 
 import pytest
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
-from gzattn.lab import studies
-from gzattn.lab.studies.plan import STUDIES, Run, Variant, budgets, plan
-from gzattn.lab.studies.report.cost import run_flops
-from gzattn.lab.studies.scales import resolve_scale
+from gzattn.lab.studies.catalog import STUDIES
+from gzattn.lab.studies.cost import flops
+from gzattn.lab.studies.paper.plan import budgets, resolve_scale
+from gzattn.lab.studies.paper.study import PaperStudy
+from gzattn.lab.studies.report.document import Table
 from gzattn.lm.model import ByteLM
 from gzattn.lm.training import Settings
 
 
+def plan(names, scale):
+    return [
+        *dict.fromkeys(run for name in names for run in STUDIES[name](scale, scale.seeds).runs())
+    ]
+
+
 def test_the_paper_scale_is_the_papers_set_up():
     scale = resolve_scale("paper", {})
-    runs = plan(["main", "scaling"], scale, scale.seeds)
+    runs = plan(["main", "scaling"], scale)
     methods = ["gzip", "literal", "local", "bigbird", "longformer", "dense", "sbm"]
     assert [(run.variant.method, run.variant.seq_len) for run in runs] == [
         *((method, 8192) for method in methods),
@@ -32,9 +38,9 @@ def test_the_paper_scale_is_the_papers_set_up():
 
 def test_runs_are_shared_ordered_by_seed_and_tuned_alike():
     scale = resolve_scale("cpu", {})
-    runs = plan(STUDIES, scale, scale.seeds)
+    runs = plan(["all"], scale)
     assert len({run.name for run in runs}) == len(runs)
-    assert {run for study in STUDIES for run in plan([study], scale, scale.seeds)} == set(runs)
+    assert set(plan(STUDIES.keys() - {"all", "links"}, scale)) == set(runs)
     assert [seed for seed, _ in itertools.groupby(run.seed for run in runs)] == scale.seeds
     assert scale.seq_len >= 4096
     for variant in {run.variant for run in runs}:
@@ -47,8 +53,9 @@ def test_runs_are_shared_ordered_by_seed_and_tuned_alike():
 def test_the_cost_is_what_pytorch_counts_plus_attention():
     changes = {"steps": 10, "eval_every": 5, "eval_chunks": 3, "layers": 2}
     scale = resolve_scale("smoke", changes)
-    run = Run(Variant("dense", 256), 42)
-    model = ByteLM(Settings.resolve(**run.settings(scale)).model)
+    jobs = {job.settings["method"]: job for job in STUDIES["main"](scale, [42]).jobs()}
+    cost = {method: flops(job.settings, job.windows) for method, job in jobs.items()}
+    model = ByteLM(Settings.resolve(**jobs["dense"].settings).model)
     with FlopCounterMode(display=False) as counter:
         x = model.embed(torch.zeros(1, 256, dtype=torch.long))
         for block in model.blocks:
@@ -56,8 +63,8 @@ def test_the_cost_is_what_pytorch_counts_plus_attention():
         model.unembed(x)
     forward = counter.get_total_flops() + 2 * (2 * 2 * 32) * (256 * 257 // 2)
     passes = 3 * 10 * 2 + 2 * 3 + scale.final_chunks + 4 * scale.context_chunks
-    assert run_flops(run, scale) == pytest.approx(forward * passes)
-    assert run_flops(Run(Variant("local", 256), 42), scale) < run_flops(run, scale)
+    assert cost["dense"] == pytest.approx(forward * passes)
+    assert cost["local"] < cost["dense"]
 
 
 def test_a_dry_run_needs_no_data_and_writes_nothing(cli, tmp_path):
@@ -100,11 +107,17 @@ def test_a_mistake_gets_one_line(cli, tmp_path, monkeypatch, flags, message):
     assert not (tmp_path / "new").exists()
 
 
-def test_planning_and_running_import_nothing_from_the_report():
-    files = list(Path(studies.__file__).parent.glob("*.py"))
-    files += Path(studies.__file__).parent.glob("links/*.py")
-    assert "runner.py" in [file.name for file in files]
-    for file in files:
-        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                assert "report" not in ast.unparse(node), file.name
+def test_a_new_study_is_one_class(study, tables, tmp_path, monkeypatch):
+    monkeypatch.setitem(STUDIES, "toy", None)  # so that it is removed afterwards
+
+    class Toy(PaperStudy, name="toy"):
+        subject, methods = "one method", ("local",)
+
+        def section(self):
+            yield Table("toy", "Score", ["Mean"], [[str(self.bpb(self.variant("local")).mean)]])
+
+    status, out, err = study("toy", "--seeds", 42)
+    assert status == 0, err
+    assert "toy: one method" in out
+    stored = json.loads((tmp_path / "results/seed42-local-learned-256.json").read_text())
+    assert tables("toy")["toy"] == [[str(stored["final"]["bpb"])]]

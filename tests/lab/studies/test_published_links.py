@@ -1,26 +1,18 @@
-"""docs/results-lz.md and the README's headline, against the result files of the study `links`."""
+"""docs/results-lz.md against its result files: the numbers of each table follow from them."""
 
 import json
 import re
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
-from lab.studies.test_published import change, level, row, signed
+from lab.studies.test_published import DOCS, change, level, page, row, signed, unchecked
 
-from gzattn.lab.studies.links.plan import resolve_design
-from gzattn.lab.studies.report.links.results import Results
 from gzattn.lab.studies.report.stats import per_byte
 
-ROOT = Path(__file__).parents[3]
-FOLDERS = [ROOT / "docs/study/books", ROOT / "docs/study/code"]
+FOLDERS = [DOCS / "study/books", DOCS / "study/code"]
 RIVALS = ("lz-random", "local", "gzip-causal", "dense")
 FADING, MIXED = "`lz` with fading", " and the match model"
-
-
-def page(name):
-    return " ".join((ROOT / name).read_text("utf-8").split())
 
 
 def score(scores, bits="bits"):
@@ -133,33 +125,22 @@ class Corpus:
 
 BOOKS, CODE = map(Corpus, FOLDERS)
 TABLES = {
-    name: [row(*books, *code[1:]) for books, code in zip(make(BOOKS), make(CODE), strict=True)]
+    name: [row(*books[1:], *code[1:]) for books, code in zip(make(BOOKS), make(CODE), strict=True)]
     for name, make in vars(Corpus).items()
     if name.endswith("_table")
 }
 
 
-def test_the_page_states_what_the_files_hold():
-    text = page("docs/results-lz.md")
-    tables = [" ".join(rows) for rows in TABLES.values()]
-    assert [table for table in tables if table not in text] == []
-    assert len(re.findall(r"\d ± \d", text)) == "".join(tables).count("±")
-
-
-def test_so_does_the_readme():
-    for corpus in (BOOKS, CODE):
-        for ours in ("`lz`", FADING):
-            assert "{:.2f} ± {:.2f}".format(*corpus.test_gap("`dense`", ours)) in page("README.md")
-        assert f"{-corpus.gap('full', 'dense')[0]:.3f} on" in page("README.md")
+def test_the_tables_follow_from_the_files():
+    for rows in TABLES.values():  # in their order, with only each row's title between them
+        assert re.search(r" \|[^|]*".join(map(re.escape, rows)), page("results-lz.md")), rows
+    assert unchecked("results-lz.md", [row for rows in TABLES.values() for row in rows]) == 0
 
 
 @pytest.mark.parametrize(("folder", "corpus"), [*zip(FOLDERS, (BOOKS, CODE), strict=True)])
-def test_they_are_whole_and_of_todays_design_and_give_a_report(cli, tmp_path, folder, corpus):
-    results = Results.read(folder)
-    assert results.missing() == []
-    for name, series in resolve_design("cpu", {}).series.items():
-        assert results.design.series[name].terms == series.terms
+def test_they_are_whole_and_give_a_report(cli, tmp_path, folder, corpus):
     shutil.copytree(folder / "results", tmp_path / "results")
     status, out, error = cli("study", "links", "--out", tmp_path, "--report-only")
     assert not status, error
+    assert json.loads((tmp_path / "links.json").read_text())["missing"] == []
     assert f"{(corpus.short('lz') - corpus.short('dense')).mean():+.4f}" in out

@@ -7,13 +7,19 @@ import pytest
 
 from gzattn.errors import GzattnError
 from gzattn.lab.studies import records, scales
-from gzattn.lab.studies.plan import Variant
-from gzattn.lab.studies.records import Curve, RunRecord, comparable_records, read_records
+from gzattn.lab.studies.paper.measure import RunRecord
+from gzattn.lab.studies.paper.plan import Variant, resolve_scale
+from gzattn.lab.studies.paper.study import PaperStudy
+from gzattn.lab.studies.records import Curve
 from gzattn.lab.studies.report.stats import Estimate, bpb_after, steps_to, t_quantile
 from gzattn.lm.training import Settings
 from gzattn.schema import setting
 
 VERSION_1 = Path(__file__).parent / "version-1"
+
+
+def read_records(out, scale=None):
+    return [*records.read_records(out / "results", PaperStudy.kinds, scale).values()]
 
 
 @pytest.mark.parametrize(("degrees", "t"), [(1, 12.706), (2, 4.303), (9, 2.262), (100, 1.984)])
@@ -153,7 +159,7 @@ def test_a_field_newer_than_a_result_takes_its_default(tmp_path, monkeypatch):
         variant: NewVariant
         notes: str = "none"
 
-    monkeypatch.setattr(records, "RunRecord", NewRecord)
+    monkeypatch.setitem(PaperStudy.kinds, "curve", NewRecord)
     shutil.copytree(VERSION_1, tmp_path / "results")
     _, run = read_records(tmp_path)
     assert (run.variant, run.notes) == (NewVariant("gzip", 256, reach=7), "none")
@@ -166,9 +172,9 @@ def test_a_setting_newer_than_a_result_counts_as_its_default(tmp_path, monkeypat
 
     monkeypatch.setattr(scales, "Settings", NewSettings)
     shutil.copytree(VERSION_1, tmp_path / "results")
-    assert len(comparable_records(tmp_path, scales.resolve_scale("smoke", {}), None)) == 2
+    assert len(read_records(tmp_path, resolve_scale("smoke", {}))) == 2
     with pytest.raises(GzattnError, match=r"made with reach 7 \(not 8\)"):
-        comparable_records(tmp_path, scales.resolve_scale("smoke", {"reach": 8}), None)
+        read_records(tmp_path, resolve_scale("smoke", {"reach": 8}))
     assert scales.difference({"reach": 8}, {}) == "reach 8 (not 7)"
 
 

@@ -8,8 +8,9 @@ import sys
 import pytest
 from samples import prose
 
-from gzattn.lab.studies import measure, runs
-from gzattn.lab.studies.plan import STUDIES
+from gzattn.lab import machine
+from gzattn.lab.studies import runner
+from gzattn.lab.studies.catalog import STUDIES
 from gzattn.lm import training
 from gzattn.lm.data import open_corpus
 
@@ -41,7 +42,7 @@ def interrupted(study, monkeypatch):
             signal.raise_signal(signal.SIGTERM)
 
     with monkeypatch.context() as patch:
-        patch.setattr(runs._StepsOnly, "step", step)
+        patch.setattr(runner._StepsOnly, "step", step)
         status, _, err = study("learned", "--seeds", 42)
     assert status == 128 + signal.SIGTERM
     assert "saved at step 3: repeat the command" in err
@@ -50,7 +51,7 @@ def interrupted(study, monkeypatch):
 def test_every_study_runs_and_is_reported(finished):
     summary = json.loads((finished / "all.json").read_text())
     assert (summary["format"], summary["missing"]) == (1, [])
-    assert summary["tables"].keys() >= set(STUDIES)
+    assert summary["tables"].keys() >= STUDIES.keys() - {"all", "links"}
     assert len(summary["tables"]["runs"]["rows"]) == len(os.listdir(finished / "runs")) == 41
     page, text = ((finished / f"all.{kind}").read_text("utf-8") for kind in ("html", "md"))
     figures = os.listdir(finished / "figures")
@@ -97,7 +98,7 @@ def test_a_dry_run_says_what_is_done(study, carried):
 def test_an_interrupted_run_resumes_to_the_same_result(
     study, interrupted, finished, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(measure, "hardware_kind", lambda *_: "another machine")
+    monkeypatch.setattr(machine, "hardware_kind", lambda *_: "another machine")
     status, out, _ = study("learned", "--seeds", 42)
     assert status == 0
     assert untimed(tmp_path, GZIP) == untimed(finished, GZIP)

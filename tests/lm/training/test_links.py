@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import warnings
 
 import pytest
@@ -17,8 +18,10 @@ from gzattn.lm.model.generation import Decoder
 from gzattn.lm.training import hardware, passes
 from gzattn.lm.training.batches import make_batch
 from gzattn.lm.training.checkpoint import read_model
+from gzattn.lm.training.settings import link_settings
 from gzattn.lm.training.trainer import Trainer
 from gzattn.lm.training.world import join
+from gzattn.masks import METHODS
 
 LZ = {"method": "lz", "links": 3, "min_match": 2}
 
@@ -74,6 +77,41 @@ def test_a_finished_model_can_generate_with_fading(cli, linked, train, run):
     assert (status, out) == (1, "") and "fade" in err
     train(run, **LZ, fade=50, steps=1)
     assert [gzattn.load(run, fade=fade).config.fade for fade in (None, 0)] == [50, 0]
+
+
+def test_a_finished_model_takes_every_setting_of_links(cli, linked, books):
+    assert link_settings() == [
+        name for name in METHODS["lz"].settings if name not in ("window", "split_heads")
+    ]
+    for name in link_settings():
+        assert getattr(gzattn.load(linked, **{name: 7}).config, name) == 7
+        assert cli("generate", linked, f"--{name.replace('_', '-')}=7", "--max-bytes=1")[0] == 0
+    assert "lz, reach 100, fade 96," in cli("eval", linked, books[1], "--reach=100", "--fade=96")[1]
+    with pytest.raises(gzattn.GzattnError, match="load has no setting dim"):
+        gzattn.load(linked, dim=8)
+
+
+def test_a_setting_that_the_method_ignores_draws_one_warning(cli, linked, trained, text, run):
+    def ignored(*words):
+        status, _, err = cli(*words)
+        assert status == 0, err
+        return re.findall(r"warning: the method \S+ ignores ([^:]*)", err)
+
+    start = [
+        "train",
+        "--config",
+        linked / "settings.toml",
+        "--out",
+        run,
+        "--overwrite",
+        "--steps=1",
+    ]
+    assert ignored(*start, "--top-k=3") == ["top_k"]
+    assert ignored(*start) == ignored("train", "--out", run, "--resume") == []
+    assert ignored("eval", linked, "--chunks=1", "--top-k=3") == ["top_k"]
+    assert ignored("eval", linked, "--chunks=1", "--method=local") == []
+    assert ignored("generate", trained, "--max-bytes=1", "--fade=9") == ["fade"]
+    assert ignored("inspect", text, "--method=lz", "--top-k=3", "--scorer=hash") == ["top_k"]
 
 
 def test_whole_shows_its_progress(linked, books):

@@ -1,16 +1,13 @@
 """What a benchmark runs on."""
 
-import contextlib
-import platform
-import re
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import torch
 
 from gzattn.attention import native
 from gzattn.errors import GzattnError, warn
+from gzattn.lab.machine import device_name
 from gzattn.lm.data import Corpus
 from gzattn.lm.training.hardware import memory_limit
 
@@ -55,7 +52,7 @@ class Setup:
     def describe(self) -> dict[str, Any]:
         kernel = self.device.type == "cpu" and native.instruction_sets()
         return {
-            "hardware": _hardware(self.device),
+            "hardware": device_name(self.device),
             "threads": torch.get_num_threads(),
             "instruction_set": native.instruction_set() if kernel else None,
             "torch": torch.__version__,
@@ -66,12 +63,3 @@ class Setup:
             "precision": self.precision,
             "rounds": self.rounds,
         }
-
-
-def _hardware(device: torch.device) -> str:
-    if device.type == "cuda":
-        return torch.cuda.get_device_name(device)
-    with contextlib.suppress(OSError):
-        if found := re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()):
-            return found[1]
-    return platform.machine()

@@ -1,1 +1,1 @@
-"""The paper's experiments and their controls. The interface is `gzattn study` and its files."""
+"""Planned experiments. The interface is `gzattn study` and its files; a study is a `Study`."""

@@ -1,5 +1,6 @@
 """The result files: all that a study keeps of a run. See docs/studies.md.
 
+A record is a dataclass with a `name`, a `scale` and `data`, and `test` if it scored test documents.
 A file that lacks a field gets its default, so a new field needs one: the behaviour before it.
 """
 
@@ -15,14 +16,11 @@ from typing import Annotated, Any
 import msgspec
 
 from gzattn.errors import GzattnError
-from gzattn.lab.studies.plan import Run, Variant
-from gzattn.lab.studies.scales import Scale, difference, other_data
+from gzattn.lab.studies.scales import difference, other_data, validation_steps
 from gzattn.lm.data import Corpus
-from gzattn.lm.files import replacing
+from gzattn.lm.files import write_file
 
 FORMAT = 1
-RESULTS = "results"
-EDGES = "edges"
 _MAX_NAMES = 500  # PG-19 has 28,602 books, and a result file is meant to be committed
 _NEEDED = ("seq_len", "steps", "batch_size", "dim", "layers", "heads", "eval_every")
 
@@ -60,130 +58,46 @@ class Curve:
     validation_bpb: list[Finite]
 
     def __post_init__(self) -> None:
-        if {len(column) for column in vars(self).values()} != {len(self.steps) or None}:
-            raise ValueError("the columns of its curve are empty or of unequal length")
-        if min(*self.steps, *self.seconds) <= 0:
-            raise ValueError("its curve has a step or a time that is not above 0")
+        check_columns(*vars(self).values())
+        if min(self.seconds) <= 0:
+            raise ValueError("its curve has a time that is not above 0")
 
 
-@dataclass(frozen=True)
-class Final:
-    bpb: Finite
-    stderr: Finite | None
-    bytes: int
-    future_price_bpb: Finite
+def check_columns(sizes: list[int], *others: list) -> None:
+    if min(sizes, default=0) <= 0 or any(len(other) != len(sizes) for other in others):
+        raise ValueError("its lists are empty or of unequal length")
 
 
-@dataclass(frozen=True)
-class RunRecord:
-    variant: Variant
-    seed: int
-    final: Final
-    curve: Curve
-    context: dict[str, Finite]  # bits per byte of the tail, by budget; empty for sbm
-    density: Finite | None  # None for sbm
-    parameters: int
-    settings: dict[str, Any]
-    compressor: str | None
-    hardware: list[str]  # more than one kind if the run moved
-    software: dict[str, str]
-    scale: Scale
-    data: Data
-
-    @property
-    def name(self) -> str:
-        return Run(self.variant, self.seed).name
-
-    @property
-    def machine(self) -> str | None:
-        """The one kind of hardware that the run's times belong to, if there is one."""
-        return self.hardware[0] if len(self.hardware) == 1 else None
-
-
-@dataclass(frozen=True)
-class EdgeRecord:
-    seq_len: int
-    blocks: int
-    literal_blocks: list[int]  # one entry per sequence
-    edges: dict[str, list[int]]  # long-range block pairs, by mask and sequence
-    compressor: str | None
-    scale: Scale
-    data: Data
-
-    name = EDGES
-
-    def __post_init__(self) -> None:
-        if "gzip" not in self.edges or not all([self.blocks, self.literal_blocks]):
-            raise ValueError("it counts no sequence")
-        if any(len(counts) != len(self.literal_blocks) for counts in self.edges.values()):
-            raise ValueError("its lists are of unequal length")
-
-
-Record = RunRecord | EdgeRecord
+def check_settings(settings: Mapping[str, Any], curve: Curve | None = None) -> None:
+    """Stored settings must have all that a report reads, and a run's curve must follow them."""
+    complete = all(type(settings.get(name)) is int for name in _NEEDED)
+    if not complete or (curve and curve.steps != validation_steps(settings)):
+        raise ValueError("it does not fit its own scale")
 
 
 class _Versioned(msgspec.Struct):
     format: int
 
 
-def record_path(out: Path, name: str) -> Path:
-    return out / RESULTS / f"{name}.json"
-
-
-def replace_file(path: Path, content: bytes) -> None:
+def write_record(folder: Path, record: Any) -> None:
     """All or nothing: a result file that exists marks its run as done."""
-    try:
-        with replacing(path, f".{path.name}.{os.getpid()}") as draft:  # no lock guards the folder
-            draft.write_bytes(content)
-    except OSError as error:
-        raise GzattnError(
-            f"cannot write {path} ({error.strerror or error}): mend that and repeat the command"
-        ) from error
-
-
-def write_record(out: Path, record: Record) -> None:
-    write_json(record_path(out, record.name), record)
-
-
-def write_json(path: Path, record: Any) -> None:
     fields = {"format": FORMAT} | dataclasses.asdict(record)
     lines = (f' "{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
-    replace_file(path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
+    write_file(folder / f"{record.name}.json", ("{\n" + ",\n".join(lines) + "\n}\n").encode())
 
 
-def read_records(out: Path) -> list[Record]:
-    return read_folder(out / RESULTS, {"edges": EdgeRecord}, RunRecord)
-
-
-def read_folder(folder: Path, kinds: Mapping[str, type], otherwise: type) -> list[Any]:
-    """`kinds` names, for each class of record, a field that it alone has."""
-    paths = sorted(folder.glob("*.json"))
-    return [_read(path, kinds, otherwise) for path in paths if not path.name.startswith(".")]
-
-
-def incomparable(path: Path, cause: str) -> GzattnError:
-    return GzattnError(
-        f"{path} was made with {cause}, so it cannot be compared with the rest: "
-        "use the same scale, settings and data throughout, or another --out"
-    )
-
-
-def damaged(path: Path, cause: object) -> GzattnError:
-    return GzattnError(
-        f"{path} is damaged or not a result ({cause}): "
-        "restore it from a copy, or remove it to have it made again"
-    )
-
-
-def _read(path: Path, kinds: Mapping[str, type], otherwise: type) -> Any:
+def _read(path: Path, kinds: Mapping[str, type]) -> Any:
     try:
         fields = json.loads(path.read_bytes())  # msgspec reads neither UTF-16 nor lone surrogates
         version = msgspec.convert(fields, _Versioned).format
         if version <= FORMAT:
-            kind = next((kinds[name] for name in kinds if name in fields), otherwise)
+            kind = next((kinds[name] for name in kinds if name in fields), kinds["curve"])
             record: Any = msgspec.convert(fields, kind, str_keys=True)
     except (ValueError, msgspec.ValidationError, RecursionError) as error:
-        raise damaged(path, error) from error
+        raise GzattnError(
+            f"{path} is damaged or not a result ({error}): "
+            "restore it from a copy, or remove it to have it made again"
+        ) from error
     if version > FORMAT:
         raise GzattnError(
             f"{path} has format {version}, newer than this gzattn's {FORMAT}: upgrade gzattn"
@@ -193,30 +107,31 @@ def _read(path: Path, kinds: Mapping[str, type], otherwise: type) -> Any:
     return record
 
 
-def is_complete(settings: Mapping[str, Any]) -> bool:
-    """Whether stored settings have all that a report reads."""
-    return all(type(settings.get(name)) is int for name in _NEEDED)
+def read_records(
+    folder: Path,
+    kinds: Mapping[str, type],
+    scale: Any = None,
+    data: Data | None = None,
+    test: Split | None = None,
+) -> dict[str, Any]:
+    """The folder's results by name. They must agree with what is given, and with each other.
 
-
-def _fits_its_scale(record: Record) -> bool:
-    if not record.scale.lengths or not is_complete(record.scale.settings):
-        return False
-    return isinstance(record, EdgeRecord) or record.curve.steps == record.scale.validation_steps
-
-
-def comparable_records(out: Path, scale: Scale | None, data: Data | None) -> list[Record]:
-    """The folder's results, which must agree with `scale` and `data`, and with each other."""
-    records = read_records(out)
-    for record in records:
-        path = record_path(out, record.name)
-        if not _fits_its_scale(record):
-            raise damaged(path, "it does not fit its own scale")
-        scale, data = scale or record.scale, data or record.data
-        cause = difference(record.scale.terms, scale.terms)
+    `kinds` names, for each class of record, a field that it alone has.
+    """
+    records = {path: _read(path, kinds) for path in sorted(folder.glob("[!.]*.json"))}
+    for path, record in records.items():
+        own_test = getattr(record, "test", None)
+        scale, data, test = scale or record.scale, data or record.data, test or own_test
+        cause = next(filter(None, map(difference, record.scale.terms, scale.terms)), "")
         if cause and record.scale.base != scale.base:
             cause = f"--scale {record.scale.base} (not {scale.base})"
         if not cause and record.data.digests != data.digests:
             cause = other_data(record.scale.settings, scale.settings)
+        if not cause and test and own_test and own_test.digest != test.digest:
+            cause = "other test data"
         if cause:
-            raise incomparable(path, cause)
-    return records
+            raise GzattnError(
+                f"{path} was made with {cause}, so it cannot be compared with the rest: "
+                "use the same scale, settings and data throughout, or another --out"
+            )
+    return {record.name: record for record in records.values()}

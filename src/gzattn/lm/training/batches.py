@@ -20,7 +20,7 @@ A = TypeVar("A")
 B = TypeVar("B")
 
 IGNORED = -100  # a target that the loss skips
-AHEAD = 2  # items made before they are asked for
+PREFETCH = 2  # items made before they are asked for
 
 
 def mix(*parts: object) -> int:
@@ -38,8 +38,8 @@ def shuffled(index: int, count: int, key: int) -> int:
     low = (1 << half) - 1
     while True:
         left, right = index >> half, index & low
-        for turn in range(6):
-            left, right = right, left ^ (mix(key, turn, right) & low)
+        for round_ in range(6):
+            left, right = right, left ^ (mix(key, round_, right) & low)
         index = left << half | right
         if index < count:
             return index
@@ -120,7 +120,7 @@ def prefetched(make: Callable[[A], B], items: Iterable[A]) -> Generator[B, None,
         pending: deque[Future[B]] = deque()
         for item in items:
             pending.append(pool.submit(make, item))
-            if len(pending) > AHEAD:
+            if len(pending) > PREFETCH:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -17,8 +17,9 @@ from safetensors.torch import save_file
 from gzattn.errors import GzattnError, warn
 from gzattn.lm.model import ByteLM, ModelConfig
 from gzattn.lm.run_files import CHECKPOINT
-from gzattn.lm.training.hardware import own_randomness
-from gzattn.lm.training.settings import Settings
+from gzattn.lm.training.hardware import fork_rng
+from gzattn.lm.training.settings import Settings, link_settings
+from gzattn.masks.config import warn_of_ignored
 from gzattn.masks.scorers import identity
 
 FORMAT = 1
@@ -44,11 +45,11 @@ def check_compressor(header: Header, model: ModelConfig) -> None:
     """Warn if `model` means to use the run's scorer and would get other scores from it."""
     if header.compressor is None or model.scorer != header.settings.model.scorer:
         return
-    found = compressor_name(model)
-    if found not in (None, header.compressor):
+    local = compressor_name(model)
+    if local not in (None, header.compressor):
         warn(
             f"this run was trained with the compressor {header.compressor} and this machine has "
-            f"{found}, so some masks differ: install the same {model.scorer} library for equal ones"
+            f"{local}, so some masks differ: install the same {model.scorer} library for equal ones"
         )
 
 
@@ -181,15 +182,20 @@ def read_model(run: str | os.PathLike[str], **mask: Any) -> tuple[ByteLM, Header
                 f"learned pattern has weights of its own: train with --method {config.method}"
             )
         check_compressor(header, config)
-        with own_randomness(torch.device("cpu")):
+        warn_of_ignored(config.method, mask)
+        with fork_rng(torch.device("cpu")):
             model = ByteLM(config)
         _read_weights(file, path, model)
     return model.eval(), header
 
 
-def load(run_dir: str | os.PathLike[str], *, fade: int | None = None) -> ByteLM:
+def load(run_dir: str | os.PathLike[str], **links: int | None) -> ByteLM:
     """A run's model, on the CPU and in eval mode: model(ids) gives logits [batch, length, 256].
 
-    `fade` replaces the run's own setting, for texts longer than those it was trained on.
+    `links` are settings of links, such as `fade` or `reach`. Unless None, they replace the run's.
     """
-    return read_model(run_dir, **{} if fade is None else {"fade": fade})[0]
+    if unknown := sorted(links.keys() - link_settings()):
+        raise GzattnError(
+            f"load has no setting {unknown[0]}: it takes {', '.join(link_settings())}"
+        )
+    return read_model(run_dir, **{name: x for name, x in links.items() if x is not None})[0]

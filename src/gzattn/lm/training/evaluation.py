@@ -13,17 +13,46 @@ import torch.nn.functional as F
 from gzattn.errors import GzattnError, warn
 from gzattn.lm.data import Corpus, ReadOptions, open_corpus, open_splits
 from gzattn.lm.data.splits import shares_training_files
-from gzattn.lm.model import ByteLM
+from gzattn.lm.model import ByteLM, ModelConfig
 from gzattn.lm.model.reading import PIECE
 from gzattn.lm.training import hardware, passes
 from gzattn.lm.training.batches import IGNORED
 from gzattn.lm.training.checkpoint import read_model
+from gzattn.lm.training.settings import link_settings
 from gzattn.lm.training.world import World, join
 from gzattn.masks.limits import MAX_LENGTH, check_int
+from gzattn.schema import MAX_INT, Options, setting
 
 Progress = Callable[[int, int], None]
 
 _SPACE = torch.tensor([bytes([byte]).isspace() for byte in range(256)])
+
+
+@dataclass(frozen=True)
+class Scoring(Options):
+    whole: bool = setting(False, "Read each document in one pass, so that links reach all of it.")
+    chunks: int | None = setting(
+        None, "Score only this many windows, a fixed sample. The paper uses 30.", ge=1, le=2**31 - 1
+    )
+    stride: int | None = setting(None, "Slide the window by this many bytes, for more context.")
+    seq_len: int | None = setting(None, "Bytes per window, if not the run's.", ge=1, le=MAX_LENGTH)
+    words: int | None = setting(None, "Words for the perplexity, if not ours.", ge=1, le=MAX_INT)
+    precision: str = setting("fp32", "fp32, bf16, or auto for the faster one.")
+
+    def window(self, config: ModelConfig) -> tuple[int, int]:
+        """Its length and its stride. Windows score only their new bytes."""
+        if self.whole and (self.seq_len, self.stride, self.chunks) != (None, None, None):
+            raise GzattnError("--whole has no windows: leave out --seq-len, --stride and --chunks")
+        length = self.seq_len or config.seq_len
+        stride = length if self.stride is None else self.stride
+        check_int("stride", stride, 1, length)
+        if config.positions == "learned" and length > config.seq_len:
+            raise GzattnError(
+                f"this model learned {config.seq_len} positions: use a --seq-len of at most that"
+            )
+        if self.chunks and (stride != length or self.words):
+            raise GzattnError("--chunks scores separate windows: leave out --stride and --words")
+        return (PIECE, PIECE) if self.whole else (length, stride)
 
 
 class DocumentScore(NamedTuple):
@@ -49,8 +78,7 @@ class Evaluation:
     future_price_bpb: float  # one bit for each flag of a mask that reads the future
     documents: list[DocumentScore]
     whole: bool  # then the windows are the pieces in which documents were read
-    reach: int | None  # of the links, where it is limited
-    fade: int | None = None  # the distance past which links fade, where they do
+    link_settings: dict[str, int | None]  # those that are off by default; None where they are off
 
 
 def _standard_error(count: float, spread: float, size: float) -> float | None:
@@ -62,32 +90,18 @@ def score(
     model: ByteLM,
     corpus: Corpus,
     *,
-    seq_len: int | None = None,
-    stride: int | None = None,
-    chunks: int | None = None,
-    words: int | None = None,
-    whole: bool = False,
-    precision: str = "fp32",
     world: World | None = None,
     progress: Progress | None = None,
+    **scoring: Any,
 ) -> Evaluation:
-    """Score every byte once, or only `chunks` windows. All of `world` call it and get the result.
-
-    Windows advance by `stride` and score only their new bytes. `words` replaces our word count.
-    With `whole`, each byte is predicted from all of its document that comes before it.
-    """
-    if whole and (seq_len, stride, chunks) != (None, None, None):
-        raise GzattnError("--whole has no windows: leave out --seq-len, --stride and --chunks")
-    world = world or World(0, 1, next(model.parameters()).device)
-    length = model.config.seq_len if seq_len is None else seq_len
-    stride = length if stride is None else stride
-    _check_options(model, length, stride, chunks, words)
-    precision = hardware.pick_precision(precision, world.device)
+    """Score every byte once, as the options of `Scoring` say. All of `world` get the result."""
+    options, world = Scoring(**scoring), world or World(0, 1, next(model.parameters()).device)
+    whole, (length, stride) = options.whole, options.window(model.config)
+    precision = hardware.pick_precision(options.precision, world.device)
     if whole:
-        length = stride = PIECE
         total, predictions = passes.whole(model, corpus, world, precision)
     else:
-        total, predictions = passes.in_windows(model, corpus, world, length, stride, chunks)
+        total, predictions = passes.in_windows(model, corpus, world, length, stride, options.chunks)
 
     by_document = torch.zeros(len(corpus), 2, dtype=torch.float64)  # bits, bytes
     products = torch.zeros(2, 2, dtype=torch.float64)  # of the windows' (bits, bytes)
@@ -97,7 +111,7 @@ def score(
         stack.enter_context(torch.no_grad())
         stack.enter_context(hardware.autocast(precision, world.device))
         remedy = "score with a lower --reach" if whole else "score with a lower --seq-len"
-        stack.enter_context(hardware.explained_memory(remedy))
+        stack.enter_context(hardware.explain_oom(remedy))
         stack.callback(model.train, model.training)
         model.eval()
         for numbers, batch, logits, future_flags in predictions:
@@ -127,7 +141,7 @@ def score(
         products = by_document.T @ by_document
     residual = torch.tensor([1, -bpb], dtype=torch.float64)
     spread = float(residual @ products @ residual)
-    words = counted if words is None else words
+    words = options.words or counted
     return Evaluation(
         bpb=bpb,
         bytes=int(all_bytes),
@@ -144,26 +158,16 @@ def score(
         future_price_bpb=flags / all_bytes,
         documents=documents,
         whole=whole,
-        reach=model.config.reach or None if model.config.method_class.linked else None,
-        fade=model.config.fade or None if model.config.link_heads else None,
+        link_settings=_optional_link_settings(model.config),
     )
 
 
-def _check_options(
-    model: ByteLM, length: int, stride: int, chunks: int | None, words: int | None
-) -> None:
-    check_int("seq_len", length, 1, MAX_LENGTH)
-    check_int("stride", stride, 1, length)
-    if model.config.positions == "learned" and length > model.config.seq_len:
-        raise GzattnError(
-            f"this model learned {model.config.seq_len} positions: use a --seq-len of at most that"
-        )
-    if words is not None:
-        check_int("words", words, 1, 2**63 - 1)
-    if chunks is not None:
-        check_int("chunks", chunks, 1, 2**31 - 1)
-        if stride != length or words is not None:
-            raise GzattnError("--chunks scores separate windows: leave out --stride and --words")
+def _optional_link_settings(config: ModelConfig) -> dict[str, int | None]:
+    used = set(config.method_class.settings)
+    if not config.link_heads:
+        used.discard("fade")  # it changes the priors, which only those heads have
+    optional = (name for name in link_settings() if not config.specs()[name].default)
+    return {name: getattr(config, name) or None if name in used else None for name in optional}
 
 
 def evaluate(

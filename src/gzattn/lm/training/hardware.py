@@ -12,7 +12,7 @@ import torch
 
 from gzattn.errors import GzattnError, warn
 from gzattn.lm.model import ModelConfig
-from gzattn.lm.training.batches import AHEAD
+from gzattn.lm.training.batches import PREFETCH
 from gzattn.lm.training.settings import PRECISIONS, Settings
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -83,7 +83,7 @@ def check_training_fits(
         _check(4 * weights, device, "lower --dim, --ffn or --layers")
     remedy = "lower --seq-len or --micro-batch, or pass --checkpoint-activations"
     _check(3 * weights + activations, device, remedy)
-    waiting = min(AHEAD + 1, settings.steps) * share * length * 16  # int64 inputs and targets
+    waiting = min(PREFETCH + 1, settings.steps) * share * length * 16  # int64 inputs and targets
     _check(waiting, torch.device("cpu"), "lower --batch-size")
 
 
@@ -116,7 +116,7 @@ def _check(needed: int, device: torch.device, remedy: str) -> None:
 
 
 @contextlib.contextmanager
-def explained_memory(remedy: str) -> Iterator[None]:
+def explain_oom(remedy: str) -> Iterator[None]:
     """Turn a failed allocation into one line. The CPU's allocator has no exception of its own."""
     try:
         yield
@@ -127,9 +127,6 @@ def explained_memory(remedy: str) -> Iterator[None]:
         raise GzattnError(f"ran out of memory: {remedy}") from error
 
 
-@contextlib.contextmanager
-def own_randomness(device: torch.device) -> Iterator[None]:
+def fork_rng(device: torch.device) -> contextlib.AbstractContextManager[None]:
     """Put the caller's random state back afterwards."""
-    devices = [] if device.type == "cpu" else [device]
-    with torch.random.fork_rng(devices, device_type=device.type):
-        yield
+    return torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type)

@@ -16,11 +16,28 @@ from gzattn.lm.training.evaluation import score
 from gzattn.lm.training.pacing import Pacer
 from gzattn.lm.training.resume import check_same_data, resumed_settings
 from gzattn.lm.training.run import Metrics, RunWriter
-from gzattn.lm.training.settings import Settings, anchored
+from gzattn.lm.training.settings import Settings, with_absolute_paths
 from gzattn.lm.training.signals import Interrupted, StopRequests
 from gzattn.lm.training.trainer import Trainer
-from gzattn.lm.training.world import World, join
-from gzattn.masks.limits import check_int
+from gzattn.lm.training.world import OnDevice, World, join
+from gzattn.schema import MAX_INT, setting
+
+
+@dataclasses.dataclass(frozen=True)
+class RunOptions(OnDevice):
+    resume: bool = setting(False, "Continue the run in --out, with its own settings and data.")
+    overwrite: bool = setting(False, "Replace the run in --out.")
+    allow_changes: bool = setting(False, "Resume even with other data or optimisation settings.")
+    stop_at: int | None = setting(None, "Pause after this step.", ge=1, le=MAX_INT)
+    max_minutes: float | None = setting(None, "Pause after training this long.", gt=0)
+    fit_minutes: float | None = setting(None, "Shorten the schedule to end after this long.", gt=0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.resume and self.overwrite:
+            raise GzattnError("--resume continues a run and --overwrite replaces it: choose one")
+        if self.allow_changes and not self.resume:
+            raise GzattnError("--allow-changes applies to a resumed run: add --resume")
 
 
 class Observer:
@@ -36,35 +53,23 @@ class Observer:
         """One more step of `steps` is done, logged and, if that was due, saved."""
 
 
-def train(
-    out: str | os.PathLike[str],
-    *,
-    resume: bool = False,
-    overwrite: bool = False,
-    allow_changes: bool = False,
-    stop_at: int | None = None,
-    max_minutes: float | None = None,
-    fit_minutes: float | None = None,
-    device: str = "auto",
-    observer: Observer | None = None,
-    **given: Any,
-) -> Header:
+def train(out: str | os.PathLike[str], *, observer: Observer | None = None, **given: Any) -> Header:
     """Train into the folder `out`, and give the header of the checkpoint left there.
 
-    `given` are settings by their flat names, on top of a preset or, on resuming, of the run's own.
-    `stop_at` and `max_minutes` pause the run early; `fit_minutes` shortens its schedule instead.
+    `given` are RunOptions, and settings on top of a preset or, on resuming, of the run's own.
     Under torchrun every process calls this. After Ctrl-C or SIGTERM it saves and raises
     `Interrupted`.
     """
-    _check_request(resume, overwrite, allow_changes, stop_at, max_minutes, fit_minutes)
-    given, world = anchored(given, "."), join(device)
+    options = RunOptions.take(given)
+    resume, allow_changes = options.resume, options.allow_changes
+    given, world = with_absolute_paths(given, "."), join(options.device)
     observer = observer if observer is not None and world.leader else Observer()
     with (
         contextlib.closing(RunWriter(Path(out))) as run,
-        hardware.own_randomness(world.device),
-        hardware.explained_memory("lower --micro-batch, or pass --checkpoint-activations"),
+        hardware.fork_rng(world.device),
+        hardware.explain_oom("lower --micro-batch, or pass --checkpoint-activations"),
     ):
-        world.lead(lambda: run.claim(resume, overwrite))
+        world.lead(lambda: run.claim(resume, options.overwrite))
         old = checkpoint.read_header(run.path) if resume else None
         settings = resumed_settings(old, given, allow_changes) if old else Settings.resolve(**given)
         precision = hardware.pick_precision(settings.precision, world.device)
@@ -81,33 +86,14 @@ def train(
         trainer = Trainer(settings, splits.train, world, precision)
         if old:
             checkpoint.restore(run.path, trainer.model, trainer.optimizer)
-        _describe(trainer, header.step, fit_minutes, observer)
+        _describe(trainer, header.step, options.fit_minutes, observer)
         with StopRequests() as requests:
             if old is None or dataclasses.replace(old, compressor=compressor) != header:
                 world.lead(lambda: run.save(header, trainer.model, trainer.optimizer))
             world.lead(lambda: run.begin(header))
-            session = _Session(trainer, splits.validation, run, header, observer, requests)
-            session.run(stop_at, max_minutes, fit_minutes)
-        return session.saved
-
-
-def _check_request(
-    resume: bool,
-    overwrite: bool,
-    allow_changes: bool,
-    stop_at: int | None,
-    max_minutes: float | None,
-    fit_minutes: float | None,
-) -> None:
-    if resume and overwrite:
-        raise GzattnError("--resume continues a run and --overwrite replaces it: choose one")
-    if allow_changes and not resume:
-        raise GzattnError("--allow-changes applies to a resumed run: add --resume")
-    if stop_at is not None:
-        check_int("stop_at", stop_at, 1, 2**63 - 1)
-    for name, minutes in (("max_minutes", max_minutes), ("fit_minutes", fit_minutes)):
-        if minutes is not None and not minutes > 0:
-            raise GzattnError(f"{name} must be above 0, not {minutes}")
+            loop = _Loop(trainer, splits.validation, run, header, observer, requests)
+            loop.run(options)
+        return loop.saved
 
 
 def _check_machine(settings: Settings, world: World, precision: str) -> None:
@@ -155,7 +141,7 @@ def _describe(trainer: Trainer, step: int, fit_minutes: float | None, observer: 
 
 
 @dataclasses.dataclass
-class _Session:
+class _Loop:
     trainer: Trainer
     validation: Corpus
     writer: RunWriter
@@ -163,14 +149,14 @@ class _Session:
     observer: Observer
     requests: StopRequests
 
-    def run(self, stop_at: int | None, max_minutes: float | None, fit: float | None) -> None:
+    def run(self, options: RunOptions) -> None:
         trainer, settings, world = self.trainer, self.trainer.settings, self.trainer.world
-        last = min(settings.steps, stop_at or settings.steps)
+        last = min(settings.steps, options.stop_at or settings.steps)
         steps = range(self.saved.step + 1, last + 1)
-        deadline = time.monotonic() + 60 * (max_minutes or math.inf)
-        pacer = Pacer(settings, fit, world) if fit else None
+        deadline = time.monotonic() + 60 * (options.max_minutes or math.inf)
+        pacer = Pacer(settings, options.fit_minutes, world) if options.fit_minutes else None
         seen, seconds, saved_at = self.saved.bytes, self.saved.seconds, time.monotonic()
-        patience = 60 * settings.save_minutes
+        save_interval = 60 * settings.save_minutes
         with contextlib.closing(trainer.batches(steps)) as batches:
             for step in steps:
                 began = time.monotonic()
@@ -181,7 +167,7 @@ class _Session:
 
                 # Clocks and signals differ between processes; one that wants to stop stops all.
                 late, save_due, signum = world.max(
-                    [now >= deadline, now - saved_at >= patience, self.requests.signum]
+                    [now >= deadline, now - saved_at >= save_interval, self.requests.signum]
                 )
                 periodic = settings.eval_every and step % settings.eval_every == 0
                 ending = late or step in (last, trainer.settings.steps)

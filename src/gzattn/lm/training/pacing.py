@@ -6,7 +6,7 @@ import time
 from gzattn.lm.training.settings import Settings
 from gzattn.lm.training.world import World
 
-_MEMORY = 0.95  # of the running mean of a step's duration
+_DECAY = 0.95  # of the running mean of a step's duration
 
 
 class Pacer:
@@ -21,8 +21,8 @@ class Pacer:
     def plan(self, step: int, current: Settings) -> Settings:
         """The settings for what follows `step`: at least one more, and no more than in full."""
         now = time.monotonic()
-        self._seconds = _MEMORY * self._seconds + now - self._before
-        self._weight, self._before = _MEMORY * self._weight + 1, now
+        self._seconds = _DECAY * self._seconds + now - self._before
+        self._weight, self._before = _DECAY * self._weight + 1, now
         left = (self._deadline - now) * self._weight / max(self._seconds, 1e-9)
         steps = int(min(step + max(left, 1), self._full.steps))
         planned = self._full.shortened(-self._world.max([-steps])[0])  # the slowest process decides

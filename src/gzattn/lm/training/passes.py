@@ -64,11 +64,6 @@ def _windows(
     return len(numbers), map(window, numbers)
 
 
-def _groups(windows: Iterator[_Window], size: int) -> Iterator[list[_Window]]:
-    while group := list(itertools.islice(windows, size)):
-        yield group
-
-
 def _prepare(
     model: ByteLM, corpus: Corpus, length: int, group: list[_Window]
 ) -> tuple[list[_Window], Batch, int]:
@@ -88,7 +83,8 @@ def in_windows(
     hardware.check_scoring_fits(model.config, longest, world.device)
     total, windows = _windows(corpus, length, stride, chunks)
     size = max(_BATCH_BYTES // longest, 1)
-    groups = itertools.islice(_groups(windows, size), world.rank, None, world.size)
+    batched = iter(lambda: list(itertools.islice(windows, size)), [])
+    groups = itertools.islice(batched, world.rank, None, world.size)
 
     def predict() -> Generator[Prediction, None, None]:
         prepared = batches.prefetched(functools.partial(_prepare, model, corpus, length), groups)

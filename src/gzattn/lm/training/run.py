@@ -15,7 +15,7 @@ import torch
 from gzattn.errors import GzattnError
 from gzattn.lm.files import replacing, sync
 from gzattn.lm.model import ByteLM
-from gzattn.lm.run_files import METRICS, SETTINGS, TENSORBOARD
+from gzattn.lm.run_files import METRICS, RUN_FILES, SETTINGS, TENSORBOARD
 from gzattn.lm.training import checkpoint
 from gzattn.lm.training.checkpoint import CHECKPOINT, Header
 from gzattn.lm.training.settings import Settings
@@ -61,9 +61,9 @@ class RunWriter:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._held = contextlib.ExitStack()
-        self._board: Any = None
-        self._described: Settings | None = None
+        self._resources = contextlib.ExitStack()
+        self._tensorboard: Any = None
+        self._written: Settings | None = None
 
     def claim(self, resume: bool, overwrite: bool) -> None:
         """Take the lock, which the system releases however this process ends."""
@@ -74,18 +74,17 @@ class RunWriter:
         made = not self.path.exists()
         self.path.mkdir(parents=True, exist_ok=True)
         try:
-            self._held.enter_context(filelock.FileLock(self.path / _LOCK, timeout=0))
+            self._resources.enter_context(filelock.FileLock(self.path / _LOCK, timeout=0))
         except filelock.Timeout:
             raise GzattnError(
                 f"another trainer is writing {self.path}: stop it, or choose another --out"
             ) from None
         if made:
-            self._held.callback(self._remove_if_unused)
-        names = (CHECKPOINT, SETTINGS, METRICS, TENSORBOARD)
-        found = [name for name in names if (self.path / name).exists()]
-        if found and not (resume or overwrite):
+            self._resources.callback(self._remove_if_unused)
+        present = [name for name in RUN_FILES if (self.path / name).exists()]
+        if present and not (resume or overwrite):
             raise GzattnError(
-                f"{self.path} already holds a run ({found[0]}): continue it with --resume, "
+                f"{self.path} already holds a run ({present[0]}): continue it with --resume, "
                 "replace it with --overwrite, or choose another --out"
             )
 
@@ -95,7 +94,7 @@ class RunWriter:
 
     def begin(self, header: Header) -> None:
         """Bring the other files in line with the checkpoint, which may be behind them."""
-        self._describe(header.settings)
+        self._write_settings(header.settings)
         lines = _whole_lines(self.path / METRICS)
         kept = sum(size for metrics, size in lines if metrics.step <= header.step)
         with self._writing(METRICS), (self.path / METRICS).open("ab") as file:
@@ -107,7 +106,7 @@ class RunWriter:
             from torch.utils.tensorboard import SummaryWriter  # optional; `train` has checked
 
             board = SummaryWriter(self.path / TENSORBOARD, purge_step=header.step + 1)
-            self._board = self._held.enter_context(board)
+            self._tensorboard = self._resources.enter_context(board)
 
     def log(self, metrics: Metrics) -> None:
         with self._writing(METRICS), (self.path / METRICS).open("ab", buffering=0) as file:
@@ -115,11 +114,11 @@ class RunWriter:
             if file.write(line) < len(line):
                 file.truncate(size)
                 raise OSError("the disk is full")
-        if self._board is not None:
+        if self._tensorboard is not None:
             with self._writing(TENSORBOARD):
                 for name, value in vars(metrics).items():
                     if name != "step" and value is not None:
-                        self._board.add_scalar(name, value, metrics.step)
+                        self._tensorboard.add_scalar(name, value, metrics.step)
 
     def save(self, header: Header, model: ByteLM, optimizer: torch.optim.Optimizer) -> None:
         if (self.path / METRICS).exists():  # the checkpoint must never get ahead of the metrics
@@ -127,13 +126,13 @@ class RunWriter:
                 sync(self.path / METRICS)
         with self._writing(CHECKPOINT), replacing(self.path / CHECKPOINT, _SCRATCH) as draft:
             checkpoint.write(draft, header, model, optimizer)
-        self._describe(header.settings)
+        self._write_settings(header.settings)
 
-    def _describe(self, settings: Settings) -> None:
-        if settings != self._described:
+    def _write_settings(self, settings: Settings) -> None:
+        if settings != self._written:
             with self._writing(SETTINGS), replacing(self.path / SETTINGS, _SCRATCH) as draft:
                 draft.write_bytes(settings_text(settings).encode(errors="replace"))
-            self._described = settings
+            self._written = settings
 
     @contextlib.contextmanager
     def _writing(self, name: str) -> Iterator[None]:
@@ -148,4 +147,4 @@ class RunWriter:
             ) from error
 
     def close(self) -> None:
-        self._held.close()
+        self._resources.close()

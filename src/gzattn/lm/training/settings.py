@@ -11,6 +11,7 @@ from gzattn.errors import GzattnError
 from gzattn.lm.data import ReadOptions, stdin
 from gzattn.lm.data.options import READING_RULES, RULES_HELP
 from gzattn.lm.model import ModelConfig
+from gzattn.masks import METHODS, MaskConfig
 from gzattn.schema import MAX_INT, Schema, Texts, setting
 
 PRECISIONS = ("auto", "fp32", "bf16")
@@ -109,7 +110,14 @@ class Settings(Running, Sources, Optimisation, ModelConfig):
         return self.lr * (floor + (1 - floor) * (1 + math.cos(angle)) / 2)
 
 
-def anchored(given: Mapping[str, Any], folder: str | os.PathLike[str]) -> dict[str, Any]:
+def link_settings() -> list[str]:
+    """The mask settings that only methods with links read. A trained model may be given others."""
+    linked = {name for method in METHODS.values() if method.linked for name in method.settings}
+    others = {name for method in METHODS.values() if not method.linked for name in method.settings}
+    return [name for name in MaskConfig.specs() if name in linked - others]
+
+
+def with_absolute_paths(given: Mapping[str, Any], folder: str | os.PathLike[str]) -> dict[str, Any]:
     """`given` with its paths made absolute, so that a run resumes from any working directory."""
     values = Settings.checked(given)
     for name in values.keys() & PATH_SETTINGS:

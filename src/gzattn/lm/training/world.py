@@ -13,10 +13,16 @@ import torch
 import torch.distributed as dist
 
 from gzattn.errors import GzattnError
+from gzattn.schema import Options, setting
 
 T = TypeVar("T")
 
-_PATIENCE = datetime.timedelta(hours=2)  # one node may still be packing what another has cached
+_TIMEOUT = datetime.timedelta(hours=2)  # one node may still be packing what another has cached
+
+
+@dataclass(frozen=True)
+class OnDevice(Options):
+    device: str = setting("auto", "auto, cpu, cuda, cuda:N or mps.")
 
 
 @dataclass(frozen=True)
@@ -50,19 +56,19 @@ class World:
             dist.all_gather_object(values, value)
         return values
 
-    def lead(self, action: Callable[[], T]) -> T | None:
-        """Run `action` in the leader. The others wait for it, and fail if it fails."""
-        failure: list[Any] = [None]
-        result = None
+    def lead(self, action: Callable[[], T]) -> T:
+        """Run `action` in the leader, and broadcast its result or its failure to the others."""
+        outcome: list[Any] = [None, None]
         if self.leader:
             try:
-                result = action()
+                outcome[0] = action()
             except (GzattnError, OSError) as error:
-                failure = [error]
+                outcome[1] = error
         if self.size > 1:
-            dist.broadcast_object_list(failure, src=0)
-        if failure[0] is not None:
-            raise failure[0]
+            dist.broadcast_object_list(outcome, src=0)
+        result, failure = outcome
+        if failure is not None:
+            raise failure
         return result
 
 
@@ -97,7 +103,7 @@ def _enter(backend: str) -> None:
     # PyTorch loads this module on demand, and its default arguments keep whatever group exists
     # by then for good. Loaded first, it keeps none, and `_leave` can free ours.
     importlib.import_module("torch.distributed.nn")
-    dist.init_process_group(backend, timeout=_PATIENCE)
+    dist.init_process_group(backend, timeout=_TIMEOUT)
     atexit.register(_leave)
 
 

@@ -72,6 +72,12 @@ def scores(evidence: Iterable[Evidence], weights: Sequence[float]) -> Scores:
     return Scores(*map(list, zip(*rows, strict=True)))
 
 
+def tuned_scores(evidence: Sequence[Evidence]) -> tuple[Scores, list[float]]:
+    """With the match model's weights, which are tuned on this same evidence."""
+    weights = mixing.tune(evidence)
+    return scores(evidence, weights), weights
+
+
 def ppmd(order: int) -> Callable[[bytes], bytes]:
     compress = import_extra("pyppmd", "--test").compress
     return functools.partial(compress, max_order=order, mem_size=_PPMD_MEMORY)
@@ -107,6 +113,6 @@ def step_seconds(series: Series, corpus: Corpus, world: World, precision: str) -
 
         return step
 
-    with hardware.own_randomness(world.device):
+    with hardware.fork_rng(world.device):
         seconds = race({m: stepper(m) for m in series.methods}, _ROUNDS, world.device)
     return {method: round(time, 6) for method, time in seconds.items()}

@@ -1,13 +1,13 @@
 """The runs of the study `links`, and their sizes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from gzattn.errors import GzattnError
+from gzattn.lab.studies.paper.plan import SCALES
 from gzattn.lab.studies.scales import comparable, shared_settings
 
-NAME = "links"
 LZ, LOCAL = "lz", "local"
 SHORT, FULL = "short", "full"
 
@@ -40,6 +40,13 @@ class Design:
     def series(self) -> dict[str, Series]:
         return {SHORT: self.short, FULL: self.full}
 
+    # What a Study asks of its scale.
+    name = base = property(lambda self: self.scale)
+    seeds = property(lambda self: self.short.seeds)
+    settings = property(lambda self: self.short.settings)
+    terms = property(lambda self: [self.short.terms, self.full.terms])
+    gflops = property(lambda self: SCALES[self.scale].gflops)
+
 
 @dataclass(frozen=True)
 class Run:
@@ -50,6 +57,14 @@ class Run:
     @property
     def name(self) -> str:
         return f"{self.series}-seed{self.seed}-{self.method}"
+
+    @property
+    def folder(self) -> str:
+        return f"links-{self.name}"
+
+    @property
+    def test_name(self) -> str:
+        return f"test-{self.name}"
 
     def settings(self, design: Design) -> dict[str, Any]:
         own = {"method": self.method, "seed": self.seed, "mask_seed": self.seed}
@@ -76,30 +91,18 @@ DESIGNS = {
 }
 
 
-def resolve_design(scale: str, changes: Mapping[str, Any]) -> Design:
+def resolve_design(name: str, changes: Mapping[str, Any]) -> Design:
     """The named scale with `changes` on top of both series, and every setting spelled out."""
-    if scale not in DESIGNS:
+    if name not in DESIGNS:
         raise GzattnError(
-            f"the study {NAME} has no scale {scale!r}: choose {' or '.join(DESIGNS)}, "
+            f"the study links has no scale {name!r}: choose {' or '.join(DESIGNS)}, "
             "and change its sizes with --config"
         )
     short, full = (
         replace(series, settings=shared_settings(series.settings, changes))
-        for series in DESIGNS[scale].series.values()
+        for series in DESIGNS[name].series.values()
     )
-    return Design(scale, short, full)
-
-
-def plan(design: Design, seeds: Iterable[int]) -> list[Run]:
-    """The short runs seed by seed, and then the full ones whose seed is among `seeds`."""
-    seeds = list(dict.fromkeys(seeds))
-    chosen = {SHORT: seeds, FULL: [seed for seed in design.full.seeds if seed in seeds]}
-    return [
-        Run(name, seed, method)
-        for name, series in design.series.items()
-        for seed in chosen[name]
-        for method in series.methods
-    ]
+    return Design(name, short, full)
 
 
 def reaches(longest: int) -> list[int]:

@@ -1,15 +1,9 @@
-"""The result files of the study `links`. See docs/studies.md.
-
-As for the other studies, a new field needs a default: the behaviour before it.
-"""
+"""What the study `links` keeps in its result files."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
-from gzattn.lab.studies import records
-from gzattn.lab.studies.links.plan import NAME, Design, Run
-from gzattn.lab.studies.records import RESULTS, Curve, Data, Finite, Split
-from gzattn.lab.studies.scales import difference, validation_steps
+from gzattn.lab.studies.links.plan import Design, Run
+from gzattn.lab.studies.records import Curve, Data, Finite, Split, check_columns, check_settings
 
 PACE, COMPRESSORS = "pace", "compressors"
 
@@ -23,12 +17,7 @@ class Scores:
     mixed_bits: list[Finite]  # with the match model
 
     def __post_init__(self) -> None:
-        _check_columns(self.bytes, self.bits, self.mixed_bits)
-
-
-def _check_columns(sizes: list[int], *others: list) -> None:
-    if min(sizes, default=0) <= 0 or any(len(other) != len(sizes) for other in others):
-        raise ValueError("its lists are empty or of unequal length")
+        check_columns(self.bytes, self.bits, self.mixed_bits)
 
 
 @dataclass(frozen=True)
@@ -44,6 +33,12 @@ class _Record:
     design: Design
     data: Data
 
+    scale = property(lambda self: self.design)
+
+    def __post_init__(self) -> None:
+        for series in self.design.series.values():
+            check_settings(series.settings)
+
 
 @dataclass(frozen=True)
 class RunRecord(_Record):
@@ -57,9 +52,13 @@ class RunRecord(_Record):
     software: dict[str, str]
     faded: Faded | None = None
 
-    @property
-    def name(self) -> str:
-        return self.run.name
+    name = property(lambda self: self.run.name)
+    seed = property(lambda self: self.run.seed)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        series = self.design.series.get(self.run.series)
+        check_settings(series.settings if series else {}, self.curve)
 
 
 @dataclass(frozen=True)
@@ -69,9 +68,7 @@ class HeldOutRecord(_Record):
     scores: Scores
     faded: Scores | None = None
 
-    @property
-    def name(self) -> str:
-        return held_out_name(self.run)
+    name = property(lambda self: self.run.test_name)
 
 
 @dataclass(frozen=True)
@@ -83,7 +80,8 @@ class CompressorRecord(_Record):
     name = COMPRESSORS
 
     def __post_init__(self) -> None:
-        _check_columns(self.bytes, *self.compressed_bits.values())
+        super().__post_init__()
+        check_columns(self.bytes, *self.compressed_bits.values())
 
 
 @dataclass(frozen=True)
@@ -94,56 +92,7 @@ class PaceRecord(_Record):
     name = PACE
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for name, series in self.design.series.items():
             if min(self.step_seconds.get(name, {}).get(m, 0) for m in series.methods) <= 0:
                 raise ValueError("it lacks the time of a method")
-
-
-Record = RunRecord | HeldOutRecord | CompressorRecord | PaceRecord
-_KINDS: dict[str, type[Record]] = {
-    "scores": HeldOutRecord,
-    "compressed_bits": CompressorRecord,
-    "step_seconds": PaceRecord,
-}
-
-
-def held_out_name(run: Run) -> str:
-    return f"test-{run.name}"
-
-
-def record_path(out: Path, name: str) -> Path:
-    return out / RESULTS / NAME / f"{name}.json"
-
-
-def write_record(out: Path, record: Record) -> None:
-    records.write_json(record_path(out, record.name), record)
-
-
-def comparable_records(
-    out: Path, design: Design | None = None, data: Data | None = None, test: Split | None = None
-) -> dict[str, Record]:
-    """The folder's results by name. They must agree with what is given, and with each other."""
-    found: list[Record] = records.read_folder(out / RESULTS / NAME, _KINDS, RunRecord)
-    for record in found:
-        path = record_path(out, record.name)
-        series = record.design.series
-        if not all(records.is_complete(own.settings) for own in series.values()) or (
-            isinstance(record, RunRecord)
-            and (
-                record.run.series not in series
-                or record.curve.steps != validation_steps(series[record.run.series].settings)
-            )
-        ):
-            raise records.damaged(path, "it does not fit its own design")
-        design, data = design or record.design, data or record.data
-        causes = [difference(series[name].terms, own.terms) for name, own in design.series.items()]
-        if any(causes) and record.design.scale != design.scale:
-            causes = [f"--scale {record.design.scale} (not {design.scale})"]
-        if record.data.digests != data.digests:
-            causes.append("other data")
-        if isinstance(record, HeldOutRecord | CompressorRecord):
-            test = test or record.test
-            causes.append("other test data" if record.test.digest != test.digest else "")
-        if any(causes):
-            raise records.incomparable(path, next(filter(None, causes)))
-    return {record.name: record for record in found}

@@ -1,12 +1,16 @@
 """The parts of a report, and their three forms: Markdown, HTML and JSON."""
 
+import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from gzattn.lab.templates import TEMPLATES
+from gzattn.lm.files import write_file
 
+FORMAT = 1
 FIGURES = "figures"
 
 
@@ -79,3 +83,17 @@ def to_html(title: str, parts: Sequence[Part]) -> str:
     """One file that loads nothing else."""
     page = TEMPLATES.get_template("studies/report/page.html")
     return page.render(title=title, parts=parts, Heading=Heading, Picture=Picture, list=list)
+
+
+def publish(out: Path, name: str, title: str, parts: list[Part], facts: dict[str, Any]) -> str:
+    """Write NAME.json, NAME.html, NAME.md and the figures. Gives the tables as Markdown."""
+    tables = {part.name: part.as_json() for part in parts if isinstance(part, Table)}
+    summary = {"format": FORMAT, **facts, "tables": tables}
+    texts = {"json": json.dumps(summary) + "\n"}
+    texts |= {"html": to_html(title, parts), "md": to_markdown(title, parts)}
+    for part in parts:
+        if isinstance(part, Picture):
+            write_file(out / FIGURES / f"{part.name}.png", part.png)
+    for suffix, text in texts.items():
+        write_file(out / f"{name}.{suffix}", text.encode(errors="replace"))
+    return to_markdown(title, [part for part in parts if not isinstance(part, Picture)])

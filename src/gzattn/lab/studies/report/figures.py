@@ -2,7 +2,7 @@
 
 import io
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -10,11 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from gzattn.lab.studies.plan import Variant
 from gzattn.lab.studies.records import Curve
 from gzattn.lab.studies.report.document import Picture
-from gzattn.lab.studies.report.results import Results
 from gzattn.lab.studies.report.stats import Estimate
+from gzattn.lab.studies.scales import method_label
 from gzattn.masks import METHODS
 
 BPB = "validation bits per byte"
@@ -28,7 +27,7 @@ def panels(titles: Sequence[str], columns: int = 2, height: float = 3.9) -> list
     columns = min(columns, len(titles))
     rows = -(-len(titles) // columns)
     figure = Figure(figsize=(11 if columns > 1 else 8, height * rows), layout="constrained")
-    made = []
+    all_axes = []
     for n, title in enumerate(titles, 1):
         axes = figure.add_subplot(rows, columns, n)
         axes.set_title(textwrap.fill(title, 62), fontsize=10, parse_math=False)
@@ -36,16 +35,16 @@ def panels(titles: Sequence[str], columns: int = 2, height: float = 3.9) -> list
         axes.ticklabel_format(useOffset=False)
         if title.startswith("Paper"):
             axes.set_facecolor(_PAPER_BACKGROUND)
-        made.append(axes)
-    return made
+        all_axes.append(axes)
+    return all_axes
 
 
-def picture(name: str, caption: str, made: Sequence[Axes]) -> Picture:
+def picture(name: str, caption: str, all_axes: Sequence[Axes]) -> Picture:
     """Render the panels' figure, with one legend for all of them."""
-    figure = made[0].figure
+    figure = all_axes[0].figure
     entries: dict[str, Artist] = {}
     assert isinstance(figure, Figure)
-    for axes in made:
+    for axes in all_axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
         if not axes.has_data():
@@ -61,8 +60,10 @@ def picture(name: str, caption: str, made: Sequence[Axes]) -> Picture:
     return Picture(name, caption, buffer.getvalue())
 
 
-def line(axes: Axes, x: Sequence[float], y: Sequence[float], method: str, scorer: str) -> None:
-    label, colour = Variant(method, 0, scorer=scorer).label, METHODS[method].colour
+def line(
+    axes: Axes, x: Sequence[float], y: Sequence[float], method: str, scorer: str = "gzip"
+) -> None:
+    label, colour = method_label(method, scorer), METHODS[method].colour
     axes.plot(x, y, _LINES[scorer], color=colour, label=label, marker="o", markersize=2.5)
 
 
@@ -80,42 +81,11 @@ def band(
     axes.fill_between(x, y.min(0), y.max(0), color=METHODS[method].colour, alpha=alpha, linewidth=0)
 
 
-def curves(
-    axes: Axes, results: Results, variants: Sequence[Variant], machine: str | None = None
-) -> None:
-    """Means over seeds with their range: over steps, or over the seconds of one `machine`."""
-    for variant in variants:
-        found = [r.curve for r in results.of(variant).values() if machine in (None, r.machine)]
-        if found:
-            xs = [curve.seconds if machine else curve.steps for curve in found]
-            alpha = min(0.2, 0.8 / len(variants))  # the bands pile up
-            band(axes, xs, found, variant.method, variant.scorer, alpha)
-    label_curves(axes, "seconds of training" if machine else "step")
-
-
-def quoted_curves(axes: Axes, quoted: Mapping[str, tuple[list[int], list[float]]]) -> None:
-    for method, (steps, scores) in quoted.items():
-        line(axes, steps, scores, method, "gzip")
-    label_curves(axes, "step")
-
-
 def label_curves(axes: Axes, x: str) -> None:
     axes.set(xlabel=x, ylabel=BPB)
     axes.set_xlim(left=0)
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=x == "step", steps=[1, 2, 5, 10]))
     axes.grid(alpha=0.25)
-
-
-def time_curves(name: str, results: Results, variants: Sequence[Variant], what: str) -> Picture:
-    machines = results.machines(variants)
-    made = panels(machines or ["Ours"])
-    for axes, machine in zip(made, machines, strict=False):
-        curves(axes, results, variants, machine)
-    caption = (
-        f"{what} over wall time, mask building included and validation left out: one panel for "
-        "each kind of hardware, with the seeds that ran on it."
-    )
-    return picture(name, caption, made)
 
 
 def quoted(value: float) -> Estimate:

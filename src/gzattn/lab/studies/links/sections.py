@@ -5,18 +5,59 @@ from collections.abc import Iterator
 import numpy as np
 
 from gzattn.lab.studies.links.plan import FULL, LOCAL, LZ, SHORT
+from gzattn.lab.studies.links.results import FADED, MIXED, Results
 from gzattn.lab.studies.report import cells, figures
-from gzattn.lab.studies.report.document import Cell, Part, Table
-from gzattn.lab.studies.report.links.results import FADED, MIXED, Results
+from gzattn.lab.studies.report.document import Cell, Heading, Part, Table
 from gzattn.lab.studies.report.stats import Estimate, per_byte
+from gzattn.lab.studies.study import SMOKE, describe
 from gzattn.lm.data.sources import counted
 from gzattn.masks import METHODS
 
 _TITLES = {SHORT: "Short runs", FULL: "Full runs"}
 
 
+def report(results: Results) -> Iterator[Part]:
+    if missing := results.missing():
+        yield f"Incomplete. Still missing: {', '.join(missing)}."
+    if results.scale.name == "smoke":
+        yield SMOKE
+    yield (
+        "This study is ours, and the paper has nothing like it. Scores are bits per byte, and "
+        "lower is better. Methods that can stream read each document in one pass. The others read "
+        "windows of the training length that overlap by half. The match model gets the links of "
+        "lz, and raises the bytes that they point at in a finished model's output."
+    )
+    yield (
+        "A difference is paired: both runs of a seed share their initial weights and data order. "
+        "± is half a 95% Student's t interval over seeds, unless a table says otherwise."
+    )
+    for name, subject, section in (
+        (SHORT, "does lz beat its control and its rivals?", short),
+        (FULL, "does the gap last?", full),
+        ("reach", "how far back does text help?", reach),
+        ("test", "against compressors, on the test documents", test),
+    ):
+        yield Heading(name, f"{name}: {subject}")
+        yield from section(results)
+
+
+def setup(results: Results) -> Iterator[Part]:
+    for name, series in results.scale.series.items():
+        settings = ", ".join(f"{key} {value}" for key, value in series.terms.items())
+        yield f"Settings of the {name} runs: {settings}."
+    yield describe("Training", results.data.train)
+    yield describe("Validation", results.data.validation)
+    for record in results.tested[:1]:
+        yield describe("Test", record.test)
+    if kinds := sorted({kind for record in results.runs for kind in record.hardware}):
+        hours = sum(record.curve.seconds[-1] for record in results.runs) / 3600
+        yield f"Training took {hours:.1f} hours, summed over the runs, on {'; '.join(kinds)}."
+    if results.pace:
+        yield f"The methods' steps were timed in turn on {results.pace.hardware}."
+
+
 def _description(results: Results, name: str) -> str:
-    settings = results.design.series[name].settings
+    settings = results.scale.series[name].settings
     text = (
         f"{_TITLES[name]}: {counted(settings['layers'], 'layer')} of width {settings['dim']}, "
         f"{settings['steps']:,} steps of {settings['batch_size']} x {settings['seq_len']:,} bytes."
@@ -35,13 +76,13 @@ def _judged(difference: Estimate, rival: str) -> list[Cell | str]:
 
 
 def _gaps(results: Results, name: str) -> dict[str, Estimate]:
-    ours, rivals = results.bpb(name, LZ), results.design.series[name].methods[1:]
+    ours, rivals = results.bpb(name, LZ), results.scale.series[name].methods[1:]
     gaps = {rival: ours - results.bpb(name, rival) for rival in rivals}
     return gaps | {LOCAL + MIXED: ours - results.bpb(name, LOCAL, mixed=True)}
 
 
 def _comparisons(results: Results, name: str) -> Iterator[Part]:
-    methods = results.design.series[name].methods
+    methods = results.scale.series[name].methods
     yield _description(results, name)
     rows: list[list[Cell | str]] = [
         [
@@ -60,7 +101,7 @@ def _comparisons(results: Results, name: str) -> Iterator[Part]:
     rows = [[rival, *_judged(gap, rival)] for rival, gap in _gaps(results, name).items()]
     yield Table(f"{name}-steps", "At equal steps", columns, rows)
 
-    last, rows = results.design.series[name].settings["steps"], []
+    last, rows = results.scale.series[name].settings["steps"], []
     for rival in methods[1:]:
         ended = results.at_step(name, LZ, last) - results.at_step(name, rival, last)
         timed = _judged(results.at_equal_time(name, rival), rival)
@@ -76,19 +117,19 @@ def _comparisons(results: Results, name: str) -> Iterator[Part]:
 
 def short(results: Results) -> Iterator[Part]:
     yield from _comparisons(results, SHORT)
-    made = figures.panels(["Learning curves", "lz minus each rival, at equal steps"])
-    for method in results.design.short.methods:
+    panels = figures.panels(["Learning curves", "lz minus each rival, at equal steps"])
+    for method in results.scale.short.methods:
         if curves := [record.curve for record in results.of(SHORT, method)]:
-            figures.band(made[0], [curve.steps for curve in curves], curves, method)
-    figures.label_curves(made[0], "step")
-    figures.forest(made[1], list(_gaps(results, SHORT).items()))
+            figures.band(panels[0], [curve.steps for curve in curves], curves, method)
+    figures.label_curves(panels[0], "step")
+    figures.forest(panels[1], list(_gaps(results, SHORT).items()))
     caption = "Means over seeds with their range, and paired differences with their intervals."
-    yield figures.picture("links-short", caption, made)
+    yield figures.picture("links-short", caption, panels)
 
 
 def full(results: Results) -> Iterator[Part]:
     yield from _comparisons(results, FULL)
-    methods = results.design.full.methods
+    methods = results.scale.full.methods
     curves = {method: r.curve for method in methods for r in results.of(FULL, method)}
     steps = next((curve.steps for curve in curves.values()), [])
     gaps = {
@@ -103,16 +144,16 @@ def full(results: Results) -> Iterator[Part]:
     columns = ["Step", *(f"lz minus {rival}" for rival in gaps)]
     note = "If links were only a head start, the gap to dense would close."
     yield Table("gap", "The gap over training, in windows", columns, rows, note)
-    made = figures.panels(["Learning curves", "lz minus each rival"])
+    panels = figures.panels(["Learning curves", "lz minus each rival"])
     for method, curve in curves.items():
-        figures.band(made[0], [steps], [curve], method)
+        figures.band(panels[0], [steps], [curve], method)
     for rival, gap in gaps.items():
-        figures.line(made[1], steps, gap, rival, "gzip")
-        made[1].axhline(0, color="black", linewidth=0.8)
-    for axes in made:
+        figures.line(panels[1], steps, gap, rival)
+        panels[1].axhline(0, color="black", linewidth=0.8)
+    for axes in panels:
         figures.label_curves(axes, "step")
-    made[1].set_ylabel("difference in bits per byte")
-    yield figures.picture("links-full", "Every method sees the same windows here.", made)
+    panels[1].set_ylabel("difference in bits per byte")
+    yield figures.picture("links-full", "Every method sees the same windows here.", panels)
 
 
 def reach(results: Results) -> Iterator[Part]:
@@ -120,8 +161,8 @@ def reach(results: Results) -> Iterator[Part]:
         "The trained lz models are scored again, with a limit on how far back a link may point, "
         "and then without a limit but with links that fade past the training length."
     )
-    made = figures.panels(list(_TITLES.values()))
-    for axes, (name, title) in zip(made, _TITLES.items(), strict=True):
+    panels = figures.panels(list(_TITLES.values()))
+    for axes, (name, title) in zip(panels, _TITLES.items(), strict=True):
         whole = results.bpb(name, LZ)
         limited = results.by_reach(name)
         scores = {f"{size:,}": score for size, score in limited.items()} | {"whole": whole}
@@ -134,15 +175,15 @@ def reach(results: Results) -> Iterator[Part]:
         yield Table(f"{name}-reach", title, columns, rows)
         if not whole:
             continue
-        figures.line(axes, range(len(scores)), [s.mean for s in scores.values()], LZ, "gzip")
+        figures.line(axes, range(len(scores)), [s.mean for s in scores.values()], LZ)
         for score in faded.values():
             axes.plot(len(scores) - 1, score.mean, "*", color=METHODS[LZ].colour, label=FADED)
-        for rival in results.design.full.methods[1:]:
+        for rival in results.scale.full.methods[1:]:
             if score := results.bpb(name, rival):
                 axes.axhline(score.mean, color=METHODS[rival].colour, label=rival)
         axes.set_xticks(range(len(scores)), list(scores))
         axes.set(xlabel="reach in bytes", ylabel=figures.BPB)
-    yield figures.picture("links-reach", "The score of lz against its reach.", made)
+    yield figures.picture("links-reach", "The score of lz against its reach.", panels)
 
 
 def test(results: Results) -> Iterator[Part]:
@@ -165,11 +206,11 @@ def test(results: Results) -> Iterator[Part]:
         rows.append([name, cells.number(sum(own) / sum(sizes), ".4f"), gap])
     note = "These intervals are paired over the documents. They do not cover the seed."
     yield Table("test", "Test scores", ["Method", "Bits per byte", "lz minus it"], rows, note)
-    made = figures.panels(["Whole test documents"])
+    panels = figures.panels(["Whole test documents"])
     colours = {name: method.colour for name, method in METHODS.items() if name != "gzip"}
     bars = [
         (name, colours.get(name.split()[0], "#cccccc"), figures.quoted(score))
         for score, name in sorted((sum(own) / sum(sizes), name) for name, own in bits.items())
     ]
-    figures.bars(made[0], bars, 3, "test bits per byte")
-    yield figures.picture("links-test", "Compressors are in light grey.", made)
+    figures.bars(panels[0], bars, 3, "test bits per byte")
+    yield figures.picture("links-test", "Compressors are in light grey.", panels)

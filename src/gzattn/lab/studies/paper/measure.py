@@ -1,24 +1,23 @@
-"""The measurements that training does not make: context budgets, edge counts, the hardware."""
+"""What the paper's studies keep of a run, and the measurements that training does not make."""
 
-import contextlib
 import dataclasses
 import math
-import platform
-from pathlib import Path
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 
-from gzattn.attention import native
-from gzattn.lab.studies.plan import Variant, budgets
-from gzattn.lab.studies.records import Data, EdgeRecord
-from gzattn.lab.studies.scales import Scale
+from gzattn.lab.studies.paper.plan import Run, Scale, Variant, budgets
+from gzattn.lab.studies.records import Curve, Data, Finite, check_columns, check_settings
+from gzattn.lab.studies.runner import RUNS, Runner
+from gzattn.lab.studies.scales import method_label
+from gzattn.lm import training
 from gzattn.lm.data import Corpus
-from gzattn.lm.data.sources import counted
 from gzattn.lm.model import ByteLM
 from gzattn.lm.training import Settings, hardware
 from gzattn.lm.training.batches import TrainingWindows, make_batch
-from gzattn.lm.training.checkpoint import compressor_name
+from gzattn.lm.training.checkpoint import compressor_name, read_header
 from gzattn.lm.training.world import World
 from gzattn.masks import Mask, MaskConfig, mask_from_scores
 from gzattn.masks.methods.base import literal_flags
@@ -29,6 +28,86 @@ _COUNTED = (
     *(("gzip", "gzip"), ("gzip", "hash"), ("gzip-causal", "gzip")),
     *(("gzip-topk", "gzip"), ("bigbird", "gzip")),
 )
+
+
+@dataclass(frozen=True)
+class Final:
+    bpb: Finite
+    stderr: Finite | None
+    bytes: int
+    future_price_bpb: Finite
+
+
+@dataclass(frozen=True)
+class RunRecord:
+    variant: Variant
+    seed: int
+    final: Final
+    curve: Curve
+    context: dict[str, Finite]  # bits per byte of the tail, by budget; empty for sbm
+    density: Finite | None  # None for sbm
+    parameters: int
+    settings: dict[str, Any]
+    compressor: str | None
+    hardware: list[str]  # more than one kind if the run moved
+    software: dict[str, str]
+    scale: Scale
+    data: Data
+
+    def __post_init__(self) -> None:
+        check_settings(self.scale.settings, self.curve)
+
+    @property
+    def name(self) -> str:
+        return Run(self.variant, self.seed).name
+
+    @property
+    def machine(self) -> str | None:
+        """The one kind of hardware that the run's times belong to, if there is one."""
+        return self.hardware[0] if len(self.hardware) == 1 else None
+
+
+@dataclass(frozen=True)
+class EdgeRecord:
+    seq_len: int
+    blocks: int
+    literal_blocks: list[int]  # one entry per sequence
+    edges: dict[str, list[int]]  # long-range block pairs, by mask and sequence
+    compressor: str | None
+    scale: Scale
+    data: Data
+
+    name = "edges"
+
+    def __post_init__(self) -> None:
+        check_settings(self.scale.settings)
+        check_columns([self.blocks] * len(self.literal_blocks), *self.edges.values())
+        if "gzip" not in self.edges:
+            raise ValueError("it lacks the edges of gzip")
+
+
+def train_and_score(run: Run, scale: Scale, runner: Runner) -> RunRecord:
+    given = run.settings(scale)
+    trained = runner.train(run.name, given)
+    validation, world, precision = runner.splits.validation, runner.world, runner.precision
+    model = runner.load(run.name)
+    final = training.score(
+        model, validation, chunks=scale.final_chunks, precision=precision, world=world
+    )
+    context, density = context_scores(model, validation, scale, precision, world)
+    runner.announce(run.name, final.bpb, *context.values())
+    stderr = None if final.stderr is None else round(final.stderr, 6)
+    return RunRecord(
+        variant=run.variant,
+        seed=run.seed,
+        final=Final(round(final.bpb, 6), stderr, final.bytes, round(final.future_price_bpb, 6)),
+        context=context,
+        density=density,
+        settings=given,
+        compressor=read_header(runner.out / RUNS / run.name).compressor,
+        scale=scale,
+        **trained,
+    )
 
 
 def _sample(corpus: Corpus, length: int, count: int) -> list[bytes]:
@@ -78,7 +157,7 @@ def count_edges(corpus: Corpus, scale: Scale, data: Data) -> EdgeRecord:
     model = Settings.resolve(**scale.settings, method="gzip", scorer="gzip").model
     assert model.mask is not None
     configs = {
-        Variant(method, length, scorer=scorer).label: dataclasses.replace(
+        method_label(method, scorer): dataclasses.replace(
             model.mask, method=method, scorer=scorer, split_heads=False
         )
         for method, scorer in _COUNTED
@@ -97,27 +176,3 @@ def count_edges(corpus: Corpus, scale: Scale, data: Data) -> EdgeRecord:
 
 def _long_range(mask: Mask, config: MaskConfig) -> int:
     return int(mask.to_blocks().tril(-config.window - 1).sum())
-
-
-def hardware_kind(world: World, precision: str) -> str:
-    """All that decides a step's speed. Times are compared only where this is equal."""
-    if world.device.type == "cuda":
-        device = torch.cuda.get_device_name(world.device)
-    elif world.device.type == "cpu":
-        kernel = f"{native.instruction_set()} kernel" if native.instruction_sets() else "no kernel"
-        device = f"{_processor()} ({kernel}, {counted(torch.get_num_threads(), 'thread')})"
-    else:
-        device = f"{_processor()} ({world.device.type})"
-    devices = world.gather(device)
-    kinds = (f"{devices.count(name)} x {name}" for name in sorted(set(devices)))
-    return f"{' + '.join(kinds)}, {precision}"
-
-
-def _processor() -> str:
-    with contextlib.suppress(OSError):
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-        facts = {k.strip(): v.strip() for k, _, v in (line.partition(":") for line in lines)}
-        # Virtual machines give many generations one name, so the numbers go with it.
-        numbers = [facts[key] for key in ("cpu family", "model", "CPU part") if key in facts]
-        return f"{facts.get('model name', platform.machine())} {'/'.join(numbers)}".strip()
-    return platform.processor() or platform.machine()

@@ -1,28 +1,14 @@
-"""The result files of one folder, and the questions put to them."""
+"""The runs of the study `links`, and the questions that its report puts to their results."""
 
 from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
-from gzattn.errors import GzattnError
-from gzattn.lab.studies.links.plan import FULL, LZ, NAME, Design, Run, plan
-from gzattn.lab.studies.links.records import (
-    COMPRESSORS,
-    PACE,
-    CompressorRecord,
-    HeldOutRecord,
-    PaceRecord,
-    Record,
-    RunRecord,
-    Scores,
-    comparable_records,
-    held_out_name,
-)
-from gzattn.lab.studies.records import RESULTS, Data
+from gzattn.lab.studies.links import records
+from gzattn.lab.studies.links.plan import FULL, LZ, SHORT, Design, Run
+from gzattn.lab.studies.links.records import HeldOutRecord, PaceRecord, RunRecord, Scores
 from gzattn.lab.studies.report.stats import Estimate
+from gzattn.lab.studies.study import Study
 
 MIXED = " with the match model"
 FADED = f"{LZ} (fading)"
@@ -32,20 +18,17 @@ def bpb(scores: Scores, mixed: bool = False) -> float:
     return sum(scores.mixed_bits if mixed else scores.bits) / sum(scores.bytes)
 
 
-@dataclass(frozen=True)
-class Results:
-    design: Design
-    data: Data
-    records: dict[str, Record]
-
-    @classmethod
-    def read(cls, out: Path) -> "Results":
-        if not (records := comparable_records(out)):
-            raise GzattnError(
-                f"{out / RESULTS / NAME} holds no results: run the study with this --out"
-            )
-        first = next(iter(records.values()))
-        return cls(first.design, first.data, records)
+class Results(Study[Design]):
+    def plan(self) -> list[Run]:
+        """The short runs seed by seed, and then the full ones whose seed is among `seeds`."""
+        seeds = list(dict.fromkeys(self.seeds))
+        chosen = {SHORT: seeds, FULL: [seed for seed in self.scale.full.seeds if seed in seeds]}
+        return [
+            Run(name, seed, method)
+            for name, series in self.scale.series.items()
+            for seed in chosen[name]
+            for method in series.methods
+        ]
 
     @property
     def runs(self) -> list[RunRecord]:
@@ -53,41 +36,27 @@ class Results:
 
     @property
     def pace(self) -> PaceRecord | None:
-        return record if isinstance(record := self.records.get(PACE), PaceRecord) else None
+        return self.records.get(records.PACE)
 
     @property
-    def tested(self) -> list[HeldOutRecord | CompressorRecord]:
-        full = [held_out_name(run) for run in self._expected() if run.series == FULL]
-        found = map(self.records.get, [*full, COMPRESSORS])
-        return [record for record in found if isinstance(record, HeldOutRecord | CompressorRecord)]
-
-    def _expected(self) -> list[Run]:
-        """For the design's seeds, and for any other that has been begun."""
-        seeds = {*self.design.short.seeds, *(record.run.seed for record in self.runs)}
-        return plan(self.design, sorted(seeds))
-
-    def missing(self) -> list[str]:
-        names = [PACE, *(run.name for run in self._expected())]
-        if self.tested:
-            names += [held_out_name(run) for run in self._expected() if run.series == FULL]
-            names.append(COMPRESSORS)
-        return [name for name in names if name not in self.records]
+    def tested(self) -> list[HeldOutRecord | records.CompressorRecord]:
+        names = [run.test_name for run in self.plan() if run.series == FULL]
+        return [
+            self.records[name] for name in (*names, records.COMPRESSORS) if name in self.records
+        ]
 
     def of(self, series: str, method: str) -> list[RunRecord]:
         return [r for r in self.runs if (r.run.series, r.run.method) == (series, method)]
 
-    def measure(self, series: str, method: str, read: Callable[[RunRecord], float]) -> Estimate:
-        return Estimate({record.run.seed: read(record) for record in self.of(series, method)})
-
     def bpb(self, series: str, method: str, mixed: bool = False) -> Estimate:
         if method == FADED:
             runs = self.of(series, LZ)
-            return Estimate({r.run.seed: bpb(r.faded.validation, mixed) for r in runs if r.faded})
-        return self.measure(series, method, lambda record: bpb(record.validation, mixed))
+            return Estimate({r.seed: bpb(r.faded.validation, mixed) for r in runs if r.faded})
+        return Estimate({r.seed: bpb(r.validation, mixed) for r in self.of(series, method)})
 
     def at_step(self, series: str, method: str, step: float) -> Estimate:
         """Read off the curve; nothing before its first point."""
-        curves = {record.run.seed: record.curve for record in self.of(series, method)}
+        curves = {record.seed: record.curve for record in self.of(series, method)}
         return Estimate(
             {
                 seed: float(np.interp(step, curve.steps, curve.validation_bpb))
@@ -105,16 +74,16 @@ class Results:
         """`lz` minus the rival, when the faster of the two ends."""
         if (cost := self.cost(series, rival)) is None:
             return Estimate({})
-        last = self.design.series[series].settings["steps"]
+        last = self.scale.series[series].settings["steps"]
         ours = self.at_step(series, LZ, last * min(cost, 1))
         return ours - self.at_step(series, rival, last / max(cost, 1))
 
     def by_reach(self, series: str) -> dict[int, Estimate]:
-        found: dict[int, dict[int, float]] = defaultdict(dict)
+        scores: dict[int, dict[int, float]] = defaultdict(dict)
         for record in self.of(series, LZ):
             for reach, score in record.reach.items():
-                found[reach][record.run.seed] = score
-        return {reach: Estimate(found[reach]) for reach in sorted(found)}
+                scores[reach][record.seed] = score
+        return {reach: Estimate(scores[reach]) for reach in sorted(scores)}
 
     def test_bits(self) -> tuple[list[int], dict[str, list[float]]]:
         """The test documents' sizes, and their bits under each model and compressor."""

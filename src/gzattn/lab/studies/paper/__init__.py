@@ -1,0 +1,1 @@
+"""The paper's experiments and their controls, which share their runs."""

@@ -1,0 +1,133 @@
+"""What a study must say about itself, and how any study is run and reported."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+from gzattn.errors import GzattnError
+from gzattn.lab.studies.records import Data, Split, read_records
+from gzattn.lab.studies.report.document import Heading, Part, publish
+from gzattn.lab.studies.runner import RUNS, Job, Runner
+from gzattn.lm.data.sources import counted
+from gzattn.lm.training import Settings, checkpoint
+
+STUDIES: dict[str, type["Study"]] = {}
+SMOKE = "This scale only shows that the studies run. Its scores say nothing of the methods."
+
+S = TypeVar("S", bound=Any)
+
+
+@dataclass
+class Study(Generic[S]):
+    """A subclass gives `resolve`, `jobs`, `sections` and `setup`. Its name registers it.
+
+    `scale` is a dataclass of sizes, which every result file holds. It has a `name`, the `base` that
+    --scale takes, `seeds`, `gflops`, the `settings` by which the data is read, and `terms`: for
+    each series of runs, what must be equal for two of them to be compared.
+    """
+
+    name: ClassVar[str]
+    folder: ClassVar[str]  # of the result files, in --out; studies that share it share their runs
+    kinds: ClassVar[Mapping[str, type]]  # of its records, as for `read_records`
+    scale_key: ClassVar[str] = "scale"  # in the report's JSON
+    takes_test: ClassVar[bool] = False
+
+    scale: S
+    seeds: Sequence[int]
+    test: Sequence[str] = ()  # the documents to score last
+    records: dict[str, Any] = field(default_factory=dict)
+
+    def __init_subclass__(cls, name: str = "") -> None:
+        if name:
+            cls.name, STUDIES[name] = name, cls
+
+    @staticmethod
+    def resolve(name: str, changes: Mapping[str, Any]) -> S:
+        """The named scale with `changes` on top, and every shared setting spelled out."""
+        raise NotImplementedError
+
+    def jobs(self) -> list[Job]:
+        """The plan for `seeds`, in the order in which it is carried out."""
+        raise NotImplementedError
+
+    def sections(self) -> Iterator[Part]:
+        """The report on `records`, which may be any part of the plan."""
+        raise NotImplementedError
+
+    def setup(self) -> Iterator[Part]:
+        """The report's last section."""
+        raise NotImplementedError
+
+    @property
+    def data(self) -> Data:
+        return next(iter(self.records.values())).data
+
+    def missing(self) -> list[str]:
+        return [job.name for job in self.jobs() if job.name not in self.records]
+
+    def done(self, out: Path, data: Data | None = None, test: Split | None = None) -> set[str]:
+        """The names of the folder's results, which must be comparable with this study's."""
+        return set(read_records(out / self.folder, self.kinds, self.scale, data, test))
+
+    def run(self, runner: Runner, changes: Mapping[str, Any]) -> None:
+        """Make the results that the folder still lacks. `changes` are those of `resolve`."""
+        begun = runner.world.lead(lambda: self._begun_with(runner.out))
+        self.scale = self.resolve(self.scale.base, {**begun, **changes})
+        runner.open(self.scale.settings, self.test)
+        jobs, test = self.jobs(), Split.of(runner.test) if self.test else None
+        longest = max((job.settings["seq_len"] for job in jobs if job.settings), default=0)
+        runner.check_enough(longest, longest, self.scale.base)
+        done = runner.world.lead(lambda: self.done(runner.out, runner.data, test))
+        waiting = [job for job in jobs if job.name not in done]
+        for check in (job.check for job in waiting if job.check):
+            check(runner)
+        if skipped := len(jobs) - len(waiting):
+            runner.observer.note(f"{skipped} of {len(jobs)} runs are done already")
+        for number, job in enumerate(waiting, skipped + 1):
+            runner.complete(job, runner.out / self.folder, f"run {number} of {len(jobs)}")
+
+    def _begun_with(self, out: Path) -> dict[str, int]:
+        """A folder keeps the reading rules of its results, or else of its checkpoints.
+
+        If they differ, it keeps the latest.
+        """
+        key = "reading_rules"
+        stored = [r.scale.settings for r in read_records(out / self.folder, self.kinds).values()]
+        headers = map(checkpoint.read_header, (out / RUNS).glob(f"*/{checkpoint.CHECKPOINT}"))
+        stored = stored or [header.settings.flat() for header in headers]
+        return {key: max(own.get(key, Settings.reading_rules) for own in stored)} if stored else {}
+
+    @classmethod
+    def read(cls, out: Path) -> Self:
+        """From the files alone: they, and not today's scales, say what the scale was.
+
+        The plan is that of the scale's seeds, and of any other that has been begun.
+        """
+        if not (records := read_records(out / cls.folder, cls.kinds)):
+            raise GzattnError(f"{out / cls.folder} holds no results: run the study with this --out")
+        scale = next(iter(records.values())).scale
+        seeds = {record.seed for record in records.values() if hasattr(record, "seed")}
+        return cls(scale, sorted({*scale.seeds, *seeds}), records=records)
+
+    def report(self, out: Path) -> str:
+        """Write the report into `out`, and give its tables as Markdown."""
+        setup = Heading("setup", "setup: settings, data and hardware")
+        facts = {
+            "study": self.name,
+            "missing": self.missing(),
+            self.scale_key: dataclasses.asdict(self.scale),
+            "data": dataclasses.asdict(self.data),
+        }
+        title = f"gzattn study {self.name}, at scale {self.scale.name}"
+        return publish(out, self.name, title, [*self.sections(), setup, *self.setup()], facts)
+
+
+def describe(role: str, split: Split) -> str:
+    more = split.documents - len(split.names)
+    return (
+        f"{role} data: {split.bytes:,} bytes, digest {split.digest[:16]}, in "
+        f"{counted(split.documents, 'document')}: {', '.join(split.names)}"
+        + (f" and {more:,} more." if more else ".")
+    )
