@@ -1,31 +1,22 @@
-// The Python module. Attention takes raw addresses, so it needs no PyTorch headers and fits any
-// version; gzattn/attention/native.py is its only caller, and vouches for their sizes.
+// The Python module. It needs no PyTorch headers, and so fits any version. Only gzattn calls it.
 #include "layers/module.h"
 
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
-#include <nanobind/stl/array.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
 #include <numeric>
 #include <stdexcept>
 
-#include "host/host.h"
+#include "keywords.h"
 #include "links/finder.h"
-#include "skipped/host.h"
 
-namespace nb = nanobind;
 using namespace gzattn;
 
 namespace {
 
 using Unlocked = nb::call_guard<nb::gil_scoped_release>;
-
-void attend_with(const std::string& isa, int threads, int dtype, const Sizes& sizes, float scale,
-                 const Lists& lists, const std::vector<Strided>& tensors) {
-  attend(kernels_for(isa), threads, DType(dtype), sizes, scale, lists, tensors);
-}
 
 double burn(const std::string& isa, int threads, int dtype, int64_t rounds) {
   const Kernels& kernels = kernels_for(isa);
@@ -66,9 +57,10 @@ NB_MODULE(_kernel, m) {
   m.attr("FEW_QUERIES") = kFewQueries;
   m.def("instruction_sets", instruction_sets);
   m.def("shares_threads", shares_threads);
-  m.def("attend", attend_with, Unlocked());
-  m.def("attend_skipped", attend_skipped, Unlocked());
-  m.def("burn", burn, Unlocked());
+  def_call(m, "attend", attend);
+  def_call(m, "attend_skipped", attend_skipped);
+  m.def("burn", burn, nb::arg("isa"), nb::arg("threads"), nb::kw_only(), nb::arg("dtype"),
+        nb::arg("rounds"), Unlocked());
   add_finder<uint8_t>(m, "ByteLinkFinder");
   add_finder<int64_t>(m, "TokenLinkFinder");
   add_layers(m);

@@ -1,7 +1,6 @@
 // The code around the kernels, built once for the baseline instruction set.
 #pragma once
 
-#include <array>
 #include <functional>
 #include <string>
 #include <vector>
@@ -20,15 +19,12 @@ void parallel(int threads, const std::function<void(int)>& work);
 // Whether `parallel` borrows PyTorch's threads, rather than starting its own on each call.
 bool shares_threads();
 
-// batch, heads, queries, dim, kv_heads, length, block_size, blocks, groups, listed, link_heads,
-// link_rows, link_width, and whether the forward pass goes query by query (kernel/decode.h).
-using Sizes = std::array<int64_t, 14>;
-using Lists = std::array<uintptr_t, 7>;  // the addresses of the layout's arrays
-using Strided = std::array<int64_t, 4>;  // an address and three strides
+struct Attention : Problem {
+  bool decodes;  // whether the forward pass goes query by query (kernel/decode.h)
+};
 
-// `tensors` are in Problem's order: its first five for the forward pass, and for the backward pass
-// all, or all but the last. Throws std::invalid_argument if the lists do not fit the sizes.
-void attend(const Kernels& kernels, int threads, DType dtype, const Sizes& sizes, float scale,
-            const Lists& lists, const std::vector<Strided>& tensors);
+// The backward pass if there is a `grad_out`, and else the forward pass. Throws
+// std::invalid_argument if the lists do not fit the sizes.
+void attend(const Kernels& kernels, int threads, const Attention& p);
 
 }  // namespace gzattn

@@ -111,31 +111,10 @@ void run_backward(Problem p, const Kernels& kernels, int threads) {
 
 }  // namespace
 
-void attend(const Kernels& kernels, int threads, DType dtype, const Sizes& sizes, float scale,
-            const Lists& lists, const std::vector<Strided>& tensors) {
-  Problem p{};
-  p.dtype = dtype, p.scale = scale;
-  int64_t decodes;
-  const std::array counts = {&p.batch,      &p.heads,      &p.queries,    &p.dim,    &p.kv_heads,
-                             &p.length,     &p.block_size, &p.blocks,     &p.groups, &p.listed,
-                             &p.link_heads, &p.link_rows,  &p.link_width, &decodes};
-  for (size_t n = 0; n < sizes.size(); ++n) *counts.at(n) = sizes[n];
-  p.offsets = reinterpret_cast<const int64_t*>(lists[0]);
-  p.indices = reinterpret_cast<const int32_t*>(lists[1]);
-  p.head_group = reinterpret_cast<const int32_t*>(lists[2]);
-  p.lengths = reinterpret_cast<const int64_t*>(lists[3]);
-  p.starts = reinterpret_cast<const int64_t*>(lists[4]);
-  p.links = reinterpret_cast<const int32_t*>(lists[5]);
-  p.priors = reinterpret_cast<const float*>(lists[6]);
-  const std::array slots = {&p.q,        &p.k,      &p.v,      &p.out,    &p.stats,
-                            &p.grad_out, &p.grad_q, &p.grad_k, &p.grad_v, &p.grad_lse};
-  for (size_t n = 0; n < tensors.size(); ++n) {
-    const Strided& x = tensors[n];
-    *slots.at(n) = {reinterpret_cast<void*>(x[0]), x[1], x[2], x[3]};
-  }
+void attend(const Kernels& kernels, int threads, const Attention& p) {
   check(p);
   if (p.grad_out.data) return run_backward(p, kernels, threads);
-  (decodes ? run_decode : run_forward)(p, kernels, threads);
+  (p.decodes ? run_decode : run_forward)(p, kernels, threads);
 }
 
 }  // namespace gzattn

@@ -1,57 +1,47 @@
-// The layers' part of the Python module. gzattn/lm/model/fused.py is its only caller, and vouches
-// for the addresses.
+// The layers' part of the Python module. Its callers in gzattn/lm/model vouch for the tensors, and
+// keep those of a Cache or a Step alive.
 #pragma once
 
-#include <nanobind/nanobind.h>
-#include <nanobind/stl/array.h>
-#include <nanobind/stl/string.h>
-#include <nanobind/stl/tuple.h>
-#include <nanobind/stl/vector.h>
-
-#include "run.h"
+#include "../keywords.h"
 
 namespace gzattn {
 
-inline void add_layers(nanobind::module_& m) {
-  namespace nb = nanobind;
-  using Unlocked = nb::call_guard<nb::gil_scoped_release>;
-  static const auto at = [](uintptr_t address) { return reinterpret_cast<float*>(address); };
+inline void add_layers(nb::module_& m) {
+  using namespace nb::literals;
+  static const auto floats = [](nb::handle x) { return static_cast<float*>(address_of(x)); };
   m.attr("GRAD_SIDE") = kGradTiles * kTile;
-  m.def(
-      "linear",
-      [](const std::string& isa, int threads, std::array<int64_t, 3> n, bool transposed, bool gelu,
-         std::array<uintptr_t, 7> x) {
-        run_linear(kernels_for(isa), threads,
-                   {n[0], n[1], n[2], transposed, gelu, at(x[0]), at(x[1]), at(x[2]), at(x[3]),
-                    at(x[4]), at(x[5]), at(x[6])});
-      },
-      Unlocked());
-  m.def(
-      "weight_grads",
-      [](const std::string& isa, int threads, std::array<int64_t, 4> n,
-         std::array<uintptr_t, 4> x) {
-        run_weight_grads(kernels_for(isa), threads,
-                         {n[0], n[1], n[2], n[3], at(x[0]), at(x[1]), at(x[2]), at(x[3])});
-      },
-      Unlocked());
+  def_call(m, "linear", run_linear);
+  def_call(m, "weight_grads", run_weight_grads);
   nb::class_<Cache>(m, "Cache")
-      .def(nb::init<std::vector<CachedHeads>>())
+      .def("__init__",
+           [](Cache* self, const nb::list& groups) {
+             Cache cache;
+             for (nb::handle group : groups)
+               cache.groups.push_back(Keywords::read<CachedHeads>(nb::cast<nb::dict>(group)));
+             new (self) Cache(std::move(cache));
+           })
       .def(
           "attend",
-          [](const Cache& cache, const std::string& isa, int threads, size_t layer, uintptr_t qkv,
-             uintptr_t out) {
-            attend_cached(kernels_for(isa), threads, cache, layer, at(qkv), at(out));
+          [](const Cache& cache, const std::string& isa, int threads, size_t layer, nb::handle qkv,
+             nb::handle out) {
+            float *from = floats(qkv), *to = floats(out);
+            const nb::gil_scoped_release unlocked;
+            attend_cached(kernels_for(isa), threads, cache, layer, from, to);
           },
-          Unlocked());
+          "isa"_a, "threads"_a, nb::kw_only(), "layer"_a, "qkv"_a, "out"_a);
   nb::class_<Step>(m, "Step")
-      .def(nb::init<int64_t, int64_t, int64_t, float, std::vector<uintptr_t>>())
+      .def(
+          "__init__",
+          [](Step* self, const nb::kwargs& given) { new (self) Step(Keywords::read<Step>(given)); })
       .def(
           "run",
           [](const Step& step, const std::string& isa, int threads, const Cache& cache,
-             std::array<uintptr_t, 3> x) {
-            run_step(kernels_for(isa), threads, step, cache, at(x[0]), at(x[1]), at(x[2]));
+             nb::handle x, nb::handle rotary, nb::handle logits) {
+            float *from = floats(x), *angles = floats(rotary), *to = floats(logits);
+            const nb::gil_scoped_release unlocked;
+            run_step(kernels_for(isa), threads, step, cache, from, angles, to);
           },
-          Unlocked());
+          "isa"_a, "threads"_a, nb::kw_only(), "cache"_a, "x"_a, "rotary"_a.none(), "logits"_a);
 }
 
 }  // namespace gzattn

@@ -22,10 +22,10 @@ void normalise(const std::vector<float>& x, const float* gain, const float* bias
   for (size_t n = 0; n < x.size(); ++n) out[n] = (x[n] - float(mean)) * factor * gain[n] + bias[n];
 }
 
-void turn(float* x, const float* turns, int64_t count) {
+void rotate(float* x, const float* rotary, int64_t count) {
   for (int64_t n = 0; n < count; n += 2) {
     const float a = x[n], b = x[n + 1];
-    x[n] = a * turns[n] - b * turns[n + 1], x[n + 1] = a * turns[n + 1] + b * turns[n];
+    x[n] = a * rotary[n] - b * rotary[n + 1], x[n + 1] = a * rotary[n + 1] + b * rotary[n];
   }
 }
 
@@ -34,19 +34,23 @@ void turn(float* x, const float* turns, int64_t count) {
 void attend_cached(const Kernels& kernels, int threads, const Cache& cache, size_t layer,
                    const float* qkv, float* out) {
   int64_t all_heads = 0;
-  for (const CachedHeads& group : cache.groups) all_heads += std::get<Sizes>(group)[1];
+  for (const CachedHeads& group : cache.groups) all_heads += group.mask.heads;
   std::vector<float> stats(2 * all_heads);
-  for (const auto& [first, capacity, sizes, lists, stores] : cache.groups) {
-    const int64_t heads = sizes[1], width = sizes[3], length = sizes[5], head = capacity * width;
-    const float* q = qkv + first * width;
-    float* const store = reinterpret_cast<float*>(stores.at(layer));
-    for (int64_t n = 0; n < 2 * heads; ++n)
-      std::copy_n(q + ((1 + n / heads) * all_heads + n % heads) * width, width,
-                  store + n * head + (length - 1) * width);
-    auto rows = [&](const float* x, int64_t step) { return Strided{int64_t(x), 0, step, width}; };
-    attend(kernels, threads, DType::f32, sizes, float(1 / std::sqrt(double(width))), lists,
-           {rows(q, width), rows(store, head), rows(store + heads * head, head),
-            rows(out + first * width, width), rows(stats.data(), 2)});
+  for (const auto& [mask, first, capacity, dim, keys, values] : cache.groups) {
+    const int64_t heads = mask.heads, head = capacity * dim;
+    float* const q = const_cast<float*>(qkv) + first * dim;
+    float *const k = keys.at(layer), *const v = values.at(layer);
+    for (int64_t n = 0, last = (mask.length - 1) * dim; n < heads; ++n) {
+      std::copy_n(q + (all_heads + n) * dim, dim, k + n * head + last);
+      std::copy_n(q + (2 * all_heads + n) * dim, dim, v + n * head + last);
+    }
+    Attention p{mask, true};
+    p.dtype = DType::f32, p.kv_heads = heads, p.queries = 1, p.dim = dim;
+    p.scale = float(1 / std::sqrt(double(dim)));
+    p.q = {q, 0, dim, dim}, p.out = {out + first * dim, 0, dim, dim};
+    p.k = {k, 0, head, dim}, p.v = {v, 0, head, dim};
+    p.stats = {stats.data(), 0, 2, 2};
+    attend(kernels, threads, p);
   }
 }
 
@@ -82,11 +86,11 @@ void run_weight_grads(const Kernels& kernels, int threads, const WeightGrads& p)
 }
 
 void run_step(const Kernels& kernels, int threads, const Step& step, const Cache& cache,
-              const float* embedded, const float* turns, float* logits) {
+              const float* embedded, const float* rotary, float* logits) {
   const int64_t dim = step.dim;
   std::vector<float> x(embedded, embedded + dim), narrow(dim), wide(std::max(3 * dim, step.ffn));
   size_t taken = 0;
-  auto next = [&] { return reinterpret_cast<const float*>(step.weights.at(taken++)); };
+  auto next = [&] { return step.weights.at(taken++); };
   auto norm = [&] {
     const float *gain = next(), *bias = next();
     normalise(x, gain, bias, step.eps, narrow.data());
@@ -99,7 +103,7 @@ void run_step(const Kernels& kernels, int threads, const Step& step, const Cache
   };
   for (size_t layer = 0; layer < step.weights.size() / 12; ++layer) {
     norm(), linear(narrow, dim, wide.data(), 3 * dim, false);
-    if (turns) turn(wide.data(), turns, dim), turn(wide.data() + dim, turns, dim);
+    if (rotary) rotate(wide.data(), rotary, dim), rotate(wide.data() + dim, rotary, dim);
     attend_cached(kernels, threads, cache, layer, wide.data(), narrow.data());
     linear(narrow, dim, x.data(), dim, false);
     norm(), linear(narrow, dim, wide.data(), step.ffn, true);

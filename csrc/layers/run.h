@@ -1,8 +1,6 @@
 // Running the layers on several threads. No result depends on their number.
 #pragma once
 
-#include <tuple>
-
 #include "../host/host.h"
 
 namespace gzattn {
@@ -10,10 +8,12 @@ namespace gzattn {
 void run_linear(const Kernels& kernels, int threads, const Linear& p);
 void run_weight_grads(const Kernels& kernels, int threads, const WeightGrads& p);
 
-// Some adjacent heads of a cache, as gzattn/lm/model/cache.py lays them out.
-// The first head; the positions that each has room for; the sizes and lists for attention from the
-// newest position; and by layer, float [2][heads][capacity][head_dim].
-using CachedHeads = std::tuple<int64_t, int64_t, Sizes, Lists, std::vector<uintptr_t>>;
+// Some adjacent heads of a cache of one sequence.
+struct CachedHeads {
+  Problem mask;  // only the sizes and lists of the mask, for attention from the newest position
+  int64_t first, capacity, dim;      // the first head, and the positions that each has room for
+  std::vector<float*> keys, values;  // by layer, [heads][capacity][dim]
+};
 struct Cache {
   std::vector<CachedHeads> groups;
 };
@@ -28,11 +28,11 @@ struct Step {
   float eps;
   // For each layer a weight and a bias of: norm, qkv, out, norm, up, down. Then those of the last
   // norm, and the embedding.
-  std::vector<uintptr_t> weights;
+  std::vector<const float*> weights;
 };
 
-// `x` is the embedded position, `turns` [heads][head_dim] its rotary cosines and sines, or null.
+// `x` is the embedded position, `rotary` [heads][head_dim] its cosines and sines, or null.
 void run_step(const Kernels& kernels, int threads, const Step& step, const Cache& cache,
-              const float* x, const float* turns, float* logits);
+              const float* x, const float* rotary, float* logits);
 
 }  // namespace gzattn

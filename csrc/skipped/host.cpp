@@ -4,7 +4,6 @@
 #include <algorithm>
 
 #include "../host/schedule.h"
-#include "problem.h"
 
 namespace gzattn {
 namespace {
@@ -71,38 +70,13 @@ void run(const Skipped& p, const SkippedKernels& kernels, int64_t known, int thr
   });
 }
 
-template <class T>
-void point(const T*& pointer, uintptr_t address) {
-  pointer = reinterpret_cast<const T*>(address);
-}
-
 }  // namespace
 
-void attend_skipped(const std::string& isa, int threads, int dtype, const SkippedSizes& sizes,
-                    float scale, const std::vector<uintptr_t>& lists,
-                    const std::vector<Strided>& tensors) {
-  Skipped p{};
-  int64_t summaries, known;
-  const std::array counts = {&p.batch,   &p.heads,      &p.queries,    &p.dim,        &p.kv_heads,
-                             &p.length,  &p.value_dim,  &p.block_size, &p.blocks,     &p.groups,
-                             &p.listed,  &p.link_heads, &p.link_rows,  &p.link_width, &p.open,
-                             &summaries, &known};
-  for (size_t n = 0; n < sizes.size(); ++n) *counts.at(n) = sizes[n];
+void attend_skipped(const Kernels& kernels, int threads, const SkippedCall& call) {
+  Skipped p = call;
   if (!p.link_heads) p.link_width = 0;
-  p.dtype = DType(dtype), p.scale = scale, p.summaries = summaries;
-  point(p.offsets, lists.at(0)), point(p.indices, lists.at(1)), point(p.head_group, lists.at(2));
-  point(p.lengths, lists.at(3)), point(p.starts, lists.at(4));
-  point(p.links, lists.at(5)), point(p.priors, lists.at(6));
-  const std::array slots = {
-      &p.q,        &p.k,      &p.v,      &p.mean_k,
-      &p.mean_v,   &p.lse,    &p.chosen, tensors.size() > 8 ? &p.delta : &p.out,
-      &p.grad_out, &p.grad_q, &p.grad_k, &p.grad_v};
-  for (size_t n = 0; n < tensors.size(); ++n) {
-    const Strided& x = tensors[n];
-    *slots.at(n) = {reinterpret_cast<void*>(x[0]), x[1], x[2], x[3]};
-  }
   check(p);
-  run(p, *kernels_for(isa).skipped, known, threads);
+  run(p, *kernels.skipped, call.known, threads);
 }
 
 }  // namespace gzattn

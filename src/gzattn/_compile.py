@@ -1,15 +1,18 @@
 """Living with PyTorch's compilers and tracers, which cannot follow bookkeeping on the host.
 
-Nothing here imports the compiler before it is in use.
+PyTorch's private names are used here alone. Nothing imports the compiler before it is in use.
 """
 
+import contextlib
 import functools
 import sys
-from collections.abc import Callable
-from typing import NoReturn, ParamSpec, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn, ParamSpec, TypeVar
 
 import torch
 from torch._C import _functorch
+from torch._functorch.utils import enable_single_level_autograd_function
+from torch.autograd import forward_ad
 from torch.utils import _pytree as pytree
 
 from gzattn import errors
@@ -20,6 +23,8 @@ R = TypeVar("R")
 
 ONNX = "ONNX export"
 
+SingleLevelFunction = torch.autograd.function._SingleLevelFunction
+
 
 class _Untraceable(GzattnError, AssertionError):
     """torch.compile rewords most errors as internal ones, but lets an AssertionError through."""
@@ -29,6 +34,11 @@ def while_compiling(function: Callable[P, R]) -> Callable[P, R]:
     """As `torch.compiler.assume_constant_result`: it is run once, by the compiler itself."""
     vars(function)["_dynamo_marked_constant"] = True
     return function
+
+
+def is_recorded() -> bool:
+    """Whether this call becomes part of a program, which will get other values."""
+    return torch.compiler.is_compiling() or bool(_recorder(False))
 
 
 def recorder() -> str:
@@ -48,21 +58,16 @@ def _recorder(in_dynamo: bool) -> str:
     if torch.jit.is_tracing():
         return "torch.jit.trace"
     modes = torch._C._TorchDispatchModeKey
-    if torch._C._get_dispatch_mode(modes.PROXY) or _before_dispatch():
+    # make_fx(pre_dispatch=True) keeps its mode on a stack of its own.
+    early = torch._C._dispatch_tls_is_dispatch_key_included(torch._C.DispatchKey.PreDispatch)
+    if early or torch._C._get_dispatch_mode(modes.PROXY):
         return "make_fx"
     return "FakeTensorMode" if torch._C._get_dispatch_mode(modes.FAKE) else ""
 
 
-def _before_dispatch() -> bool:
-    """`make_fx(pre_dispatch=True)` keeps its mode on a stack of its own."""
-    return torch._C._dispatch_tls_is_dispatch_key_included(torch._C.DispatchKey.PreDispatch)
-
-
 def can_skip_dispatch(*tensors: torch.Tensor) -> bool:
-    """Whether nothing but autograd would see an operator on these, so that it may be skipped."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return False
-    return not (transformed() or _before_dispatch()) and all(map(_is_plain, tensors))
+    """Whether nothing but autograd would see an operator on these, unless `is_recorded`."""
+    return not transformed() and all(map(_is_plain, tensors))
 
 
 def _is_plain(x: torch.Tensor) -> bool:
@@ -88,8 +93,11 @@ def untraced_shape(x: torch.Tensor) -> torch.Size:
 
 def transformed() -> bool:
     """Whether this is inside one of torch.func's transforms, or of forward-mode autograd."""
-    dual = torch.autograd.forward_ad._current_level >= 0
-    return dual or torch._C._are_functorch_transforms_active()
+    return forward_ad._current_level >= 0 or under_torch_func()
+
+
+def under_torch_func() -> bool:
+    return torch._C._are_functorch_transforms_active()
 
 
 def refuse(message: str) -> NoReturn:
@@ -116,6 +124,71 @@ def has_autocast(device: str) -> bool:
     return torch.amp.is_autocast_available(device)
 
 
+def without_autocast(device: str) -> contextlib.AbstractContextManager[Any]:
+    """Turning it off takes as long as a small operation, so that is done only where it is on."""
+    on = has_autocast(device) and torch.is_autocast_enabled(device)
+    return torch.autocast(device, enabled=False) if on else contextlib.nullcontext()
+
+
+def version(x: torch.Tensor) -> int:
+    """How often it has been changed in place."""
+    return x._version
+
+
+def base(x: torch.Tensor) -> torch.Tensor:
+    """The tensor of which it is a view, or else itself."""
+    return x if x._base is None else x._base
+
+
+def mark_static_address(x: torch.Tensor) -> None:
+    torch._dynamo.mark_static_address(x)
+
+
+def forward_hooks(model: torch.nn.Module) -> list[dict[Any, Any]]:
+    """The live tables of the hooks that run around its modules' forward passes."""
+    every = torch.nn.modules.module
+    hooks: list[dict[Any, Any]] = [every._global_forward_hooks, every._global_forward_pre_hooks]
+    for module in model.modules():
+        hooks += [module._forward_hooks, module._forward_pre_hooks]
+    return hooks
+
+
+def recompile_limit(limit: int) -> contextlib.AbstractContextManager[Any]:
+    return torch._dynamo.config.patch(recompile_limit=limit)
+
+
+@contextlib.contextmanager
+def autograd_in_operator(device: str) -> Iterator[None]:
+    """Lets an operator's backward pass differentiate a forward pass of its own."""
+    with (
+        torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.AutogradFunctionality, False),
+        forward_ad._set_fwd_grad_enabled(False),  # the operator's rule refuses tangents
+        torch.enable_grad(),
+        without_autocast(device),
+    ):
+        yield
+
+
+def autograd_kernel(operator: Any, rule: Any) -> Callable[..., Any]:
+    """Applies a SingleLevelFunction to a function that runs `operator`, and to its arguments."""
+
+    def kernel(keys: torch._C.DispatchKeySet, *arguments: Any) -> Any:
+        backward, forward = torch.is_grad_enabled(), forward_ad._is_fwd_grad_enabled()
+
+        def run(*arguments: Any) -> Any:
+            with (  # a rule turns both modes off, but outer transforms need them
+                torch.set_grad_enabled(backward),
+                forward_ad._set_fwd_grad_enabled(forward),
+                torch._C._AutoDispatchBelowAutograd(),
+            ):
+                return operator.redispatch(keys & torch._C._after_autograd_keyset, *arguments)
+
+        with enable_single_level_autograd_function():
+            return rule.apply(run, *arguments)
+
+    return kernel
+
+
 def eager(function: Callable[P, R]) -> Callable[P, R]:
     """Like `torch.compiler.disable`."""
     message = f"gzattn's {function.__qualname__} runs in Python: compile without fullgraph=True"
@@ -136,7 +209,7 @@ def outside_transforms(build: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(build)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        if not torch._C._are_functorch_transforms_active():
+        if not under_torch_func():
             return build(*args, **kwargs)
         args, kwargs = pytree.tree_map_only(torch.Tensor, _unwrapped, (args, kwargs))
         with torch._C._DisableFuncTorch():

@@ -52,6 +52,8 @@ def test_flex_takes_a_shared_mask_and_other_values():
 @pytest.mark.parametrize("scale", [0.3, -0.2])
 def test_merging_with_other_keys_gives_one_softmax_over_all(scale, queries, method, backend):
     options = {"method": method, "block_size": 16, "top_k": 1, "lengths": [100, 70]}
+    if queries == 1:  # which would stand at each row's own end
+        del options["lengths"]
     (q, k, v, grad), mask = make_case(100, 8, kv_heads=2, queries=queries, **options)
     inputs = [x.requires_grad_() for x in (q, k, v, *torch.randn(2, 2, 4, 9, 8))]
     other_scores, other_values = q @ inputs[3].mT * scale, inputs[4]

@@ -35,13 +35,21 @@ def test_both_pass_pytorchs_own_checks(lse, width, backend):
 
 
 @pytest.mark.slow
-def test_the_operator_for_skipped_blocks_passes_them_too(backend):
+def test_they_pass_them_with_skipped_blocks_too(backend):
     (q, k, v, _), mask = case()
-    rest = (*mask.layout.tensors, *mask.layout.numbers, 0.2, backend)
-    out, sums, _ = FORWARD(q, k, v, *rest, True)
-    inputs = (x.requires_grad_() for x in (q, k, v, out, sums))
-    report = torch.library.opcheck(torch.ops.gzattn.skipped.default, (*inputs, *rest, True, 1))
+    rest = (*mask.layout.tensors, *mask.layout.numbers, 0.2, backend, True, 0.0, False, True, 1)
+    report = torch.library.opcheck(FORWARD, (*(x.requires_grad_() for x in (q, k, v)), *rest))
     assert set(report.values()) == {"SUCCESS"}
+
+
+def test_the_calls_of_a_program_exported_by_the_first_release(backend):
+    (q, k, v, grad), mask = case()
+    inputs = [x.requires_grad_() for x in (q, k, v)]
+    rest = (*mask.layout.tensors, *mask.layout.numbers, None, backend)
+    out, lse, _ = FORWARD(*inputs, *rest, True)
+    out, _, _ = torch.ops.gzattn.skipped(*inputs, out, lse, *rest, True, 1)
+    expected = run([q, k, v, grad], mask, backend=backend, summaries=True, open_blocks=1)
+    assert_same_bits([out, *torch.autograd.grad(out, inputs, grad)], expected)
 
 
 def put(index, value):
@@ -111,7 +119,7 @@ def test_a_mask_without_values_never_gives_an_empty_result():
         FORWARD(q, k, v, *layout.tensors, *layout.numbers, None, "native", False)
 
 
-@pytest.mark.parametrize("name", ["attention", "attention_backward", "skipped", "skipped_backward"])
+@pytest.mark.parametrize("name", ["attention", "attention_backward"])
 def test_no_operator_is_replayed_by_a_cuda_graph(name):
     assert torch.Tag.cudagraph_unsafe in getattr(torch.ops.gzattn, name).default.tags
 

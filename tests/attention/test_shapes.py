@@ -3,6 +3,7 @@
 import pytest
 import torch
 from accuracy import assert_same_bits, check_backend, make_case, run
+from attention.test_transforms import RECORDERS, bound
 from samples import prose
 
 import gzattn
@@ -80,3 +81,40 @@ def test_decoding_reads_only_the_selected_blocks(backend):
     assert unselected.float().mean() > 0.7
     k[unselected], v[unselected] = torch.nan, torch.nan
     assert torch.equal(gzattn.attention(q, k, v, mask, backend=backend), expected)
+
+
+def ragged():
+    lengths = [70, 33, 0, 64, 1]
+    mask = gzattn.build_mask([prose(n, 90 * n) for n in lengths], "lz", 2, block_size=16)
+    ends = (torch.tensor(lengths) - 1).clamp(min=0)[:, None, None, None]
+    return torch.randn(3, 5, 2, 70, 8), mask, ends
+
+
+@pytest.mark.parametrize("backend", ["native", "sdpa", "reference"])
+@pytest.mark.parametrize("summaries", [False, True])
+def test_a_single_query_stands_at_the_end_of_its_own_row(summaries, backend):
+    tensors, mask, ends = ragged()
+    q, k, v = inputs = [x.requires_grad_() for x in tensors.unbind()]
+    options = {"backend": backend, "summaries": summaries, "return_lse": True}
+    with pytest.warns(gzattn.GzattnWarning, match=r"gzattn\.Cache"):
+        single = gzattn.attention(q.take_along_dim(ends, 2), k, v, mask, **options)
+    out, lse = gzattn.attention(q, k, v, mask, **options)
+    whole = out.take_along_dim(ends, 2), lse.take_along_dim(ends[..., 0], 2)
+    torch.testing.assert_close(single, whole)
+    torch.testing.assert_close(*(torch.autograd.grad(x[0].sum(), inputs) for x in (single, whole)))
+
+
+def test_several_queries_in_the_padding_give_zeros_and_a_warning():
+    (q, k, v), mask, _ = ragged()
+    with pytest.warns(gzattn.GzattnWarning, match=r"give zeros.*gzattn\.Cache"):
+        out = gzattn.attention(q[:, :, -2:], k, v, mask)
+    assert out[0].all() and not out[1:].any()
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("name", ["trace", "make_fx", "fullgraph"])
+def test_a_recorded_single_query_never_gives_zeros_for_a_shorter_row(name):
+    (q, k, v), mask, _ = ragged()
+    inputs = (q[:, :, -1:], k, v)
+    with pytest.raises((gzattn.GzattnError, RuntimeError), match="takes no single query"):
+        RECORDERS[name](bound(mask), inputs)(*inputs)

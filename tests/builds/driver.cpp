@@ -1,12 +1,13 @@
 // The C++ without Python, for builds that the test process cannot load: `driver FUNCTION ISA`.
 // Reads one call from standard input, as remote.py writes it, and writes all buffers back.
+#include <array>
 #include <cstdio>
 #include <cstdlib>
 #include <map>
+#include <tuple>
 
-#include "layers/run.h"
+#include "arguments.h"
 #include "links/finder.h"
-#include "skipped/host.h"
 
 using namespace gzattn;
 
@@ -28,30 +29,17 @@ template <class T>
 void fill(T& value) {
   read_bytes(&value, sizeof value);
 }
-// All other integers are signed, so this type marks an address.
-void fill(uintptr_t& address) {
-  read_bytes(&address, sizeof address);
-  if (!address) return;
+template <class T>
+T* local(int64_t address) {
+  if (!address) return nullptr;
   auto& [origin, buffer] = *std::prev(buffers.upper_bound(address));
-  address += uintptr_t(buffer.data()) - origin;
+  return reinterpret_cast<T*>(buffer.data() + (address - origin));
 }
-void fill(Strided& tensor) {
-  uintptr_t address;
-  fill(address), read_bytes(&tensor[1], 3 * sizeof(int64_t));
-  tensor[0] = int64_t(address);
-}
-void fill(Lists& lists) {
-  for (uintptr_t& address : lists) fill(address);
-}
-void fill(CachedHeads& heads);
 template <class T>
 void fill(std::vector<T>& values) {
   int64_t size;
   fill(size), values.resize(size);
   for (T& value : values) fill(value);
-}
-void fill(CachedHeads& heads) {
-  std::apply([](auto&... parts) { (fill(parts), ...); }, heads);
 }
 
 template <class T = int64_t>
@@ -62,7 +50,44 @@ T next() {
 }
 template <class T = float>
 T* pointer() {
-  return reinterpret_cast<T*>(next<uintptr_t>());
+  return local<T>(next());
+}
+
+// Each name comes with a list of doubles, which hold any address or size exactly: a number, a
+// tensor's address and strides, or several addresses.
+struct Named {
+  std::map<std::string, std::vector<double>> values;
+
+  template <class Number>
+  void operator()(const char* name, Number& to) {
+    to = Number(values.at(name).at(0));
+  }
+  void operator()(const char* name, DType& to) { to = DType(int(values.at(name).at(0))); }
+  template <class T>
+  void operator()(const char* name, T*& to) {
+    if (values.count(name)) to = local<T>(values[name].at(0));
+  }
+  template <class T>
+  void operator()(const char* name, std::vector<T*>& to) {
+    for (const double address : values.at(name)) to.push_back(local<T>(address));
+  }
+  void operator()(const char* name, Tensor& to) {
+    if (!values.count(name)) return;
+    const std::vector<int64_t> x(values[name].begin(), values[name].end());
+    to = {local<char>(x.at(0)), x.at(1), x.at(2), x.at(3)};
+  }
+};
+
+template <class Arguments>
+Arguments named() {
+  Named read;
+  for (int64_t left = next(); left > 0; --left) {
+    const auto name = next<std::vector<char>>();
+    fill(read.values[{name.begin(), name.end()}]);
+  }
+  Arguments arguments{};
+  fields(read, arguments);
+  return arguments;
 }
 
 const Kernels& choose(const std::string& isa) {
@@ -88,26 +113,19 @@ void find_links() {
 void call(const std::string& function, const std::string& isa) {
   const Kernels& kernels = choose(isa);
   if (function == "attend") {
-    const auto [dtype, sizes, scale, lists, tensors] = std::tuple{
-        next(), next<Sizes>(), next<float>(), next<Lists>(), next<std::vector<Strided>>()};
-    attend(kernels, kThreads, DType(dtype), sizes, scale, lists, tensors);
+    attend(kernels, kThreads, named<Attention>());
   } else if (function == "attend_skipped") {
-    const auto [dtype, sizes, scale, lists, tensors] =
-        std::tuple{next(), next<SkippedSizes>(), next<float>(), next<std::vector<uintptr_t>>(),
-                   next<std::vector<Strided>>()};
-    attend_skipped(isa, kThreads, int(dtype), sizes, scale, lists, tensors);
+    attend_skipped(kernels, kThreads, named<SkippedCall>());
   } else if (function == "linear") {
-    run_linear(kernels, kThreads,
-               {next(), next(), next(), bool(next()), bool(next()), pointer(), pointer(), pointer(),
-                pointer(), pointer(), pointer(), pointer()});
+    run_linear(kernels, kThreads, named<Linear>());
   } else if (function == "weight_grads") {
-    run_weight_grads(kernels, kThreads,
-                     {next(), next(), next(), next(), pointer(), pointer(), pointer(), pointer()});
+    run_weight_grads(kernels, kThreads, named<WeightGrads>());
   } else if (function == "step") {
-    const Step step{next(), next(), next(), next<float>(), next<std::vector<uintptr_t>>()};
-    const Cache cache{next<std::vector<CachedHeads>>()};
-    const auto [x, turns, logits] = std::tuple{pointer(), pointer(), pointer()};
-    run_step(kernels, kThreads, step, cache, x, turns, logits);
+    const Step step = named<Step>();
+    Cache cache;
+    for (int64_t left = next(); left > 0; --left) cache.groups.push_back(named<CachedHeads>());
+    const auto [x, rotary, logits] = std::tuple{pointer(), pointer(), pointer()};
+    run_step(kernels, kThreads, step, cache, x, rotary, logits);
   } else if (function == "byte_links") {
     find_links<uint8_t>();
   } else if (function == "token_links") {

@@ -11,13 +11,26 @@ import torch
 from gzattn import _native
 
 
+def numbers(value):
+    """An argument as the driver's Named takes it."""
+    if isinstance(value, torch.Tensor):
+        return [value.data_ptr(), *value.stride()]
+    return [x.data_ptr() for x in value] if isinstance(value, list) else [value]
+
+
 def encoded(value):
     """A list has its length first, as for a std::vector, and a tuple does not."""
+    if isinstance(value, dict):
+        value = [(name, [*map(float, numbers(x))]) for name, x in value.items() if x is not None]
     if isinstance(value, list):
         value = (len(value), *value)
     if isinstance(value, tuple):
         return b"".join(map(encoded, value))
-    return struct.pack("f" if isinstance(value, float) else "q", value)
+    if isinstance(value, str):
+        return encoded(len(value)) + value.encode()
+    if isinstance(value, torch.Tensor):
+        value = value.data_ptr()
+    return struct.pack("d", value) if isinstance(value, float) else struct.pack("q", value or 0)
 
 
 class Remote:
@@ -37,12 +50,15 @@ class Remote:
         monkeypatch.setattr(_native, "kernel", self)
 
     def __getattr__(self, name):
+        if name in ("attend", "attend_skipped", "linear", "weight_grads"):
+            return lambda isa, threads, fields: self.call(name, fields)
         return getattr(self._local, name)
 
     def call(self, function, *arguments):
+        arguments = encoded(arguments)  # which notes their storages
         spans = sorted((address, storage.nbytes()) for address, storage in self.storages.items())
         buffers = b"".join(encoded(span) + ctypes.string_at(*span) for span in spans)
-        message = encoded(len(spans)) + buffers + encoded(arguments)
+        message = encoded(len(spans)) + buffers + arguments
         command = [*self._program, function, self._isa]
         done = subprocess.run(command, input=message, capture_output=True)
         assert done.returncode == 0, done.stderr.decode()
@@ -52,20 +68,11 @@ class Remote:
             ctypes.memmove(address, reply.read(size), size)
         self.called.add(function)
 
-    def attend(self, isa, threads, dtype, sizes, scale, lists, tensors):
-        self.call("attend", dtype, sizes, scale, *lists, tensors)
-
-    def attend_skipped(self, isa, threads, *arguments):
-        self.call("attend_skipped", *arguments)
-
-    def linear(self, isa, threads, sizes, transposed, gelu, addresses):
-        self.call("linear", sizes, transposed, gelu, *addresses)
-
-    def weight_grads(self, isa, threads, sizes, addresses):
-        self.call("weight_grads", sizes, *addresses)
-
     def Cache(self, groups):
-        return [(*numbers, tuple(lists), stores) for *numbers, lists, stores in groups]
+        return groups
 
-    def Step(self, *model):
-        return SimpleNamespace(run=lambda isa, threads, *rest: self.call("step", model, *rest))
+    def Step(self, **model):
+        def run(isa, threads, *, cache, x, rotary, logits):
+            self.call("step", model, cache, x, rotary, logits)
+
+        return SimpleNamespace(run=run)

@@ -21,6 +21,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 import gzattn
+from gzattn.attention.call import Backward, Call
 from gzattn.attention.triton import launch, tiles
 
 SHARED = {75: 65_536, 80: 166_912, 86: 101_376, 90: 232_448}  # bytes that one program may use
@@ -51,9 +52,10 @@ def compiled(config, q, k, mask, scale):
 
     launch._run = build
     out, stats = torch.empty_like(q), torch.empty(*q.shape[:3], 2)
-    launch.forward(config, [q, k, k], out, stats, mask.layout, scale)
-    launch.backward(config, [q, k, k], out, stats, q, None, out, mask.layout, scale)
-    launch.forward(config, [q[:, :, :1], k, k], out[:, :, :1], stats[:, :, :1], mask.layout, scale)
+    call = Call(q, k, k, mask.layout, scale)
+    launch.forward(config, call, out, stats)
+    launch.backward(config, call, Backward(out, stats, q, None), out)
+    launch.forward(config, call._replace(q=q[:, :, :1]), out[:, :, :1], stats[:, :, :1])
     return kernels
 
 

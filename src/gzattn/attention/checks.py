@@ -4,28 +4,34 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gzattn._compile import refuse
+from gzattn._compile import has_autocast, outside_transforms, refuse, transformed, warn
+from gzattn.attention.call import Call
 from gzattn.errors import GzattnError
 from gzattn.masks import layout
 from gzattn.masks.layout import Layout
 
 DTYPES = (torch.float32, torch.bfloat16, torch.float16, torch.float64)
 SMALLEST_SCALE = 1e-30  # kernels scale after taking the maximum, which needs a positive factor
+USE_CACHE = "to decode such a batch, use gzattn.Cache"
 
 _SHAPE = "must be a non-empty tensor [batch, heads, length, dim]"
 _LAYOUT_DIMS = (1, 1, 1, 1, 2, 3, 3)
 
 
-def needs_grad(q: Tensor, k: Tensor, v: Tensor) -> bool:
-    """Whether a backward pass may follow."""
-    return torch.is_grad_enabled() and (q.requires_grad or k.requires_grad or v.requires_grad)
+def autocast(q: Tensor, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Casts as SDPA does under autocast, which leaves float64 alone."""
+    device = q.device.type
+    if has_autocast(device) and torch.is_autocast_enabled(device):
+        dtype = torch.get_autocast_dtype(device)
+        q, k, v = (x.to(dtype) if x.dtype in DTYPES[:3] else x for x in (q, k, v))
+    return q, k, v
 
 
 def check_tensors(q: Tensor, k: Tensor, v: Tensor) -> None:
     for name, x in (("q", q), ("k", k), ("v", v)):
         if not isinstance(x, Tensor) or x.ndim != 4:
-            found = list(x.shape) if isinstance(x, Tensor) else type(x).__name__
-            refuse(f"{name} {_SHAPE}, not {found}")
+            given = list(x.shape) if isinstance(x, Tensor) else type(x).__name__
+            refuse(f"{name} {_SHAPE}, not {given}")
         if x.is_nested:
             refuse(f"{name} is a nested tensor: pad it on the right, and give the mask its lengths")
         if x.layout != torch.strided:
@@ -42,8 +48,9 @@ def check_inputs(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> None:
             f"q, k and v must be on one device, not on {q.device}, {k.device} and {v.device}"
         )
     batch, heads, queries, dim = q.shape
-    k_batch, kv_heads, length, k_dim = k.shape
-    if k.shape[:3] != v.shape[:3] or k_batch != batch or k_dim != dim or heads % kv_heads:
+    _, kv_heads, length, value_dim = v.shape
+    wanted = (batch, kv_heads, length, dim), (batch, kv_heads, length, value_dim)
+    if (k.shape, v.shape) != wanted or heads % kv_heads:
         raise GzattnError(
             f"q {list(q.shape)}, k {list(k.shape)} and v {list(v.shape)} do not fit: k needs q's "
             "batch and dim and a number of heads that divides q's, and v may differ only in dim"
@@ -52,6 +59,10 @@ def check_inputs(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> None:
         raise GzattnError(
             f"q, k and v must share one floating dtype, not {q.dtype}, {k.dtype} and {v.dtype}"
         )
+    if queries > length:
+        raise GzattnError(f"q has {queries} positions, more than the {length} keys")
+    if mask.batch == batch and mask.heads == heads and mask.length == length:
+        return
     for name, built, given in (
         ("batch", mask.batch, batch),
         ("heads", mask.heads, heads),
@@ -62,8 +73,6 @@ def check_inputs(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> None:
                 f"the mask has {name} {built} but the inputs have {name} {given}: "
                 "build it for these inputs, laid out as [batch, heads, length, dim]"
             )
-    if queries > length:
-        raise GzattnError(f"q has {queries} positions, more than the {length} keys")
 
 
 def check_layout(mask: Layout) -> None:
@@ -96,6 +105,38 @@ def check_lists(mask: Layout, queries: int, read: bool = True) -> None:
         if fault := _fault(mask.host, queries):
             raise GzattnError(f"the mask is damaged, since {fault}: build it again")
         mask.derived[key] = True
+
+
+def plain_mask(call: Call) -> Layout:
+    """Plain tensors on the CPU, checked as the operator would check them."""
+    mask = call.mask
+    check_layout(mask)
+    check_inputs(*call[:4])
+    if transformed():
+        mask = outside_transforms(Layout.from_fields)(*mask.tensors, *mask.numbers)
+    outside_transforms(check_lists)(mask, call.q.shape[2])
+    check_recorded_queries(call)
+    return mask.host
+
+
+def ragged_lengths(q: Tensor, mask: Layout) -> list[int]:
+    """The rows' lengths, if a single query comes after the end of one. Several draw a warning."""
+    queries = q.shape[2]
+    lengths = _values(mask.host.lengths) if queries < mask.length else []
+    if min(filter(None, lengths), default=mask.length) > mask.length - queries:  # of a real row
+        return []
+    if queries > 1:
+        warn(f"all queries of a shorter row lie in its padding, and give zeros: {USE_CACHE}")
+    return lengths if queries == 1 else []
+
+
+_values = outside_transforms(Tensor.tolist)
+
+
+def check_recorded_queries(call: Call) -> None:
+    """A recorded program has fixed its steps before it sees the lengths."""
+    if call.recorded and ragged_lengths(call.q, call.mask):
+        refuse(f"a recorded call takes no single query for rows of unequal length: {USE_CACHE}")
 
 
 def _fault(mask: Layout, queries: int) -> str:

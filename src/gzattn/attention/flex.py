@@ -8,8 +8,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from gzattn._compile import eager, recompile_limit, recorder, transformed
 from gzattn.attention import operator, trial
-from gzattn.attention.checks import needs_grad
+from gzattn.attention.backend import Backend, find
+from gzattn.attention.call import Call
+from gzattn.attention.checks import plain_mask
 from gzattn.errors import warn
 from gzattn.masks import build_mask
 from gzattn.masks.layout import Layout
@@ -26,9 +29,32 @@ _TILES = ((128, 64, 3), (64, 64, 3), (64, 32, 2), (32, 32, 2), (32, 16, 1), (16,
 _ANY_TILE = 128  # a block size that all of PyTorch's own choices divide
 
 
+class Flex(Backend, name="flex"):
+    has_lse = False
+
+    def priority(self, call: Call) -> float:
+        """Decoding is left to `sdpa`, which reads only the listed keys."""
+        q, mask = call.q, call.mask
+        if q.is_cpu or recorder():  # a recording serves any size, so it may not look at them
+            return 0 if q.is_cpu else 2
+        return 0 if q.shape[2] < min(mask.length, mask.block_size + 1) else 2
+
+    @eager
+    def obstacle(self, call: Call) -> str:
+        if transformed():
+            return "the flex back end does not run under torch.func or forward-mode autograd"
+        return obstacle(*call[:3], plain_mask(call))
+
+    def is_eager(self, call: Call) -> bool:
+        return True
+
+    def attend(self, call: Call) -> tuple[Tensor, None]:
+        return attend(call), None
+
+
 def obstacle(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> str:
     """Why FlexAttention cannot take these inputs, or nothing."""
-    device, backward = q.device.type, needs_grad(q, k, v)
+    device, backward = q.device.type, Call(q, k, v, mask, 0).needs_grad
     if device not in ("cpu", "cuda"):
         return f"FlexAttention does not run on {device}"
     if q.dtype == torch.float64:
@@ -69,10 +95,10 @@ def verdict(
         mask = build_mask(text, "local", heads[0], block_size=block_size, sinks=1).layout
         return trial.Case(mask, heads[1], mask.length, dims, dtype, device, backward)
 
-    def run(inputs: list[Tensor], grad: Tensor | None, mask: Layout, scale: float) -> list[Tensor]:
-        q, k, v = (x.requires_grad_(backward) for x in inputs)
-        out = attend(q, k, v, mask, scale)
-        return [out] if grad is None else [out, *torch.autograd.grad(out, (q, k, v), grad)]
+    def run(call: Call, grad: Tensor | None) -> list[Tensor]:
+        inputs = [x.requires_grad_(backward) for x in call[:3]]
+        out = attend(call)
+        return [out] if grad is None else [out, *torch.autograd.grad(out, inputs, grad)]
 
     return trial.failure(f"FlexAttention in {dtype} for heads of {dims[0]}", case, run)
 
@@ -158,7 +184,8 @@ def _compiled(tuned: bool) -> Callable[..., Tensor | None]:
     return torch.compile(_call, fullgraph=True, options={"max_autotune": True} if tuned else None)
 
 
-def attend(q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float) -> Tensor:
+def attend(call: Call) -> Tensor:
+    q, k, v, mask, scale = call[:5]
     if not torch.is_grad_enabled():  # on a CPU it refuses requires_grad even then
         q, k, v = (x.detach() for x in (q, k, v))
     options = None
@@ -168,13 +195,13 @@ def attend(q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float) -> Tenso
         options = kernel_options(max(q.shape[3], v.shape[3]), q.itemsize, mask.block_size, shared)
     # The backward pass drops its own tiles that do not divide the block before it reads ours, and
     # only when it may tune does it have small ones.
-    compiled = _compiled(needs_grad(q, k, v) and mask.block_size % _ANY_TILE > 0)
+    compiled = _compiled(call.needs_grad and mask.block_size % _ANY_TILE > 0)
     factor = torch.full((), scale, dtype=torch.float32, device=q.device)
-    with torch._dynamo.config.patch(recompile_limit=_VARIANTS):
+    with recompile_limit(_VARIANTS):
         out = compiled(q, k, v, block_mask(mask, q.device), factor, options)
     if out is None:
         warn("torch.compile is switched off, so the flex back end gives way to the slower sdpa")
-        return operator.attend(q, k, v, mask, scale, "sdpa", lse=False, checked=True)[0]
+        return operator.attend(find("sdpa"), call)[0]
     if not mask.link_heads:
         return out
     return torch.cat([out[:, : -mask.link_heads], _link_heads(q, k, v, mask, scale)], 1)
@@ -187,4 +214,4 @@ def _link_heads(q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float) -> 
         mask.derived[key] = replace(mask, head_group=mask.head_group[first:])
     own = torch.arange(first, mask.heads, device=q.device) // (mask.heads // k.shape[1])
     inputs = (q[:, first:], k[:, own], v[:, own])
-    return operator.attend(*inputs, mask.derived[key], scale, "sdpa", lse=False, checked=True)[0]
+    return operator.attend(find("sdpa"), Call(*inputs, mask.derived[key], scale))[0]

@@ -1,21 +1,72 @@
-"""The C++ kernel, for the CPU."""
+"""The C++ kernel, for the CPU. csrc/arguments.h names the arguments of its functions."""
 
 import functools
 import os
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from gzattn import _native
+from gzattn.attention.backend import Backend
+from gzattn.attention.call import Backward, Call, fill_lse
+from gzattn.attention.skipped.problem import Problem
 from gzattn.errors import GzattnError
-from gzattn.masks.layout import Layout
+from gzattn.masks.layout import TENSORS, Layout
 
 _DTYPES = (torch.float32, torch.bfloat16, torch.float16)  # in the order of the kernel's DType
 
 
+class _SkippedBlocks:
+    """csrc/skipped"""
+
+    def forward(self, problem: Problem, out: Tensor) -> None:
+        self._launch(problem, out=out)
+
+    def backward(self, problem: Problem, grad: Tensor, delta: Tensor, sums: list[Tensor]) -> None:
+        grads = dict(zip(("grad_q", "grad_k", "grad_v"), sums, strict=True))
+        self._launch(problem, delta=delta, grad_out=in_rows(grad), **grads)
+
+    def _launch(self, problem: Problem, **fields: Any) -> None:
+        mask, means, chosen = problem.mask, problem.means, problem.chosen
+        fields["mean_k"], fields["mean_v"] = means.room(problem.k, problem.v, mask.blocks)
+        fields.update(lse=problem.lse, chosen=chosen, open=chosen.shape[3], known=means.known)
+        fields.update(value_dim=problem.v.shape[3], summaries=problem.summaries)
+        launch(_native.kernel.attend_skipped, problem, **fields)
+        means.known = mask.length // mask.block_size
+
+
+class Native(Backend, name="native"):
+    checks_lists = True
+    skipped = _SkippedBlocks()
+
+    def priority(self, call: Call) -> float:
+        return 2 if call.q.is_cpu else 0
+
+    def obstacle(self, call: Call) -> str:
+        return obstacle(call.q)
+
+    def forward(self, call: Call, out: Tensor, stats: Tensor, lse: Tensor | None) -> None:
+        launch(_native.kernel.attend, call, out=out, stats=stats, decodes=_decodes(out))
+        fill_lse(lse, stats, call.scale)
+
+    def backward(self, call: Call, given: Backward, grad_q: Tensor) -> tuple[Tensor, Tensor]:
+        out, stats, grad, grad_lse = given
+        tiled = functools.partial(launch, _native.kernel.attend, call, decodes=False)
+        if _decodes(out):  # the tiles must find their own bits again, and decoding rounds otherwise
+            out, stats = out.new_empty(out.shape), stats.new_empty(stats.shape)
+            tiled(out=out, stats=stats)
+        *rows, dim = call.k.shape
+        band = _native.kernel.BAND  # the sums' rows are padded to whole vectors
+        grad_k, grad_v = (stats.new_empty((*rows, dim + -dim % band)) for _ in range(2))
+        inputs = {"out": in_rows(out), "stats": in_rows(stats), "grad_out": in_rows(grad)}
+        tiled(**inputs, grad_lse=grad_lse, grad_q=grad_q, grad_k=grad_k, grad_v=grad_v)
+        return grad_k, grad_v
+
+
 def obstacle(q: Tensor) -> str:
     """Why the kernel cannot take these inputs, or nothing."""
-    if q.device.type != "cpu":
+    if not q.is_cpu:
         return f"the native kernel runs on the CPU, not on {q.device.type}"
     if q.dtype not in _DTYPES:
         return f"the native kernel takes float32, bfloat16 and float16, not {q.dtype}"
@@ -40,74 +91,51 @@ def instruction_set() -> str:
     return name
 
 
+def machine() -> tuple[str, int]:
+    """The first two arguments of the kernel's functions: the build, and the number of threads."""
+    return instruction_set(), torch.get_num_threads()
+
+
 def burn(dtype: torch.dtype, rounds: int) -> float:
     """Runs bare multiply-adds of the kind used for `dtype` on all threads; gives their FLOPs."""
-    threads = torch.get_num_threads()
-    return _native.kernel.burn(instruction_set(), threads, _DTYPES.index(dtype), rounds)
-
-
-def forward(
-    inputs: list[Tensor], out: Tensor, stats: Tensor, lse: Tensor | None, mask: Layout, scale: float
-) -> None:
-    _launch(inputs, [out, stats], mask, scale, decodes=_decodes(out))
-    if lse is not None:
-        top, inverse = stats.unbind(3)
-        lse.copy_(top * scale - inverse.log()).masked_fill_(inverse == 0, -torch.inf)
-
-
-def backward(
-    inputs: list[Tensor],
-    out: Tensor,
-    stats: Tensor,
-    grad: Tensor,
-    grad_lse: Tensor | None,
-    grad_q: Tensor,
-    mask: Layout,
-    scale: float,
-) -> tuple[Tensor, Tensor]:
-    if _decodes(out):  # the tiles must find their own bits again, and decoding rounds otherwise
-        out, stats = out.new_empty(out.shape), stats.new_empty(stats.shape)
-        _launch(inputs, [out, stats], mask, scale)
-    *rows, dim = inputs[1].shape
-    band = _native.kernel.BAND  # the sums' rows are padded to whole vectors
-    sums = [stats.new_empty((*rows, -(-dim // band) * band)) for _ in range(2)]
-    extra = [] if grad_lse is None else [grad_lse[..., None]]
-    _launch([*inputs, out, stats, grad], [grad_q, *sums, *extra], mask, scale)
-    return sums[0], sums[1]
+    return _native.kernel.burn(*machine(), dtype=_DTYPES.index(dtype), rounds=rounds)
 
 
 def _decodes(q: Tensor) -> bool:
     return q.shape[2] <= _native.kernel.FEW_QUERIES
 
 
-def _launch(
-    inputs: list[Tensor], outputs: list[Tensor], mask: Layout, scale: float, decodes: bool = False
-) -> None:
-    """The tensors are in the order of the kernel's Problem."""
-    inputs = [x if x.stride(3) == 1 else x.contiguous() for x in inputs]
-    q, k = inputs[:2]
-    counts = sizes(q.shape, k.shape[1], mask, decodes)
-    _call(_DTYPES.index(q.dtype), counts, scale, mask.tensors, inputs + outputs)
+def in_rows(x: Tensor) -> Tensor:
+    return x if x.stride()[3] == 1 else x.contiguous()
 
 
-def sizes(q: tuple[int, ...], kv_heads: int, mask: Layout, decodes: bool) -> tuple[int, ...]:
-    """The kernel's Sizes, for queries of the shape `q`."""
-    lists = (mask.length, mask.block_size, mask.blocks, mask.groups, mask.indices.shape[0])
-    _, rows, slots = mask.links.shape
-    return (*q, kv_heads, *lists, mask.link_heads, rows, slots, int(decodes))
+def described(mask: Layout) -> dict[str, Any]:
+    """The mask's part of the kernel's arguments. All layers of a step share it."""
+    if "native" not in mask.derived:
+        batch, blocks, (_, rows, width) = mask.batch, mask.blocks, mask.links.shape
+        mask.derived["native"] = dict(
+            zip(TENSORS, mask.tensors, strict=True),
+            batch=batch,
+            heads=mask.heads,
+            length=mask.length,
+            block_size=mask.block_size,
+            blocks=blocks,
+            groups=(mask.offsets.numel() - 1) // (batch * blocks),
+            listed=mask.indices.numel(),
+            link_heads=mask.link_heads,
+            link_rows=rows,
+            link_width=width,
+        )
+    return mask.derived["native"]
 
 
-def _call(
-    dtype: int,
-    sizes: tuple[int, ...],
-    scale: float,
-    lists: tuple[Tensor, ...],
-    tensors: list[Tensor],
-) -> None:
-    addresses = [x.data_ptr() for x in lists]
-    strided = [(x.data_ptr(), *x.stride()[:3]) for x in tensors]
-    isa, threads = instruction_set(), torch.get_num_threads()
+def launch(function: Any, call: Call | Problem, **fields: Any) -> None:
+    """Calls a function of the kernel that takes a Problem, and these further `fields`."""
+    q, k, v = in_rows(call.q), in_rows(call.k), in_rows(call.v)
+    _, _, fields["queries"], fields["dim"] = q.shape
+    fields.update(described(call.mask), q=q, k=k, v=v, kv_heads=k.shape[1], scale=call.scale)
+    fields["dtype"], (isa, threads) = _DTYPES.index(q.dtype), machine()
     try:
-        _native.kernel.attend(isa, threads, dtype, sizes, scale, addresses, strided)
+        function(isa, threads, fields)
     except ValueError as error:
         raise GzattnError(f"the mask is damaged, since {error}: build it again") from error

@@ -1,16 +1,8 @@
-"""The PyTorch operators gzattn::attention and gzattn::attention_backward.
+"""Running a back end, mostly inside the operators gzattn::attention and gzattn::attention_backward.
 
 They hide a back end's bookkeeping from compilers and tracers. A traced program calls them without
-`gzattn.attention`, so they check their arguments themselves. A back end here is a module with:
-
-- `obstacle(q)`: why it cannot take these inputs, or nothing.
-- `forward([q, k, v], out, stats, lse, mask, scale)` fills `out`, `lse` unless it is None, and
-  `stats`, float32 [batch, heads, queries, 2], with whatever its backward pass needs.
-- `backward([q, k, v], out, stats, grad, grad_lse, grad_q, mask, scale)` fills `grad_q`, and gives
-  the gradients of k and v, in any floating type and perhaps with features to spare.
-
-It gets values as wide as the keys, and a mask of the inputs' batch and heads, on the CPU:
-`mask.on(q.device)` gives it on theirs.
+`gzattn.attention`, so they check their arguments themselves. Programs are stored, so a new argument
+goes last and has a default.
 """
 
 import math
@@ -20,47 +12,70 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from gzattn._compile import can_skip_dispatch, recorder, transformed
-from gzattn.attention import native, sdpa, transforms, triton
-from gzattn.attention.checks import (
-    SMALLEST_SCALE,
-    check_inputs,
-    check_layout,
-    check_lists,
-    check_tensors,
-    needs_grad,
-)
+from gzattn._compile import can_skip_dispatch, eager, is_recorded, outside_transforms, transformed
+from gzattn.attention import checks, transforms
+from gzattn.attention.backend import Backend, find
+from gzattn.attention.call import Backward, Call, sum_dtype
+from gzattn.attention.skipped import Skipping, merge
 from gzattn.errors import GzattnError
 from gzattn.masks.layout import TENSORS, Layout
 
-BACKENDS: dict[str, Any] = {"native": native, "triton": triton, "sdpa": sdpa}
+Triple = tuple[Tensor, Tensor, Tensor]
 
 
-def attend(
-    q: Tensor,
-    k: Tensor,
-    v: Tensor,
-    mask: Layout,
-    scale: float | None,
-    backend: str,
-    lse: bool,
-    checked: bool,
-) -> tuple[Tensor, Tensor]:
-    """The output, and the log-sum-exp or an empty tensor.
+def attend(backend: Backend, call: Call) -> tuple[Tensor, Tensor]:
+    """The output, and the log-sum-exp if it is wanted.
 
     The operator's dispatch takes as long as a decoding step, so it is skipped for plain inputs that
-    have been `checked` by `check_inputs`. Only the caller knows that: a compiled one leaves the
-    check to the operator, and after a graph break the compiler may run this function uncompiled.
+    have passed `check_inputs`. A recorded call leaves that check to the operator, and must say so:
+    after a graph break the compiler may run this function uncompiled.
     """
-    if checked and not mask.unchecked and can_skip_dispatch(q, k, v):
-        check_lists(mask, q.shape[2])
-        if needs_grad(q, k, v):
-            return _Direct.apply(q, k, v, mask.host, scale, backend, lse)
-        return _run_forward(q, k, v, mask, scale, backend, lse)[:2]
-    if not (recorder() or torch.compiler.is_compiling() or q.is_meta or transformed()):
+    q, k, v, mask = call.q, call.k, call.v, call.mask
+    if backend.is_eager(call):
+        return _attend_eagerly(backend, call)
+    if not (call.recorded or mask.unchecked) and can_skip_dispatch(q, k, v):
+        checks.check_lists(mask, q.shape[2])
+        if call.needs_grad:
+            return _Direct.apply(q, k, v, backend, call[3:])
+        return _forward(backend, call, saves=False)[:2]
+    if not (is_recorded() or q.is_meta or transformed()):
         mask = mask.host.interned()
-    fields = (*mask.tensors, *mask.numbers)
-    return torch.ops.gzattn.attention(q, k, v, *fields, scale, backend, lse)[:2]
+    return torch.ops.gzattn.attention(*_arguments(backend, call, mask))[:2]
+
+
+@eager
+def _attend_eagerly(backend: Backend, call: Call) -> tuple[Tensor, Tensor]:
+    mask = outside_transforms(checks.plain_mask(call).widened)(*call.q.shape[:2])
+    return backend.attend_padded(call._replace(mask=mask).prepared())
+
+
+def _arguments(backend: Backend, call: Call, mask: Layout) -> tuple[Any, ...]:
+    """In the order of _INPUTS. Only the settings of `skipping` pass, and not its state."""
+    skipping = (call.skipping.summaries, call.skipping.open_blocks) if call.skipping else ()
+    options = (call.scale or None, backend.name, call.lse, call.cap, call.recorded, *skipping)
+    return call.q, call.k, call.v, *mask.tensors, *mask.numbers, *options
+
+
+def _parsed(q: Tensor, k: Tensor, v: Tensor, *rest: Any) -> tuple[str, Call]:
+    """The other way. PyTorch leaves out the last arguments where they have their defaults."""
+    mask = Layout.from_fields(*rest[: transforms.MASK_FIELDS])
+    scale, backend, *options = rest[transforms.MASK_FIELDS :]
+    skipping = Skipping(*options[3:]) if options[3:] else None
+    return backend, Call(q, k, v, mask, scale or 0.0, *options[:3])._replace(skipping=skipping)
+
+
+def _checked(*arguments: Any) -> tuple[Backend, Call]:
+    name, call = _parsed(*arguments)
+    checks.check_tensors(*call[:3])
+    checks.check_layout(call.mask)
+    checks.check_inputs(*call[:4])
+    scaled = not call.scale or checks.SMALLEST_SCALE <= call.scale < math.inf
+    if not scaled or (call.skipping and (call.skipping.open_blocks < 0 or not call.lse)):
+        raise GzattnError(f"the operator takes no scale of {call.scale} with {call.skipping}")
+    backend = find(name).choose(call)
+    checks.check_lists(call.mask, call.q.shape[2], read=not backend.checks_lists)
+    checks.check_recorded_queries(call)
+    return backend, call
 
 
 class _Direct(torch.autograd.Function):
@@ -68,55 +83,38 @@ class _Direct(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, q: Tensor, k: Tensor, v: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-        out, sums, stats = _run_forward(q, k, v, *rest)
-        *ctx.rest, ctx.lse = rest
+        ctx.backend, ctx.options = rest
+        out, lse, stats = _forward(ctx.backend, call := Call(q, k, v, *ctx.options))
         ctx.save_for_backward(out, stats, q, k, v)
-        if not ctx.lse:
-            ctx.mark_non_differentiable(sums)
-        return out, sums
+        if not call.lse:
+            ctx.mark_non_differentiable(lse)
+        return out, lse
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        (out, stats, *inputs), (mask, *rest) = ctx.saved_tensors, ctx.rest
-        tensors = (out, stats, grads[0], grads[1] if ctx.lse else None, *inputs)
-        if not torch.is_grad_enabled() and can_skip_dispatch(out, *grads):
-            found = _run_backward(*tensors, mask, *rest)
-        else:
-            found = torch.ops.gzattn.attention_backward(
-                *tensors, *mask.tensors, *mask.numbers, *rest
-            )
-        return *found, None, None, None, None
+        out, stats, *inputs = ctx.saved_tensors
+        call = Call(*inputs, *ctx.options)
+        given = Backward(out, stats, grads[0], grads[1] if call.lse else None)
+        if not (torch.is_grad_enabled() or is_recorded()) and can_skip_dispatch(out, *grads):
+            return *_backward(ctx.backend, call, given), None, None
+        arguments = _arguments(ctx.backend, call, call.mask.host)
+        return *torch.ops.gzattn.attention_backward(*given, *arguments), None, None
 
 
 class _Attention(transforms.Rule):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         end = 4 + len(TENSORS)
-        *ctx.numbers, ctx.lse = inputs[end:]
+        ctx.numbers, ctx.lse = inputs[end:], _parsed(*inputs[1:])[1].lse
         ctx.save_for_backward(output[0], output[2], *inputs[1:end])
         ctx.mark_non_differentiable(*output[1 + ctx.lse :])
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Any, ...]:
         out, stats, *inputs = ctx.saved_tensors
-        found = torch.ops.gzattn.attention_backward(
-            out, stats, grads[0], grads[1] if ctx.lse else None, *inputs, *ctx.numbers
-        )
-        return None, *found, *[None] * (len(TENSORS) + len(ctx.numbers) + 1)
-
-
-def _checked(q: Tensor, k: Tensor, v: Tensor, *rest: Any) -> tuple[Layout, float | None, str]:
-    *fields, scale, backend = rest
-    mask = Layout.from_fields(*fields)
-    check_tensors(q, k, v)
-    check_layout(mask)
-    check_inputs(q, k, v, mask)
-    if backend not in BACKENDS or not (scale is None or SMALLEST_SCALE <= scale < math.inf):
-        raise GzattnError(f"the operator takes no back end {backend!r} with a scale of {scale}")
-    if reason := BACKENDS[backend].obstacle(q):
-        raise GzattnError(f'{reason}: pass backend="sdpa"')
-    check_lists(mask, q.shape[2], read=backend != "native")  # whose kernel reads them itself
-    return mask, scale, backend
+        given = Backward(out, stats, grads[0], grads[1] if ctx.lse else None)
+        of_inputs = torch.ops.gzattn.attention_backward(*given, *inputs, *ctx.numbers)
+        return None, *of_inputs, *[None] * (len(TENSORS) + len(ctx.numbers))
 
 
 def _empty_like(q: Tensor, dim: int) -> Tensor:
@@ -125,99 +123,120 @@ def _empty_like(q: Tensor, dim: int) -> Tensor:
     if q.stride(1) < q.stride(2):
         strides = (queries * heads * dim, dim, heads * dim, 1)
         return q.new_empty_strided((batch, heads, queries, dim), strides)
-    return q.new_empty((batch, heads, queries, dim))
+    return q.new_empty(batch, heads, queries, dim)
 
 
-def _padded(tensors: list[Tensor], dim: int) -> list[Tensor]:
+def _padded(x: Tensor, dim: int) -> Tensor:
     """Features of zero change neither scores nor the other features' sums."""
-    return [x if x.shape[3] == dim else F.pad(x, (0, dim - x.shape[3])) for x in tensors]
+    return x if x.shape[3] == dim else F.pad(x, (0, dim - x.shape[3]))
+
+
+def _of_one_width(call: Call) -> Call:
+    q, k, v = (_padded(x, max(call.q.shape[3], call.v.shape[3])) for x in call[:3])
+    return call._replace(q=q, k=k, v=v)
 
 
 def _cropped(x: Tensor, q: Tensor, dim: int) -> Tensor:
     return x if x.shape[3] == dim else _empty_like(q, dim).copy_(x[..., :dim])
 
 
-def _new_outputs(q: Tensor, dim: int, lse: bool) -> tuple[Tensor, Tensor, Tensor]:
-    rows, wide = q.shape[:3], torch.float64 if q.dtype == torch.float64 else torch.float32
-    stats = q.new_empty((*rows, 2), dtype=torch.float32)
-    return _empty_like(q, dim), q.new_empty(rows if lse else 0, dtype=wide), stats
+def _new_rows(q: Tensor, wanted: bool) -> Tensor:
+    """For the log-sum-exp. Sizes that are not in a tuple are parsed faster."""
+    return q.new_empty(*q.shape[:3] if wanted else [0], dtype=sum_dtype(q))
 
 
-def _run_forward(
-    q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float | None, backend: str, lse: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    batch, heads, _, dim = q.shape
-    wide = max(dim, v.shape[3])
-    out, sums, stats = _new_outputs(q, wide, lse)
-    inputs, mask = _padded([q, k, v], wide), mask.host.widened(batch, heads)
-    BACKENDS[backend].forward(inputs, out, stats, sums if lse else None, mask, scale or dim**-0.5)
-    return _cropped(out, q, v.shape[3]), sums, stats
+def _new_stats(q: Tensor) -> Tensor:
+    batch, heads, queries, _ = q.shape
+    return q.new_empty(batch, heads, queries, 2, dtype=torch.float32)
 
 
-def _forward(q: Tensor, k: Tensor, v: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
-    return _run_forward(q, k, v, *_checked(q, k, v, *rest[:-1]), rest[-1])
+def _forward(backend: Backend, call: Call, saves: bool = True) -> Triple:
+    """The output, the log-sum-exp, and if it `saves` what the backward pass needs."""
+    call, q, dim = call.prepared(), call.q, call.v.shape[3]
+    padded = call if dim == q.shape[3] else _of_one_width(call)
+    out, stats = _empty_like(q, padded.q.shape[3]), _new_stats(q)
+    lse = _new_rows(q, call.lse) if call.lse or saves else stats  # which nobody will read
+    backend.forward(padded, out, stats, lse if call.lse else None)
+    out = out if padded is call else _cropped(out, q, dim)
+    if call.skipping:
+        stats = merge.forward(backend, call, out, lse, stats if saves else None)
+    return out, lse, stats
 
 
-def _backward(
-    out: Tensor,
-    stats: Tensor,
-    grad: Tensor,
-    grad_lse: Tensor | None,
-    q: Tensor,
-    k: Tensor,
-    v: Tensor,
-    *rest: Any,
-) -> tuple[Tensor, Tensor, Tensor]:
-    checked = _checked(q, k, v, *rest)
-    like_out, like_lse, like_stats = _new_outputs(q.to("meta"), v.shape[3], True)
-    for x, like in ((out, like_out), (grad, like_out), (stats, like_stats), (grad_lse, like_lse)):
-        if x is not None and (x.shape, x.dtype, x.device) != (like.shape, like.dtype, q.device):
-            raise GzattnError("the backward pass got results or gradients of other inputs")
-    return _run_backward(out, stats, grad, grad_lse, q, k, v, *checked)
-
-
-def _run_backward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """As `_backward`, with the mask as a Layout."""
-    out, stats, grad, grad_lse, q, k, v, mask, scale, backend = arguments
-    batch, heads, _, dim = q.shape
-    wide = max(dim, v.shape[3])
-    *inputs, out, grad = _padded([q, k, v, out, grad], wide)
-    grad_q, mask = _empty_like(q, wide), mask.host.widened(batch, heads)
-    sums = BACKENDS[backend].backward(
-        inputs, out, stats, grad, grad_lse, grad_q, mask, scale or dim**-0.5
-    )
+def _backward(backend: Backend, call: Call, given: Backward) -> Triple:
+    if call.cap:
+        raise GzattnError(
+            "gzattn does not support training through soft-capped attention: call gzattn.hf.disable"
+        )
+    call, (q, k, v) = call.prepared(), call[:3]
+    given, extras = merge.backward(backend, call, given) if call.skipping else (given, [])
+    padded = call if q.shape[3] == v.shape[3] else _of_one_width(call)
+    dim = padded.q.shape[3]
+    given = Backward(_padded(given.out, dim), given.stats, _padded(given.grad, dim), given.grad_lse)
+    grad_q = _empty_like(q, dim)
+    totals = backend.backward(padded, given, grad_q)
+    grad_q = _cropped(grad_q, q, q.shape[3])
     grad_k, grad_v = (
-        (total if total.shape == x.shape else total[..., : x.shape[3]]).to(x.dtype).contiguous()
-        for total, x in zip(sums, (k, v), strict=True)
+        total if total.shape == x.shape else total[..., : x.shape[3]]
+        for total, x in zip(totals, (k, v), strict=True)
     )
-    return _cropped(grad_q, q, dim), grad_k, grad_v
+    if extras:
+        grad_q, grad_k, grad_v = grad_q.add_(extras[0]), grad_k + extras[1], grad_v + extras[2]
+    return grad_q, grad_k.to(k.dtype).contiguous(), grad_v.to(v.dtype).contiguous()
 
 
-def _fake_forward(q: Tensor, k: Tensor, v: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
-    if rest[0].device.type == "meta" != q.device.type:  # one meta tensor leads a real call here
+def _checked_backward(*arguments: Any) -> Triple:
+    given, (backend, call) = Backward(*arguments[:4]), _checked(*arguments[4:])
+    out, lse, stats = _results_like(call._replace(q=call.q.to("meta"), lse=True))
+    for x, like in zip(given, (out, stats, out, lse), strict=True):
+        wanted = (like.shape, like.dtype, call.q.device)
+        if x is not None and (x.shape, x.dtype, x.device) != wanted:
+            raise GzattnError("the backward pass got results or gradients of other inputs")
+    return _backward(backend, call._replace(lse=given.grad_lse is not None), given)
+
+
+def _results_like(call: Call) -> Triple:
+    q, lse = call.q, _new_rows(call.q, call.lse)
+    stats = lse.new_empty((*lse.shape, sum(merge.widths(call)))) if call.skipping else _new_stats(q)
+    return _empty_like(q, call.v.shape[3]), lse, stats
+
+
+def _fake_forward(*arguments: Any) -> Triple:
+    call = _parsed(*arguments)[1]
+    if (
+        call.mask.offsets.device.type == "meta" != call.q.device.type
+    ):  # which leads a real call here
         raise GzattnError("the mask is on the meta device: move it to that of the inputs")
-    return _new_outputs(q, v.shape[3], rest[-1])
+    return _results_like(call)
 
 
-def _fake_backward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+def _fake_backward(*arguments: Any) -> Triple:
     q, k, v = arguments[4:7]
     return _empty_like(q, q.shape[3]), k.new_empty(k.shape), v.new_empty(v.shape)
 
 
+def _skipped(q: Tensor, k: Tensor, v: Tensor, out: Tensor, lse: Tensor, *rest: Any) -> Triple:
+    """Programs of version 0.1 call gzattn::skipped on the results of gzattn::attention."""
+    return torch.ops.gzattn.attention(q, k, v, *rest[:-2], True, 0.0, False, *rest[-2:])
+
+
+_QKV = "Tensor q, Tensor k, Tensor v"
+_MASK = "".join(f"Tensor {name}, " for name in TENSORS)
+_MASK += "SymInt length, SymInt block_size, SymInt link_heads, float? scale, str backend"
 _INPUTS = (
-    "".join(f"Tensor {name}, " for name in ("q", "k", "v", *TENSORS))
-    + "SymInt length, SymInt block_size, SymInt link_heads, float? scale, str backend"
+    f"{_QKV}, {_MASK}, bool lse=False, float cap=0.0, bool recorded=False, "
+    "bool summaries=False, SymInt open_blocks=0"
 )
-TAGS = (torch.Tag.cudagraph_unsafe,)  # a replay would skip the planning for a new mask
 _LIBRARY = torch.library.Library("gzattn", "DEF")
-_LIBRARY.define(f"attention({_INPUTS}, bool lse) -> (Tensor, Tensor, Tensor)", tags=TAGS)
-_LIBRARY.define(
-    f"attention_backward(Tensor out, Tensor stats, Tensor grad, Tensor? grad_lse, {_INPUTS}) "
-    "-> (Tensor, Tensor, Tensor)",
-    tags=TAGS,
-)
-_LIBRARY.impl("attention", _forward, "CompositeExplicitAutograd")
-_LIBRARY.impl("attention_backward", _backward, "CompositeExplicitAutograd")
+for _schema in (
+    f"attention({_INPUTS})",
+    f"attention_backward(Tensor out, Tensor stats, Tensor grad, Tensor? grad_lse, {_INPUTS})",
+    f"skipped({_QKV}, Tensor out, Tensor lse, {_MASK}, bool summaries, SymInt open_blocks)",
+):  # a CUDA graph's replay would skip the planning for a new mask
+    _LIBRARY.define(f"{_schema} -> (Tensor, Tensor, Tensor)", tags=[torch.Tag.cudagraph_unsafe])
+_LIBRARY.impl("attention", lambda *x: _forward(*_checked(*x)), "CompositeExplicitAutograd")
+_LIBRARY.impl("attention_backward", _checked_backward, "CompositeExplicitAutograd")
+_LIBRARY.impl("skipped", _skipped, "CompositeImplicitAutograd")
 torch.library.register_fake("gzattn::attention", _fake_forward)
 torch.library.register_fake("gzattn::attention_backward", _fake_backward)
 transforms.register(_LIBRARY, torch.ops.gzattn.attention.default, 3, _Attention)

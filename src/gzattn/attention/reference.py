@@ -3,14 +3,22 @@
 import torch
 from torch import Tensor
 
-from gzattn._compile import outside_transforms
-from gzattn.masks.layout import Layout
+from gzattn._compile import outside_transforms, without_autocast
+from gzattn.attention.backend import Backend
+from gzattn.attention.call import Call, sum_dtype
+from gzattn.attention.skipped.reference import with_skipped_blocks
 
 
-def attend(q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float) -> tuple[Tensor, Tensor]:
-    """The output and the log-sum-exp."""
-    k, v = (x.repeat_interleave(q.shape[1] // x.shape[1], dim=1) for x in (k, v))
-    bias = outside_transforms(mask.bias)(q.shape[2]).to(q)
-    logits = (q @ k.transpose(-1, -2) * scale + bias).masked_fill(bias.isinf(), -torch.inf)
-    wide = torch.promote_types(q.dtype, torch.float32)
-    return logits.softmax(-1) @ v, logits.to(wide).logsumexp(-1)
+class Reference(Backend, name="reference"):
+    def is_eager(self, call: Call) -> bool:
+        return True
+
+    def attend(self, call: Call) -> tuple[Tensor, Tensor]:
+        q = call.q
+        k, v = (x.repeat_interleave(q.shape[1] // x.shape[1], dim=1) for x in (call.k, call.v))
+        bias = outside_transforms(call.mask.bias)(q.shape[2]).to(q)
+        with without_autocast(q.device.type):
+            if call.skipping:
+                k, v, bias = with_skipped_blocks(q, k, v, bias, call.mask, call.skipping)
+            logits = (q @ k.mT * call.scale + bias).masked_fill(bias.isinf(), -torch.inf)
+            return logits.softmax(-1) @ v, logits.to(sum_dtype(q)).logsumexp(-1)

@@ -6,13 +6,15 @@ takes no keys of a single query and gives no log-sum-exp, so for those the softm
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.autograd import forward_ad
 
+from gzattn._compile import autograd_in_operator, transformed, without_autocast
+from gzattn.attention.backend import Backend
+from gzattn.attention.call import Backward, Call, capped, sum_dtype
 from gzattn.masks.layout import Layout
 
 _CHUNK_KEYS = {"cpu": 2**15}  # gathered keys per call: near the cache's size on a CPU,
@@ -38,17 +40,52 @@ class _Chunk(NamedTuple):
     priors: Tensor | None  # [units, queries, slots]
 
 
-def obstacle(q: Tensor) -> str:
-    return ""
+class Sdpa(Backend, name="sdpa"):
+    has_cap = True
 
+    def priority(self, call: Call) -> float:
+        """On a GPU, nothing beats PyTorch's own kernel for a dense mask."""
+        return 4 if not call.q.is_cpu and self.is_eager(call) else 1
 
-def causal(q: Tensor, k: Tensor, v: Tensor, scale: float) -> Tensor:
-    """For a dense mask, which needs no gathering."""
-    grouped = k.shape[1] != q.shape[1]
-    if grouped and not _shares_keys(q, k, v):  # SDPA would write out every score
-        k, v = (x.repeat_interleave(q.shape[1] // x.shape[1], dim=1) for x in (k, v))
-        grouped = False
-    return F.scaled_dot_product_attention(q, k, v, is_causal=True, scale=scale, enable_gqa=grouped)
+    def is_eager(self, call: Call) -> bool:
+        """A dense mask needs no gathering."""
+        if call.lse or call.cap or call.recorded or call.mask.unchecked or transformed():
+            return False
+        return call.q.shape[2] == call.mask.length and call.mask.is_dense
+
+    def attend(self, call: Call) -> tuple[Tensor, None]:
+        q, k, v = call[:3]
+        if k.shape[1] != q.shape[1] and not _shares_keys(q, k, v):  # SDPA would write every score
+            k, v = (x.repeat_interleave(q.shape[1] // x.shape[1], dim=1) for x in (k, v))
+        options: Any = {"scale": call.scale, "enable_gqa": k.shape[1] != q.shape[1]}
+        return F.scaled_dot_product_attention(q, k, v, is_causal=True, **options), None
+
+    def forward(self, call: Call, out: Tensor, stats: Tensor, lse: Tensor | None) -> None:
+        stats.zero_()
+        targets = [out.zero_(), *([] if lse is None else [lse.fill_(-torch.inf)])]
+        with without_autocast(out.device.type):
+            for chunk in _chunks(call):
+                results = _attend(_parts(call, chunk), chunk, call)
+                for target, result in zip(targets, results, strict=True):
+                    target[_unravelled(out, chunk.rows)] = result
+
+    def backward(self, call: Call, given: Backward, grad_q: Tensor) -> tuple[Tensor, Tensor]:
+        wide = sum_dtype(grad_q)  # a key sums over many units
+        totals = [x.new_zeros(x.shape, dtype=wide) for x in call[:3]]
+        of_results = [given.grad, *([] if given.grad_lse is None else [given.grad_lse[..., None]])]
+        for chunk in _chunks(call):
+            seeds = [_gather(x, chunk.rows).where(chunk.real[..., None], 0) for x in of_results]
+            parts = _parts(call, chunk)
+            with autograd_in_operator(grad_q.device.type):
+                parts = [x.detach().requires_grad_() for x in parts]
+                results = _attend(parts, chunk, call)
+                seeds = [seed.view_as(result) for seed, result in zip(seeds, results, strict=True)]
+                grads = torch.autograd.grad(results, parts, seeds)
+            rows = (chunk.rows, chunk.keys, chunk.keys)
+            for total, own, part in zip(totals, rows, grads, strict=True):
+                total.flatten(0, 2).index_add_(0, own.flatten(), part.flatten(0, 1).to(wide))
+        grad_q.copy_(totals[0])
+        return totals[1], totals[2]
 
 
 def _shares_keys(q: Tensor, k: Tensor, v: Tensor) -> bool:
@@ -74,8 +111,8 @@ def _plan(mask: Layout, queries: int, device: torch.device) -> list[tuple[_Units
         count, links = divmod(kind, 2)
         size = count * mask.block_size + links * min(queries, mask.block_size) * mask.links.shape[2]
         budget = _CHUNK_KEYS.get(device.type, _DEVICE_CHUNK_KEYS)
-        for found in (kinds == kind).nonzero().split(min(max(budget // size, 1), _MOST_UNITS)):
-            batch, head, block = found.T[..., None]
+        for units in (kinds == kind).nonzero().split(min(max(budget // size, 1), _MOST_UNITS)):
+            batch, head, block = units.T[..., None]
             listed = mask.indices[offsets[batch, head, block] + torch.arange(count, device="cpu")]
             span = (firsts[batch, block], stops[batch, block] - 1)
             fields = (batch, head, *span, mask.starts[batch, listed])
@@ -84,8 +121,9 @@ def _plan(mask: Layout, queries: int, device: torch.device) -> list[tuple[_Units
     return plan
 
 
-def _chunks(q: Tensor, k: Tensor, mask: Layout) -> Iterator[_Chunk]:
+def _chunks(call: Call) -> Iterator[_Chunk]:
     """Rows are numbered as in a contiguous tensor."""
+    q, k, _, mask = call[:4]
     heads, queries = q.shape[1:3]
     within = torch.arange(mask.block_size, device=q.device)
     links, priors = mask.on(q.device).links, mask.on(q.device).priors
@@ -117,24 +155,18 @@ def _unravelled(x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return rows // (heads * length), rows // length % heads, rows % length
 
 
-def _parts(inputs: list[Tensor], chunk: _Chunk) -> list[Tensor]:
+def _parts(call: Call, chunk: _Chunk) -> list[Tensor]:
     rows = (chunk.rows, chunk.keys, chunk.keys)
-    return [_gather(x, own) for x, own in zip(inputs, rows, strict=True)]
+    return [_gather(x, own) for x, own in zip(call[:3], rows, strict=True)]
 
 
-def capped(logits: Tensor, cap: float) -> Tensor:
-    """Gemma 2's soft limit on the scaled scores, unless `cap` is 0."""
-    return (logits / cap).tanh() * cap if cap else logits
-
-
-def _attend(
-    parts: list[Tensor], chunk: _Chunk, scale: float, lse: bool, cap: float = 0
-) -> list[Tensor]:
+def _attend(parts: list[Tensor], chunk: _Chunk, call: Call) -> list[Tensor]:
     """The output [units, queries, dim], and if asked for the log-sum-exp [units, queries]."""
+    scale, lse, cap = call.scale, call.lse, call.cap
     if chunk.priors is None and not lse and not cap:
         q, k, v, allowed = (x[:, None] for x in (*parts, chunk.allowed))
         return [F.scaled_dot_product_attention(q, k, v, allowed, scale=scale)[:, 0]]
-    q, k, v = (x.to(torch.promote_types(x.dtype, torch.float32)) for x in parts)
+    q, k, v = (x.to(sum_dtype(x)) for x in parts)
     shared = chunk.allowed.shape[2]
     logits = capped(q @ k[:, :shared].mT * scale, cap).masked_fill(~chunk.allowed, -torch.inf)
     if chunk.priors is not None:
@@ -146,55 +178,3 @@ def _attend(
     if chunk.priors is not None:
         out = out + (weights[..., shared:, None] * values).sum(2)
     return [out.to(parts[0].dtype), *([logits.logsumexp(2)] if lse else [])]
-
-
-def forward(
-    inputs: list[Tensor],
-    out: Tensor,
-    stats: Tensor,
-    lse: Tensor | None,
-    mask: Layout,
-    scale: float,
-    cap: float = 0,
-) -> None:
-    stats.zero_()
-    targets = [out.zero_(), *([] if lse is None else [lse.fill_(-torch.inf)])]
-    with torch.autocast(out.device.type, enabled=False):
-        for chunk in _chunks(inputs[0], inputs[1], mask):
-            results = _attend(_parts(inputs, chunk), chunk, scale, lse is not None, cap)
-            for target, result in zip(targets, results, strict=True):
-                target[_unravelled(out, chunk.rows)] = result
-
-
-def backward(
-    inputs: list[Tensor],
-    out: Tensor,
-    stats: Tensor,
-    grad: Tensor,
-    grad_lse: Tensor | None,
-    grad_q: Tensor,
-    mask: Layout,
-    scale: float,
-) -> tuple[Tensor, Tensor]:
-    wide = torch.promote_types(out.dtype, torch.float32)  # a key sums over many units
-    totals = [x.new_zeros(x.shape, dtype=wide) for x in inputs]
-    given = [grad, *([] if grad_lse is None else [grad_lse[..., None]])]
-    autograd = torch._C.DispatchKey.AutogradFunctionality  # which is off inside an operator
-    with (
-        torch._C._SetExcludeDispatchKeyGuard(autograd, False),
-        forward_ad._set_fwd_grad_enabled(False),  # the operator's rule refuses tangents
-        torch.autocast(out.device.type, enabled=False),
-    ):
-        for chunk in _chunks(inputs[0], inputs[1], mask):
-            with torch.no_grad():
-                parts = [x.requires_grad_() for x in _parts(inputs, chunk)]
-                seeds = [_gather(x, chunk.rows).where(chunk.real[..., None], 0) for x in given]
-            with torch.enable_grad():
-                results = _attend(parts, chunk, scale, grad_lse is not None)
-            seeds = [seed.view_as(result) for seed, result in zip(seeds, results, strict=True)]
-            grads = torch.autograd.grad(results, parts, seeds)
-            rows = (chunk.rows, chunk.keys, chunk.keys)
-            for total, own, part in zip(totals, rows, grads, strict=True):
-                total.flatten(0, 2).index_add_(0, own.flatten(), part.flatten(0, 1).to(wide))
-    grad_q.copy_(totals[0])
-    return totals[1], totals[2]

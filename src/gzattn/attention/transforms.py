@@ -10,15 +10,16 @@ from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
-from torch._functorch.utils import enable_single_level_autograd_function
-from torch.autograd import forward_ad
 
+from gzattn._compile import SingleLevelFunction, autograd_kernel
 from gzattn.attention.checks import check_layout
 from gzattn.errors import GzattnError
 from gzattn.masks.layout import TENSORS, Layout
 
+MASK_FIELDS = len(TENSORS) + 3  # among the arguments: its tensors, and then its numbers
 
-class Rule(torch.autograd.function._SingleLevelFunction):
+
+class Rule(SingleLevelFunction):
     """Its first argument runs the operator on the others.
 
     As it stands, it is the rule of a backward pass. That of a forward pass overrides two methods.
@@ -41,31 +42,13 @@ class Rule(torch.autograd.function._SingleLevelFunction):
         raise GzattnError('this back end has no forward-mode derivative: pass backend="reference"')
 
 
-def _differentiable(operator: Any, rule: Any) -> Callable[..., Any]:
-    def kernel(keys: torch._C.DispatchKeySet, *arguments: Any) -> Any:
-        backward, forward = torch.is_grad_enabled(), forward_ad._is_fwd_grad_enabled()
-
-        def run(*arguments: Any) -> Any:
-            with (  # a rule turns both modes off, but outer transforms need them
-                torch.set_grad_enabled(backward),
-                forward_ad._set_fwd_grad_enabled(forward),
-                torch._C._AutoDispatchBelowAutograd(),
-            ):
-                return operator.redispatch(keys & torch._C._after_autograd_keyset, *arguments)
-
-        with enable_single_level_autograd_function():
-            return rule.apply(run, *arguments)
-
-    return kernel
-
-
 def _batched(operator: Any, count: int) -> Callable[..., Any]:
     """The mapped dimension joins the batch of the first `count` arguments; the mask's follow."""
 
     def rule(info: Any, dims: tuple[int | None, ...], *arguments: Any) -> Any:
         if any(dim is not None for dim in dims[count:]):
             raise GzattnError("vmap cannot map over a mask: give it None in in_dims")
-        copies, end = info.batch_size, count + len(TENSORS) + 3
+        copies, end = info.batch_size, count + MASK_FIELDS
         stacks = [
             x if x is None else x.expand(copies, *x.shape) if dim is None else x.movedim(dim, 0)
             for x, dim in zip(arguments[:count], dims, strict=False)
@@ -86,5 +69,5 @@ def register(
     library: torch.library.Library, operator: Any, count: int, rule: type[Rule] = Rule
 ) -> None:
     """For an operator that takes `count` tensors [batch, ...], and then a mask."""
-    library.impl(operator, _differentiable(operator, rule), "Autograd", with_keyset=True)
+    library.impl(operator, autograd_kernel(operator, rule), "Autograd", with_keyset=True)
     torch.library.register_vmap(operator, _batched(operator, count), lib=library)

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gzattn.attention import reference
+from gzattn.attention.call import Call
+from gzattn.attention.reference import Reference
 from gzattn.masks.layout import Layout
 
-# From [q, k, v], the output's gradient or None, the mask and the scale to the output and gradients.
-Run = Callable[[list[Tensor], Tensor | None, Layout, float], list[Tensor]]
+# From a call and the output's gradient or None, to the output and any gradients.
+Run = Callable[[Call, Tensor | None], list[Tensor]]
 
 _RESULTS = ("output", "gradient of q", "gradient of k", "gradient of v")
 
@@ -59,12 +60,12 @@ def _compare(case: Case, run: Run) -> str:
     tensors = [torch.randn(shape, generator=generator).to(case.dtype) for shape in shapes]
 
     q, k, v, grad = (x.double().requires_grad_() for x in tensors)
-    expected = [reference.attend(q, k, v, mask, dim**-0.5)[0]]
+    expected = [Reference().attend(Call(q, k, v, mask, dim**-0.5))[0]]
     if case.backward:
         expected += torch.autograd.grad(expected, (q, k, v), [grad])
-    *inputs, grad = (x.to(case.device) for x in tensors)
+    q, k, v, grad = (x.to(case.device) for x in tensors)
     with torch.cuda.device_of(grad):
-        results = run(inputs, grad if case.backward else None, mask, dim**-0.5)
+        results = run(Call(q, k, v, mask, dim**-0.5), grad if case.backward else None)
 
     # This looks for wrong results and not for rounding, so even TF32 passes.
     allowed = 2 * max(torch.finfo(case.dtype).eps, torch.finfo(torch.float16).eps)

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from gzattn.attention.sdpa import capped
-from gzattn.attention.skipped.problem import Problem, origins, own_blocks, wide
+from gzattn.attention.call import capped, sum_dtype
+from gzattn.attention.skipped.problem import Problem, origins, own_blocks
 from gzattn.masks.layout import Layout, _sent
 
 _CHUNK_FLOATS = {"cpu": 2**21}  # per chunk: near the cache's size on a CPU,
@@ -32,7 +32,7 @@ def _block_index(problem: Problem, blocks: Tensor) -> tuple[Tensor, Tensor, Tens
 
 def _gather(problem: Problem, x: Tensor, index: tuple[Tensor, Tensor, Tensor]) -> Tensor:
     """Padding may hold anything, and a zero weight does not cancel a NaN."""
-    rows = x[index].to(wide(x))
+    rows = x[index].to(sum_dtype(x))
     if problem.mask.lengths.min() == problem.mask.length:
         return rows
     padding = index[2] >= problem.mask.on(x.device).lengths[index[0]]
@@ -150,7 +150,7 @@ class Chunk:
 
     def rows(self, x: Tensor) -> Tensor:
         """This chunk of a tensor shaped like q, with zeros for padding."""
-        return self._grouped(x[:, :, self._part].masked_fill(self._padding, 0)).to(wide(x))
+        return self._grouped(x[:, :, self._part].masked_fill(self._padding, 0)).to(sum_dtype(x))
 
     def put(self, to: Tensor, rows: Tensor, padding: float | None = None) -> None:
         rows = rows.reshape(to[:, :, self._part].shape)
@@ -165,8 +165,8 @@ def _parts(problem: Problem) -> Iterator[slice]:
     return (slice(first, min(first + step, queries)) for first in range(0, queries, step))
 
 
-def forward(problem: Problem, out: Tensor, cap: float = 0) -> None:
-    mean_k, mean_v = _means(problem)
+def forward(problem: Problem, out: Tensor) -> None:
+    (mean_k, mean_v), cap = _means(problem), problem.cap
     lse, prior = problem.lse[..., None], math.log(problem.mask.block_size)
     for part in _parts(problem):
         chunk = Chunk(problem, part, mean_k, chooses=True)

@@ -5,11 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gzattn.attention.call import sum_dtype
 from gzattn.masks.layout import Layout
-
-
-def wide(x: Tensor) -> torch.dtype:
-    return torch.promote_types(x.dtype, torch.float32)
 
 
 class Means:
@@ -28,7 +25,9 @@ class Means:
         if not old or old[0].shape[2] < blocks:
             shape = (*k.shape[:2], blocks + blocks // 8 + 8)
             with torch.inference_mode(False):  # a later step may write outside that mode
-                self.tensors = [x.new_empty((*shape, x.shape[3]), dtype=wide(x)) for x in (k, v)]
+                self.tensors = [
+                    x.new_empty((*shape, x.shape[3]), dtype=sum_dtype(x)) for x in (k, v)
+                ]
             for to, held in zip(self.tensors, old, strict=False):
                 to[:, :, : self.known] = held[:, :, : self.known]
         return self.tensors
@@ -36,12 +35,12 @@ class Means:
 
 class Skipping(NamedTuple):
     summaries: bool
-    open_blocks: int
-    means: Means | None = None  # of an earlier call on the same keys; used only without gradients
+    open_blocks: int = 0
+    means: Means | None = None  # of an earlier call on the same keys
 
 
 class Problem(NamedTuple):
-    """A back end is a module with these two functions.
+    """A back end's `skipped` has these two functions, as the module `portable` has.
 
     - `forward(problem, out)` merges the skipped blocks into `out` and `lse`, in place, and enters
       the opened ones in `chosen`.
@@ -58,6 +57,7 @@ class Problem(NamedTuple):
     scale: float
     summaries: bool
     means: Means
+    cap: float = 0.0
 
 
 def origins(mask: Layout) -> Tensor:

@@ -9,14 +9,31 @@ from torch import Tensor
 
 from gzattn._compile import untraced_shape, while_compiling
 from gzattn.attention import trial
-from gzattn.attention.checks import needs_grad
+from gzattn.attention.backend import Backend
+from gzattn.attention.call import Backward, Call, fill_lse
 from gzattn.attention.triton.tiles import FEW_QUERIES, SMALL_BLOCK, WIDTHS, Config, configure
 from gzattn.errors import GzattnError, import_extra
 from gzattn.masks import build_mask
-from gzattn.masks.layout import Layout
 
 _MOST_PLANES = 2**16 - 1  # of a grid's second and third axes, which are heads and batch
 _INTERPRETED = 86  # the architecture whose tiles Triton's interpreter runs on a CPU
+
+
+class Triton(Backend, name="triton"):
+    def priority(self, call: Call) -> float:
+        return 3 if is_preferred(call.q) else 0
+
+    def obstacle(self, call: Call) -> str:
+        return failure(call)
+
+    def forward(self, call: Call, out: Tensor, stats: Tensor, lse: Tensor | None) -> None:
+        with torch.cuda.device_of(out):
+            _launcher().forward(_verified(call, _task(out)), call, out, stats)
+        fill_lse(lse, stats, call.scale)
+
+    def backward(self, call: Call, given: Backward, grad_q: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.cuda.device_of(grad_q):
+            return _launcher().backward(_verified(call, "backward"), call, given, grad_q)
 
 
 def is_preferred(q: Tensor) -> bool:
@@ -24,58 +41,25 @@ def is_preferred(q: Tensor) -> bool:
     return q.is_cuda and torch.version.hip is None
 
 
-def obstacle(q: Tensor) -> str:
-    """Why no configuration can take these inputs, or nothing."""
-    if not _is_recorded() and max(q.shape[:2]) > _MOST_PLANES:
+def failure(call: Call) -> str:
+    """Why no configuration takes this call, or its kernels have failed their trial, or nothing."""
+    q, v, mask = call.q, call.v, call.mask
+    if (
+        not (torch.compiler.is_compiling() or torch.jit.is_tracing())
+        and max(q.shape[:2]) > _MOST_PLANES
+    ):
         return f"the triton back end takes up to {_MOST_PLANES:,} sequences and as many heads"
-    return _unavailable(q.device)
-
-
-def failure(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> str:
-    """An obstacle, or why this call's kernels have failed their trial, or nothing."""
-    tasks: tuple[str, ...] = ("forward", "decoding") if _is_recorded() else (_task(q),)
-    if needs_grad(q, k, v):
-        tasks = (*tasks, "backward")
+    tasks = ["forward", "decoding"] if call.recorded else [_task(q)]  # a recording serves any size
     # A compiler's sizes may be symbols, so each is replaced by a number that stands for its class.
     dim = WIDTHS[-1] + 1
     for width in WIDTHS[::-1]:
         if untraced_shape(q)[3] <= width and untraced_shape(v)[3] <= width:
             dim = width
     block_size = SMALL_BLOCK if mask.block_size <= SMALL_BLOCK else SMALL_BLOCK + 1
-    reason = obstacle(q)
-    for task in tasks:
+    reason = _unavailable(q.device)
+    for task in tasks + ["backward"] * call.needs_grad:
         reason = reason or _failure(q.device, q.dtype, dim, block_size, task)
     return reason
-
-
-def forward(
-    inputs: list[Tensor], out: Tensor, stats: Tensor, lse: Tensor | None, mask: Layout, scale: float
-) -> None:
-    with torch.cuda.device_of(out):
-        _launcher().forward(_proven(out, mask, _task(out)), inputs, out, stats, mask, scale)
-    if lse is not None:
-        top, inverse = stats.unbind(3)
-        torch.where(inverse == 0, inverse.log(), top * scale - inverse.log(), out=lse)
-
-
-def backward(
-    inputs: list[Tensor],
-    out: Tensor,
-    stats: Tensor,
-    grad: Tensor,
-    grad_lse: Tensor | None,
-    grad_q: Tensor,
-    mask: Layout,
-    scale: float,
-) -> tuple[Tensor, Tensor]:
-    config = _proven(out, mask, "backward")
-    with torch.cuda.device_of(out):
-        return _launcher().backward(config, inputs, out, stats, grad, grad_lse, grad_q, mask, scale)
-
-
-def _is_recorded() -> bool:
-    """A recorded program serves other sizes too, so only the operator may look at them."""
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
 def _task(q: Tensor) -> str:
@@ -121,10 +105,11 @@ def _failure(device: torch.device, dtype: torch.dtype, dim: int, block_size: int
     return config if isinstance(config, str) else _verdict(device, config, task)
 
 
-def _proven(x: Tensor, mask: Layout, task: str) -> Config:
+def _verified(call: Call, task: str) -> Config:
     """An exported program gets here without `failure` having been asked in this process."""
-    config = configure(_architecture(x.device), x.dtype, x.shape[3], mask.block_size)
-    reason = config if isinstance(config, str) else _verdict(x.device, config, task)
+    q = call.q
+    config = configure(_architecture(q.device), q.dtype, q.shape[3], call.mask.block_size)
+    reason = config if isinstance(config, str) else _verdict(q.device, config, task)
     if reason or isinstance(config, str):
         raise GzattnError(f'{reason}: pass backend="sdpa"')
     return config
@@ -142,13 +127,13 @@ def _verdict(device: torch.device, config: Config, task: str) -> str:
         dim = config.width - 16
         return trial.Case(mask, 1, queries, (dim, dim), config.dtype, device, task == "backward")
 
-    def run(inputs: list[Tensor], grad: Tensor | None, mask: Layout, scale: float) -> list[Tensor]:
-        out, grad_q = torch.empty_like(inputs[0]), torch.empty_like(inputs[0])
+    def run(call: Call, grad: Tensor | None) -> list[Tensor]:
+        out, grad_q = torch.empty_like(call.q), torch.empty_like(call.q)
         stats = out.new_empty((*out.shape[:3], 2), dtype=torch.float32)
-        _launcher().forward(config, inputs, out, stats, mask, scale)
+        _launcher().forward(config, call, out, stats)
         if grad is None:
             return [out]
-        grads = _launcher().backward(config, inputs, out, stats, grad, None, grad_q, mask, scale)
+        grads = _launcher().backward(config, call, Backward(out, stats, grad, None), grad_q)
         return [out, grad_q, *grads]
 
     name = f"Triton's {task} pass in {config.dtype} for heads of up to {config.width}"

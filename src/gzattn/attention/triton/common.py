@@ -53,13 +53,13 @@ class Sizes(NamedTuple):
     link_slots: Any
     parts: Any  # programs per block, or in decoding per query
 
-    def disguised(self) -> "Sizes":
+    def encoded(self) -> "Sizes":
         """Triton compiles anew when a number in a tuple becomes 1 or a multiple of 16."""
         return Sizes(*(2 * size + 3 for size in self))
 
 
 @triton.jit
-def revealed(sizes: Sizes) -> Sizes:
+def decoded(sizes: Sizes) -> Sizes:
     return Sizes(*[(size - 3) >> 1 for size in sizes])
 
 

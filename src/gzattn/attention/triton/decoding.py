@@ -11,10 +11,10 @@ from gzattn.attention.triton.common import (
     Lists,
     Sizes,
     View,
+    decoded,
     keys_at,
     list_of,
     load,
-    revealed,
     store,
     weight,
 )
@@ -33,7 +33,7 @@ def decode(
     WIDTH: tl.constexpr,
 ) -> None:
     """The grid is [queries * parts, heads, batch]."""
-    n = revealed(sizes)
+    n = decoded(sizes)
     head, sequence = tl.program_id(1).to(tl.int64), tl.program_id(2).to(tl.int64)
     row, part = tl.program_id(0) // n.parts, tl.program_id(0) % n.parts
     position = n.length - n.queries + row
@@ -83,7 +83,7 @@ def merge(
     WIDTH: tl.constexpr,
 ) -> None:
     """The grid is [queries, heads, batch]."""
-    n = revealed(sizes)
+    n = decoded(sizes)
     head, sequence = tl.program_id(1).to(tl.int64), tl.program_id(2).to(tl.int64)
     at = (sequence * n.heads + head) * n.queries + tl.program_id(0)
     own = parts + (at * n.parts + tl.arange(0, PARTS)) * (WIDTH + 2)

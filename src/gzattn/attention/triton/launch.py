@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from triton import cdiv
 
+from gzattn.attention.call import Backward, Call
 from gzattn.attention.triton import decoding, tiled
 from gzattn.attention.triton.common import Lists, Sizes, View
 from gzattn.attention.triton.tiles import FEW_QUERIES, Config, Tiles
@@ -23,68 +24,49 @@ class _Extents(NamedTuple):
     slots: int  # of the longest list, with the links
 
 
-def forward(
-    config: Config, inputs: list[Tensor], out: Tensor, stats: Tensor, mask: Layout, scale: float
-) -> None:
-    result = _target(out)
-    views = [_view(x) for x in (*inputs, result)]
+def forward(config: Config, call: Call, out: Tensor, stats: Tensor) -> None:
+    result = _aligned_output(out)
+    views = [_view(x) for x in (*call[:3], result)]
     if out.shape[2] <= FEW_QUERIES:
-        _decode(config, views, inputs, stats, mask, scale)
+        _decode(config, views, stats, call)
     else:
-        _tile(tiled.forward, config.forward, config, [*views, stats], inputs, mask, scale)
-    _deliver(result, out)
+        _tile(tiled.forward, config.forward, config, [*views, stats], call)
+    _copy_back(result, out)
 
 
-def backward(
-    config: Config,
-    inputs: list[Tensor],
-    out: Tensor,
-    stats: Tensor,
-    grad: Tensor,
-    grad_lse: Tensor | None,
-    grad_q: Tensor,
-    mask: Layout,
-    scale: float,
-) -> tuple[Tensor, Tensor]:
-    views, given = [_view(x) for x in inputs], _view(grad)
+def backward(config: Config, call: Call, given: Backward, grad_q: Tensor) -> tuple[Tensor, Tensor]:
+    (out, stats, grad, grad_lse), mask = given, call.mask
+    views, grad_view = [_view(x) for x in call[:3]], _view(grad)
     if out.shape[2] <= FEW_QUERIES:  # decoding rounds its scores otherwise than the tiles do
         out, stats = _new_like(out), stats.new_empty(stats.shape)
         arguments = [*views, _view(out), stats]
-        _tile(tiled.forward, config.forward, config, arguments, inputs, mask, scale)
+        _tile(tiled.forward, config.forward, config, arguments, call)
     deltas = stats.new_zeros(stats.shape[:3])
     if grad_lse is not None:
         deltas.copy_(grad_lse)
     links = stats.new_empty((mask.link_heads, *mask.links.shape, 2))
     saved = tiled.Saved(stats.contiguous(), deltas, links)
 
-    result, grad_k, grad_v = _target(grad_q), _new_like(inputs[1]), _new_like(inputs[2])
-    arguments = [*views, _view(out), given, _view(result), saved]
-    _tile(tiled.grad_queries, config.backward, config, arguments, inputs, mask, scale)
-    _deliver(result, grad_q)
+    result, grad_k, grad_v = _aligned_output(grad_q), _new_like(call.k), _new_like(call.v)
+    arguments = [*views, _view(out), grad_view, _view(result), saved]
+    _tile(tiled.grad_queries, config.backward, config, arguments, call)
+    _copy_back(result, grad_q)
     transposed = _transposed(mask, out.device)
-    arguments = [*views, given, _view(grad_k), _view(grad_v), saved, transposed]
-    _tile(tiled.grad_keys, config.backward, config, arguments, inputs, mask, scale)
+    arguments = [*views, grad_view, _view(grad_k), _view(grad_v), saved, transposed]
+    _tile(tiled.grad_keys, config.backward, config, arguments, call)
     return grad_k[..., : grad.shape[3]], grad_v[..., : grad.shape[3]]
 
 
-def _tile(
-    kernel: Any,
-    tiles: Tiles,
-    config: Config,
-    arguments: list[Any],
-    inputs: list[Tensor],
-    mask: Layout,
-    scale: float,
-) -> None:
-    owner = inputs[1 if kernel is tiled.grad_keys else 0]
+def _tile(kernel: Any, tiles: Tiles, config: Config, arguments: list[Any], call: Call) -> None:
+    owner, mask = call.k if kernel is tiled.grad_keys else call.q, call.mask
     batch, heads, positions, _ = owner.shape
     parts = cdiv(min(_extents(mask).block, positions), tiles.rows)
     _run(
         kernel,
         (mask.blocks * parts, heads, batch),
         *arguments,
-        *_described(inputs, mask, parts),
-        float(scale),
+        *_described(call, parts),
+        float(call.scale),
         ROWS=tiles.rows,
         STEP=tiles.step,
         WIDTH=config.width,
@@ -93,20 +75,13 @@ def _tile(
     )
 
 
-def _decode(
-    config: Config,
-    views: list[View],
-    inputs: list[Tensor],
-    stats: Tensor,
-    mask: Layout,
-    scale: float,
-) -> None:
+def _decode(config: Config, views: list[View], stats: Tensor, call: Call) -> None:
     batch, heads, queries, _ = stats.shape
-    width, step, scale = config.width, _DECODING_TILE // config.width, float(scale)
+    width, step, scale = config.width, _DECODING_TILE // config.width, float(call.scale)
     wanted = cdiv(_DECODING_PROGRAMS, batch * heads * queries)
-    count = min(wanted, _MOST_PARTS, cdiv(_extents(mask).slots or 1, 2 * step))
+    count = min(wanted, _MOST_PARTS, cdiv(_extents(call.mask).slots or 1, 2 * step))
     parts = stats.new_empty((batch, heads, queries, count, width + 2))
-    lists, sizes = _described(inputs, mask, count)
+    lists, sizes = _described(call, count)
     grid = (queries * count, heads, batch)
     _run(decoding.decode, grid, *views[:3], parts, lists, sizes, scale, step, width, num_stages=1)
     grid = (queries, heads, batch)
@@ -117,11 +92,11 @@ def _run(kernel: Any, grid: tuple[int, int, int], *arguments: Any, **options: in
     kernel[grid](*arguments, **options)
 
 
-def _described(inputs: list[Tensor], mask: Layout, parts: int) -> tuple[Lists, Sizes]:
-    q, k, _ = inputs
+def _described(call: Call, parts: int) -> tuple[Lists, Sizes]:
+    q, k, _, mask = call[:4]
     shapes = (q.shape[2], mask.length, mask.heads, mask.heads // k.shape[1])
     lists = (mask.groups, mask.blocks, mask.block_size, mask.link_heads, *mask.links.shape[1:])
-    return Lists(*mask.on(q.device).tensors), Sizes._make((*shapes, *lists, parts)).disguised()
+    return Lists(*mask.on(q.device).tensors), Sizes._make((*shapes, *lists, parts)).encoded()
 
 
 def _strides(x: Tensor) -> list[int]:
@@ -144,11 +119,11 @@ def _new_like(x: Tensor) -> Tensor:
     return x.new_empty((*x.shape[:3], cdiv(x.shape[3], _ALIGNMENT) * _ALIGNMENT))
 
 
-def _target(x: Tensor) -> Tensor:
+def _aligned_output(x: Tensor) -> Tensor:
     return x if _is_aligned(x) else _new_like(x)
 
 
-def _deliver(result: Tensor, x: Tensor) -> None:
+def _copy_back(result: Tensor, x: Tensor) -> None:
     if result is not x:
         x.copy_(result[..., : x.shape[3]])
 

@@ -14,12 +14,12 @@ from gzattn.attention.triton.common import (
     Lists,
     Sizes,
     View,
+    decoded,
     follow,
     keys_at,
     list_of,
     load,
     query_tile,
-    revealed,
     store,
     weight,
 )
@@ -56,7 +56,7 @@ def forward(
     STEP: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> None:
-    n = revealed(sizes)
+    n = decoded(sizes)
     tile = query_tile(lists, n, ROWS)
     sequence, key_head = tile.sequence, tile.head // n.sharing
     query = load(q, sequence, tile.head, tile.rows, tile.real, WIDTH)
@@ -109,7 +109,7 @@ def grad_queries(
     WIDTH: tl.constexpr,
 ) -> None:
     """`saved.deltas` comes in as the gradient of the log-sum-exp."""
-    n = revealed(sizes)
+    n = decoded(sizes)
     tile = query_tile(lists, n, ROWS)
     sequence, key_head = tile.sequence, tile.head // n.sharing
     own = (sequence, tile.head, tile.rows, tile.real)
@@ -196,7 +196,7 @@ def grad_keys(
     WIDTH: tl.constexpr,
 ) -> None:
     """The grid is [blocks * parts, key heads, batch]."""
-    n = revealed(sizes)
+    n = decoded(sizes)
     key_head, sequence = tl.program_id(1).to(tl.int64), tl.program_id(2).to(tl.int64)
     block = tl.program_id(0) // n.parts
     starts = lists.starts + sequence * (n.blocks + 1)

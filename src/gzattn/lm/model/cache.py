@@ -73,8 +73,7 @@ class KVCache:
         store = self.groups[0].stores.get(layer)
         if q.shape[2] == 1 and store is not None and fused.fits(store) and fused.fits(q):
             qkv, out = torch.cat((q, k, v)), q.new_empty(q.shape)
-            isa, threads = native.instruction_set(), torch.get_num_threads()
-            self.described().attend(isa, threads, layer, qkv.data_ptr(), out.data_ptr())
+            self.described().attend(*native.machine(), layer=layer, qkv=qkv, out=out)
             return out
         parts = []
         for group in self.groups:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from gzattn import _native
-from gzattn.attention.native import instruction_set
+from gzattn.attention.native import machine
 
 _TASKS = 16  # that the gradient of a weight is cut into, if there are enough rows
 _SLAB_ROWS = 256  # fewer would not pay for a partial sum of their own
@@ -41,11 +41,11 @@ def _product(
     """As `Linear` in csrc/layers/layers.h."""
     columns, depth = weight.shape if transposed else reversed(weight.shape)
     out = x.new_empty((*x.shape[:-1], columns))
-    given = (x, weight, bias, out, slopes, factors, residual)
-    tensors = [None if own is None else own.contiguous() for own in given]
-    addresses = [0 if own is None else own.data_ptr() for own in tensors]
-    sizes, threads = (x.numel() // depth, depth, columns), torch.get_num_threads()
-    _native.kernel.linear(instruction_set(), threads, sizes, transposed, gelu, addresses)
+    given = {"x": x, "weight": weight, "bias": bias, "factors": factors, "residual": residual}
+    inputs = {name: own.contiguous() for name, own in given.items() if own is not None}
+    sizes = {"rows": x.numel() // depth, "depth": depth, "columns": columns}
+    options = {"transposed": transposed, "gelu": gelu, "out": out, "slopes": slopes}
+    _native.kernel.linear(*machine(), sizes | options | inputs)
     return out
 
 
@@ -60,9 +60,8 @@ def _weight_grads(x: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
     slabs = max(min(_TASKS // parts, rows // _SLAB_ROWS), 1)
     weight = x.new_empty((slabs, columns, depth + -depth % kernel.BAND))
     bias = x.new_empty((slabs, columns + -columns % kernel.BAND))
-    addresses = [own.data_ptr() for own in (x, grad, weight, bias)]
-    sizes = (rows, depth, columns, slabs)
-    kernel.weight_grads(instruction_set(), torch.get_num_threads(), sizes, addresses)
+    sizes = {"rows": rows, "depth": depth, "columns": columns, "slabs": slabs}
+    kernel.weight_grads(*machine(), dict(sizes, x=x, grad=grad, weight=weight, bias=bias))
     return weight[..., :depth].sum(0), bias[:, :columns].sum(0)
 
 

@@ -22,6 +22,7 @@ class Group:
         self._most = -(-total // config.block_size)
         self._slots: dict[int, int] = {}  # by block
         self._capacity = 0
+        self._halves: dict[str, Any] = {}
         self.stores: dict[int, Tensor] = {}  # by layer: [2, 1, heads, slots * block_size, dim]
 
     def plan(self, rows: range, lists: list[list[int]], kept: Sequence[int]) -> None:
@@ -63,7 +64,7 @@ class Group:
                 if gap or new is not old:
                     part = old.narrow(3, first + gap, count)
                     new.narrow(3, first, count).copy_(part.clone() if new is old else part)
-            self.stores[layer] = new
+            self.stores[layer], self._halves = new, {}
 
     def _new_store(self, like: Tensor) -> Tensor:
         positions = self._capacity * self._config.block_size
@@ -86,19 +87,20 @@ class Group:
     def store(self, layer: int, k: Tensor, v: Tensor) -> list[Tensor]:
         """Takes all heads' new keys and values, and gives all of its own."""
         if layer not in self.stores:
-            self.stores[layer] = self._new_store(k)
+            self.stores[layer], self._halves = self._new_store(k), {}
         held = self.stores[layer].narrow(3, 0, self.layout.length).unbind()
         for own, new in zip(held, (k, v), strict=True):
             own[:, :, -k.shape[2] :] = self.part(new)
         return list(held)
 
-    def described(self) -> tuple[Any, ...]:
+    def described(self) -> dict[str, Any]:
         """As the kernel's CachedHeads, for one new position."""
-        _, _, heads, capacity, dim = self.stores[0].shape
-        sizes = native.sizes((1, heads, 1, dim), heads, self.layout, decodes=True)
-        lists = [x.data_ptr() for x in self.layout.tensors]
-        stores = [self.stores[layer].data_ptr() for layer in range(len(self.stores))]
-        return self.heads.start, capacity, sizes, lists, stores
+        if not self._halves:
+            capacity, dim = self.stores[0].shape[3:]
+            own = {"first": self.heads.start, "capacity": capacity, "dim": dim}
+            keys, values = zip(*(self.stores[n] for n in range(len(self.stores))), strict=True)
+            self._halves = own | {"keys": [*keys], "values": [*values]}
+        return native.described(self.layout) | self._halves
 
     def part(self, x: Tensor) -> Tensor:
         return x.narrow(1, self.heads.start, len(self.heads))

@@ -6,10 +6,10 @@ For a small model PyTorch takes longer to dispatch a step's hundred operations t
 import itertools
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from gzattn import _native
+from gzattn._compile import forward_hooks
 from gzattn.attention import native
 from gzattn.lm.model import fused
 from gzattn.lm.model.cache import KVCache
@@ -58,13 +58,9 @@ class Stepper:
     def __init__(self, model: Network, cache: KVCache) -> None:
         self._weights = _weights(model)  # keeps their memory, should the model move
         self._cache, config = cache, model.config
-        sizes = (config.dim, config.ffn, VOCABULARY)
-        addresses = [p.data_ptr() for p in self._weights]
-        self._step = _native.kernel.Step(*sizes, model.norm.eps, addresses)
-        every = nn.modules.module
-        self._hooks = [every._global_forward_hooks, every._global_forward_pre_hooks]
-        for module in model.modules():
-            self._hooks += [module._forward_hooks, module._forward_pre_hooks]
+        sizes = {"dim": config.dim, "ffn": config.ffn, "vocabulary": VOCABULARY}
+        self._step = _native.kernel.Step(**sizes, eps=model.norm.eps, weights=self._weights)
+        self._hooks = forward_hooks(model)
 
     @property
     def hooked(self) -> bool:
@@ -73,8 +69,6 @@ class Stepper:
 
     def __call__(self, x: Tensor, turns: Tensor | None) -> Tensor:
         """Logits [256] from the embedded byte [dim] and its turns [heads, head_dim / 2, 2]."""
-        logits = x.new_empty(VOCABULARY)
-        addresses = (x.data_ptr(), 0 if turns is None else turns.data_ptr(), logits.data_ptr())
-        isa, threads = native.instruction_set(), torch.get_num_threads()
-        self._step.run(isa, threads, self._cache.described(), addresses)
+        logits, cache = x.new_empty(VOCABULARY), self._cache.described()
+        self._step.run(*native.machine(), cache=cache, x=x, rotary=turns, logits=logits)
         return logits

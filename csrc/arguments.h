@@ -1,0 +1,67 @@
+// The arguments of every call, by name. `fields(read, p)` fills `p` by calling read(name, member)
+// for each member. The Python module reads keywords with it, and the tests' driver a stream.
+// A pointer or a Tensor that is not given is null, and any other argument is required.
+#pragma once
+
+#include "layers/run.h"
+#include "skipped/host.h"
+
+#define GZ_FIELD(name) read(#name, p.name)
+
+namespace gzattn {
+
+template <class Read>
+void mask_fields(Read& read, Problem& p) {
+  GZ_FIELD(batch), GZ_FIELD(heads), GZ_FIELD(length), GZ_FIELD(block_size), GZ_FIELD(blocks);
+  GZ_FIELD(groups), GZ_FIELD(listed);
+  GZ_FIELD(link_heads), GZ_FIELD(link_rows), GZ_FIELD(link_width);
+  GZ_FIELD(offsets), GZ_FIELD(indices), GZ_FIELD(head_group), GZ_FIELD(lengths), GZ_FIELD(starts);
+  GZ_FIELD(links), GZ_FIELD(priors);
+}
+
+template <class Read>
+void problem_fields(Read& read, Problem& p) {
+  mask_fields(read, p);
+  GZ_FIELD(dtype), GZ_FIELD(kv_heads), GZ_FIELD(queries), GZ_FIELD(dim), GZ_FIELD(scale);
+  GZ_FIELD(q), GZ_FIELD(k), GZ_FIELD(v), GZ_FIELD(out), GZ_FIELD(stats);
+  GZ_FIELD(grad_out), GZ_FIELD(grad_q), GZ_FIELD(grad_k), GZ_FIELD(grad_v), GZ_FIELD(grad_lse);
+}
+
+template <class Read>
+void fields(Read& read, Attention& p) {
+  problem_fields(read, p);
+  GZ_FIELD(decodes);
+}
+
+template <class Read>
+void fields(Read& read, SkippedCall& p) {
+  problem_fields(read, p);
+  GZ_FIELD(value_dim), GZ_FIELD(open), GZ_FIELD(summaries), GZ_FIELD(known);
+  GZ_FIELD(mean_k), GZ_FIELD(mean_v), GZ_FIELD(lse), GZ_FIELD(chosen), GZ_FIELD(delta);
+}
+
+template <class Read>
+void fields(Read& read, Linear& p) {
+  GZ_FIELD(rows), GZ_FIELD(depth), GZ_FIELD(columns), GZ_FIELD(transposed), GZ_FIELD(gelu);
+  read("x", p.in), GZ_FIELD(weight), GZ_FIELD(bias), GZ_FIELD(out);
+  GZ_FIELD(slopes), GZ_FIELD(factors), GZ_FIELD(residual);
+}
+
+template <class Read>
+void fields(Read& read, WeightGrads& p) {
+  GZ_FIELD(rows), GZ_FIELD(depth), GZ_FIELD(columns), GZ_FIELD(slabs);
+  read("x", p.in), GZ_FIELD(grad), GZ_FIELD(weight), GZ_FIELD(bias);
+}
+
+template <class Read>
+void fields(Read& read, CachedHeads& p) {
+  mask_fields(read, p.mask);
+  GZ_FIELD(first), GZ_FIELD(capacity), GZ_FIELD(dim), GZ_FIELD(keys), GZ_FIELD(values);
+}
+
+template <class Read>
+void fields(Read& read, Step& p) {
+  GZ_FIELD(dim), GZ_FIELD(ffn), GZ_FIELD(vocabulary), GZ_FIELD(eps), GZ_FIELD(weights);
+}
+
+}  // namespace gzattn

@@ -1,0 +1,61 @@
+"""The arguments of one call, as a back end gets them."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from gzattn.masks.layout import Layout
+
+if TYPE_CHECKING:
+    from gzattn.attention.skipped import Skipping
+
+
+class Call(NamedTuple):
+    q: Tensor  # [batch, heads, queries, dim]
+    k: Tensor  # [batch, kv_heads, length, dim]
+    v: Tensor  # [batch, kv_heads, length, value_dim]
+    mask: Layout
+    scale: float  # 0 for the default, until the call is `prepared`
+    lse: bool = False  # whether the log-sum-exp is wanted
+    cap: float = 0.0  # see `capped`
+    recorded: bool = False  # by a compiler or a tracer, which cannot see the mask's values
+    skipping: "Skipping | None" = None
+
+    @property
+    def needs_grad(self) -> bool:
+        """Whether a backward pass may follow."""
+        q, k, v = self[:3]
+        return torch.is_grad_enabled() and (q.requires_grad or k.requires_grad or v.requires_grad)
+
+    def prepared(self) -> "Call":
+        """With its scale, and a mask of the inputs' batch and heads on the CPU."""
+        batch, heads, _, dim = self.q.shape
+        mask = self.mask.host.widened(batch, heads)
+        return Call._make((*self[:3], mask, self.scale or dim**-0.5, *self[5:]))
+
+
+class Backward(NamedTuple):
+    """What a forward pass filled in, and the gradients of its results."""
+
+    out: Tensor
+    stats: Tensor
+    grad: Tensor
+    grad_lse: Tensor | None
+
+
+def sum_dtype(x: Tensor) -> torch.dtype:
+    """The type in which sums over `x` are kept."""
+    return torch.float64 if x.dtype == torch.float64 else torch.float32
+
+
+def capped(logits: Tensor, cap: float) -> Tensor:
+    """Gemma 2's soft limit on the scaled scores, unless `cap` is 0."""
+    return (logits / cap).tanh() * cap if cap else logits
+
+
+def fill_lse(lse: Tensor | None, stats: Tensor, scale: float) -> None:
+    """From our kernels' `stats`: a row's largest unscaled score, and 1 / its sum of weights."""
+    if lse is not None:
+        top, inverse = stats.unbind(3)
+        lse.copy_(top * scale - inverse.log()).masked_fill_(inverse == 0, -torch.inf)
