@@ -50,6 +50,7 @@ def backward(backend: Backend, call: Call, given: Backward) -> tuple[Backward, l
     delta = (g * merged).sum(3, keepdim=True) - of_merged
     sums = [x.new_zeros(x.shape, dtype=g.dtype) for x in call[:3]]
     problem = _problem(call, merged_lse[..., 0], chosen.int().contiguous())
+    problem = problem._replace(means=Means())  # a decoder's own may have changed since
     with without_autocast(out.device.type):
         (backend.skipped or portable).backward(problem, grad, delta[..., 0], sums)
     share = (lse - merged_lse).exp().masked_fill(padding, 0)  # of the listed keys
