@@ -233,6 +233,8 @@ def test_the_api_page_has_every_public_name_with_its_signature(after_the_demo):
         if not name.startswith("_"):
             member = getattr(gzattn.Mask, name)
             public[f"{'gzattn.Mask' if inspect.ismethod(member) else 'mask'}.{name}"] = member
+    members = (name for name in dir(gzattn.Cache) if not name.startswith("_"))
+    public |= {f"cache.{name}": getattr(gzattn.Cache, name) for name in members}
     entries = [
         name + signature(value) if inspect.isroutine(value) else name
         for name, value in public.items()

@@ -21,7 +21,7 @@ def test_own_model_learns_through_the_attention_call(capsys):
 
 def test_the_token_gpt_learns_and_sees_distant_tokens_only_through_links(capsys):
     model = run("token_gpt.py")["model"]
-    losses = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
+    losses = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[:-1]]
     assert losses[-1] < losses[0] - 1
     ids = torch.arange(1000, 1512).repeat(3, 1)
     ids[:, -1] = ids[0, 10]  # so the last position links to 11
@@ -29,6 +29,8 @@ def test_the_token_gpt_learns_and_sees_distant_tokens_only_through_links(capsys)
     same, linked, unlinked = model(ids)[:, -1]
     torch.testing.assert_close(unlinked, same)
     assert (linked - same).abs().max() > 1e-3
+    sample = model.generate(ids[:, :200], 40)
+    assert torch.equal(sample[:, 200:], model(sample[:, :-1])[:, 199:].argmax(-1))
 
 
 def test_own_pattern_equals_sdpa():

@@ -40,11 +40,12 @@ void attend_cached(const Kernels& kernels, int threads, const Cache& cache, size
     const int64_t heads = mask.heads, head = capacity * dim;
     float* const q = const_cast<float*>(qkv) + first * dim;
     float *const k = keys.at(layer), *const v = values.at(layer);
-    for (int64_t n = 0, last = (mask.length - 1) * dim; n < heads; ++n) {
+    for (int64_t n = 0, last = (mask.lengths[0] - 1) * dim; n < heads; ++n) {
       std::copy_n(q + (all_heads + n) * dim, dim, k + n * head + last);
       std::copy_n(q + (2 * all_heads + n) * dim, dim, v + n * head + last);
     }
     Attention p{mask, true};
+    p.length = mask.lengths[0];  // which the caller may have moved on since it made the Cache
     p.dtype = DType::f32, p.kv_heads = heads, p.queries = 1, p.dim = dim;
     p.scale = float(1 / std::sqrt(double(dim)));
     p.q = {q, 0, dim, dim}, p.out = {out + first * dim, 0, dim, dim};

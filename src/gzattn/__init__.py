@@ -8,7 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from gzattn import _startup as _startup  # before PyTorch is loaded
-from gzattn.attention import attention
+from gzattn.attention import Cache, attention
 from gzattn.errors import GzattnError, GzattnWarning
 from gzattn.masks import Mask, build_mask
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
     __version__: str
 
-__all__ = ["GzattnError", "GzattnWarning", "Mask", "attention", "build_mask", "load"]
+__all__ = ["Cache", "GzattnError", "GzattnWarning", "Mask", "attention", "build_mask", "load"]
 
 
 def __getattr__(name: str) -> Any:

@@ -140,6 +140,15 @@ def base(x: torch.Tensor) -> torch.Tensor:
     return x if x._base is None else x._base
 
 
+def mark_sizes_dynamic(x: torch.Tensor) -> None:
+    """As torch.export's Dim.AUTO marks them."""
+    vars(x)["_dynamo_weak_dynamic_indices"] = set(range(x.ndim))
+
+
+def has_bf16_instructions() -> bool:
+    return torch.cpu._is_avx512_bf16_supported()
+
+
 def mark_static_address(x: torch.Tensor) -> None:
     torch._dynamo.mark_static_address(x)
 

@@ -59,6 +59,19 @@ def test_a_method_in_one_file_trains_generates_and_is_inspected(package):
     assert sample[0].startswith("Hello") and len("\n".join(sample)) > 50
 
 
+def test_a_method_with_links_in_one_file_trains_and_generates(package):
+    shutil.copy(TOY.with_name("toy_links.py"), package / "masks/methods")
+    (package.parent / "a.txt").write_bytes(prose(32 * 400))
+    sizes = "--dim 16 --layers 1 --ffn 16 --eval-chunks 1 --block-size 32 --seq-len 320"
+    trained, *sample = run(
+        package,
+        f"train a.txt --out run --steps 3 --method first-copy {sizes}",
+        "generate run --prompt Hello --max-bytes 150 --seed 0",
+    )
+    assert trained.startswith("run: step 3 of 3")
+    assert sample[0].startswith("Hello") and len("\n".join(sample)) > 50
+
+
 def test_a_setting_in_one_line_has_a_flag_and_leaves_version_1_resumable(package):
     config = package / "masks/config.py"
     line = '    novel: int = setting(7, "A setting from the future.", ge=0)\n'

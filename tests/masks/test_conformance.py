@@ -1,6 +1,7 @@
 """What every registered method must hold, whoever wrote it."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 import pytest
@@ -9,8 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from samples import CAUSAL_METHODS, MASK_METHODS, prose
 
+from gzattn import Cache, GzattnWarning, attention, build_mask
 from gzattn.masks import METHODS, MaskConfig, mask_from_data
 from gzattn.masks.build import Document, mask_from_documents
+from gzattn.masks.methods.compression import GzipTopK
+from gzattn.masks.methods.links import LZ
 
 SCORES = st.lists(st.integers(0, 5), min_size=1, max_size=30)
 
@@ -100,6 +104,42 @@ def test_a_method_reads_the_settings_that_it_lists_and_no_others(method):
         )
     }
     assert read == set(METHODS[method].settings)
+
+
+@pytest.mark.parametrize("method", MASK_METHODS)
+def test_a_method_streams_exactly_if_its_blocks_stay_near(method):
+    mask = mask_from_data(prose(1600), MaskConfig(method, block_size=16), 4)
+    queries, keys = mask.to_blocks().nonzero()[:, 2:].T
+    assert ((queries - keys).max() < 10) == METHODS[method].streams
+
+
+def test_a_setting_that_the_method_ignores_draws_one_warning(recwarn):
+    for _ in range(2):
+        build_mask(prose(99), "lz", top_k=37, links=2)
+        build_mask(prose(99), "gzip-topk", top_k=37)
+    assert [str(x.message).partition(":")[0] for x in recwarn] == ["the method lz ignores top_k"]
+    assert recwarn[0].category is GzattnWarning
+
+
+@pytest.mark.parametrize("split_heads", [False, True])
+def test_a_method_may_have_links_and_scored_blocks(monkeypatch, split_heads):
+    class Both(LZ, GzipTopK):
+        settings = (*LZ.settings, *GzipTopK.settings)
+
+    monkeypatch.setitem(METHODS, "both", Both)
+    text, qkv = prose(700), torch.randn(3, 1, 4, 700, 8)
+    options = {"block_size": 16, "split_heads": split_heads}
+    mask = build_mask(text, "both", 4, **options)
+    assert torch.equal(mask.to_links(), build_mask(text, "lz", 4, **options).to_links())
+    blocks = build_mask(text, "gzip-topk", 4, block_size=16, split_heads=False).to_blocks()
+    assert torch.equal(mask.to_blocks()[:, 0], blocks[:, 0])
+    expected = attention(*qkv, mask, backend="reference")  # where no key can count twice
+    torch.testing.assert_close(attention(*qkv, mask), expected)
+    cache, parts = Cache("both", 4, **options), []
+    for start, stop in itertools.pairwise([0, 300, *range(640, 701)]):
+        cache.extend(text[start:stop])
+        parts.append(cache.attention(0, *qkv[..., start:stop, :]))
+    torch.testing.assert_close(torch.cat(parts, 2), expected)
 
 
 @pytest.mark.parametrize("command", ["train", "eval", "inspect"])

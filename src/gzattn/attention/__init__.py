@@ -5,8 +5,9 @@ import pkgutil
 
 from gzattn.attention.api import attention
 from gzattn.attention.backend import Backend
+from gzattn.attention.cache import Cache
 
 for module in pkgutil.iter_modules(__path__):
     importlib.import_module(f"{__name__}.{module.name}")
 
-__all__ = ["Backend", "attention"]
+__all__ = ["Backend", "Cache", "attention"]

@@ -7,6 +7,7 @@ from torch import Tensor
 from transformers import DynamicCache, PreTrainedConfig
 from transformers.cache_utils import CacheLayerMixin, DynamicLayer
 
+from gzattn.attention.cache.heads import new_store
 from gzattn.errors import GzattnError
 
 _SPARE_POSITIONS = 64  # and an eighth of the length
@@ -68,9 +69,7 @@ def _kind(x: Tensor) -> tuple[object, ...]:
 
 
 def _store(old: Tensor, new: Tensor, past: int, length: int) -> Tensor:
-    shape = (*new.shape[:-2], length + length // 8 + _SPARE_POSITIONS, new.shape[-1])
-    with torch.inference_mode(False):  # so that it counts its changes, and any mode may append
-        store = new.new_empty(shape)
+    store = new_store(new, length + length // 8 + _SPARE_POSITIONS)
     if past:
         store[..., :past, :] = old
     store[..., length:, :] = 0  # saving a view saves its whole store

@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 from transformers.cache_utils import Cache, CacheLayerMixin, DynamicLayer, StaticLayer
 
-from gzattn.attention.skipped import Means
+import gzattn
+from gzattn._compile import base, mark_static_address, version
 from gzattn.errors import GzattnError
 from gzattn.hf.caches import GrowingLayer, PruningCache, PruningLayer, marks_of
 from gzattn.hf.scores import Scores
-from gzattn.hf.steps import Follower
 
 _MARK_TOLERANCE = 0.1  # a cast to a narrower type is no other token
 _PROGRESS = "gzattn_progress"
@@ -47,34 +47,31 @@ class Progress:
     settings: uuid.UUID
     earlier_scores: Scores = field(default_factory=dict)
     scores: Scores = field(default_factory=dict)
-    followers: dict[tuple[int, int], Follower] = field(default_factory=dict)  # by row and heads
-    # By layer and band, with the stamps of the stores that they were taken from.
-    means: dict[tuple[int, ...], tuple[Means, Stamps]] = field(default_factory=dict)
+    caches: dict[int, gzattn.Cache] = field(default_factory=dict)  # by the number of heads
+    stores: dict[int, Stamps] = field(default_factory=dict)  # by layer, as its summaries saw them
     labels: np.ndarray | None = None
     stamps: Stamps | None = None
 
     def restarted(self) -> "Progress":
         return Progress(self.settings, self.scores or self.earlier_scores)
 
-    def means_of(self, key: tuple[int, ...], layer: Any, k: Tensor, v: Tensor) -> Means | None:
-        """For `k` and `v`, if both are the cache layer's own and not what a model makes of them.
-
-        A hook may rewrite them in the middle of a call, so only one append is allowed for.
-        """
-        if type(layer) not in _PLAIN or layer.keys is None:
-            return None
-        if (_place(k), _place(v)) != (_place(layer.keys), _place(layer.values)):
-            return None
-        stores = [x if x._base is None else x._base for x in (layer.keys, layer.values)]
+    def only_appended(self, number: int, layer: Any) -> bool:
+        """Whether one append is all that changed the layer. A hook may rewrite it within a call."""
+        stores = [base(x) for x in (layer.keys, layer.values)]
         if any(map(Tensor.is_inference, stores)):
-            return None
-        means, stamps = self.means.get(key, (None, []))
-        means = means if means and _fit(stamps, stores, changes=1) else Means()
-        self.means[key] = means, _stamped(stores)
-        return means
+            return False
+        stamps, self.stores[number] = self.stores.get(number, []), _stamped(stores)
+        return _fit(stamps, stores, changes=1)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Progress, (self.settings, self.scores or self.earlier_scores)
+
+
+def holds(layer: Any, k: Tensor, v: Tensor) -> bool:
+    """Whether both are the cache layer's own, and not what a model makes of them."""
+    if type(layer) not in _PLAIN or layer.keys is None:
+        return False
+    return (_place(k), _place(v)) == (_place(layer.keys), _place(layer.values))
 
 
 def _place(x: Tensor) -> tuple[object, ...]:
@@ -82,12 +79,12 @@ def _place(x: Tensor) -> tuple[object, ...]:
 
 
 def _stamped(tensors: list[Tensor]) -> Stamps:
-    return [(weakref.ref(x), x._version) for x in tensors]
+    return [(weakref.ref(x), version(x)) for x in tensors]
 
 
 def _fit(stamps: Stamps, tensors: list[Tensor], changes: int = 0) -> bool:
     return len(stamps) == len(tensors) and all(
-        x is seen() and x._version <= count + changes
+        x is seen() and version(x) <= count + changes
         for x, (seen, count) in zip(tensors, stamps, strict=True)
     )
 
@@ -248,7 +245,7 @@ def leave(cache: Cache, progress: Progress) -> None:
             with torch.inference_mode(False):  # tensors made in that mode count no changes
                 layer.keys, layer.values = layer.keys.clone(), layer.values.clone()
             for x in (layer.keys, layer.values):
-                torch._dynamo.mark_static_address(x)
+                mark_static_address(x)
     tensors = _tensors(layers)
     if all(type(layer) in _PLAIN for layer in layers) and not any(
         map(Tensor.is_inference, tensors)

@@ -15,7 +15,7 @@ from transformers.integrations.sdpa_attention import sdpa_attention_forward
 from transformers.masking_utils import causal_mask_function, eager_mask, sdpa_mask
 
 from gzattn.errors import GzattnError
-from gzattn.hf import layout
+from gzattn.hf import padding
 from gzattn.hf.forward import PASSES, ForwardPass
 from gzattn.hf.support import (
     LABEL_DTYPE,
@@ -80,7 +80,7 @@ def _label_positions(
                 f"attention_mask has shape {list(attention_mask.shape)}: it must be "
                 f"[{batch_size}, {length}], covering cached and new tokens"
             )
-        labels.masked_fill_(~attention_mask[:, :length].bool().cpu(), layout.PADDING)
+        labels.masked_fill_(~attention_mask[:, :length].bool().cpu(), padding.PADDING)
     return labels[:, None, None]
 
 

@@ -14,7 +14,7 @@ from transformers import (
 )
 
 from gzattn._compile import recorder, refuse
-from gzattn.attention.api import BACKENDS
+from gzattn.attention.backend import find as find_backend
 from gzattn.attention.skipped import check_options
 from gzattn.errors import GzattnError, warn
 from gzattn.hf import history, interface
@@ -25,6 +25,7 @@ from gzattn.hf.scores import TokenScorer
 from gzattn.hf.support import check_model, check_model_call, kept_layers, layer_kinds, unsupported
 from gzattn.hf.vocabulary import token_bytes
 from gzattn.masks import MaskConfig
+from gzattn.masks.config import config_from_keywords
 from gzattn.masks.scorers import Scorer
 
 for _name in NAMES:
@@ -32,41 +33,41 @@ for _name in NAMES:
     AttentionMaskInterface.register(_name, interface.make_mask)
 
 _OPENED_WITH_LINKS = 4
+_DEFAULTS = MaskConfig("gzip-topk", 32, top_k=4, sinks=1, split_heads=False, min_match=1)
 
 
 def enable(
     model: torch.nn.Module,
     tokenizer: PreTrainedTokenizerBase,
-    method: str = "gzip-topk",
+    method: str = _DEFAULTS.method,
     *,
-    block_size: int = 32,
+    block_size: int = _DEFAULTS.block_size,
     window: int = MaskConfig.window,
     scorer: str | Scorer = MaskConfig.scorer,
-    top_k: int = 4,
-    sinks: int = 1,
-    split_heads: bool = False,
+    top_k: int = _DEFAULTS.top_k,
+    sinks: int = _DEFAULTS.sinks,
+    split_heads: bool = _DEFAULTS.split_heads,
     seed: int = MaskConfig.mask_seed,
     backend: str = "auto",
     links: int = MaskConfig.links,
-    min_match: int = 1,
+    min_match: int = _DEFAULTS.min_match,
     reach: int = MaskConfig.reach,
     summaries: bool | None = None,
     open_blocks: int | None = None,
+    **settings: Any,
 ) -> list[int]:
     """Switch a causal language model to sparse attention, in place. Gives the layers switched.
 
     The settings are those of `gzattn.build_mask`, but a block is `block_size` tokens, and its score
     is the compressed size of their bytes over the number of bytes. The defaults suit a model that
-    was trained with dense attention. There is no `fade`, which is for models trained with links.
-    Calling again replaces the settings.
+    was trained with dense attention. Calling again replaces the settings.
 
     `summaries` and `open_blocks` are those of `gzattn.attention`. They default to True and 4 under
     `lz`, and are off under the methods without links.
     """
-    config = MaskConfig(**MaskConfig.among(locals()), mask_seed=seed)
+    config = config_from_keywords(MaskConfig.among(locals()) | {"seed": seed} | settings, _DEFAULTS)
     config.start()  # refuses a method that has no mask
-    if backend not in BACKENDS:
-        raise GzattnError(f"unknown backend {backend!r}: choose from {', '.join(BACKENDS)}")
+    find_backend(backend)
     linked = config.method_class.linked
     skipping = check_options(
         linked if summaries is None else summaries,
@@ -211,6 +212,6 @@ class _Hooks:
         forward_pass = kwargs.get("gzattn_pass")
         if forward_pass is None or output is None:
             return
-        if not forward_pass.bands:
+        if not forward_pass.plans:
             raise unsupported(f"{type(decoder).__name__}, whose layers never called its attention")
         forward_pass.finish(cache)

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils import _pytree as pytree
 
-from gzattn._compile import recorder, refuse
+from gzattn._compile import pytree, recorder, refuse
 from gzattn.errors import GzattnError
 from gzattn.masks.limits import MAX_LENGTH, check_int
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gzattn._compile import recorder
+from gzattn._compile import recorder, under_torch_func
 
 Lists = tuple[np.ndarray, np.ndarray]  # each row's number of key blocks, and those end to end
 Links = tuple[np.ndarray, np.ndarray]  # Layout.links and Layout.priors
@@ -237,11 +237,7 @@ class Layout:
 
 def _can_cache() -> bool:
     """Whether tensors that are made now are plain ones, which may outlive the call."""
-    return not (
-        torch.compiler.is_dynamo_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or recorder()
-    )
+    return not (torch.compiler.is_dynamo_compiling() or under_torch_func() or recorder())
 
 
 def _identity(fields: tuple[Any, ...]) -> tuple[int, ...]:

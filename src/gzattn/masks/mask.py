@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils import _pytree as pytree
 
-from gzattn._compile import eager, outside_transforms
+from gzattn._compile import eager, mark_sizes_dynamic, outside_transforms, pytree
 from gzattn.errors import GzattnError
 from gzattn.masks.config import MaskConfig
 from gzattn.masks.inputs import check_unrecorded
@@ -156,11 +155,11 @@ def _flatten(mask: Mask) -> tuple[list[Any], tuple[int, int]]:
 
 
 def _flatten_with_keys(mask: Mask) -> tuple[list[tuple[Any, Any]], tuple[int, int]]:
-    """torch.export reads this. Sizes follow the text, so all are marked as Dim.AUTO marks them."""
+    """torch.export reads this. Sizes follow the text, so all are dynamic."""
     leaves, numbers = _flatten(mask)
     for leaf in leaves:
         if type(leaf) is torch.Tensor:
-            vars(leaf)["_dynamo_weak_dynamic_indices"] = set(range(leaf.ndim))
+            mark_sizes_dynamic(leaf)
     return [(pytree.SequenceKey(n), leaf) for n, leaf in enumerate(leaves)], numbers
 
 

@@ -10,7 +10,7 @@ from samples import MODEL_METHODS, prose
 from gzattn import GzattnError
 from gzattn.lm.model import ByteLM, ModelConfig, network
 from gzattn.lm.model.noise import dropout
-from gzattn.lm.model.rotary import rotate, turns
+from gzattn.lm.model.rotary import rotary_embeddings, rotate
 
 CPU = torch.device("cpu")
 PAPER = {"dim": 768, "layers": 12, "heads": 12, "ffn": 3072, "positions": "learned"}
@@ -113,7 +113,7 @@ def test_compiled_model_agrees(make_model, method):
 
 
 def test_training_after_inference_mode(make_model):
-    turns.cache_clear()
+    rotary_embeddings.cache_clear()
     model, ids = make_model(), ids_of(prose(40))
     with torch.inference_mode():
         model(ids)
@@ -135,7 +135,7 @@ def test_rotary_scores_depend_on_distance_alone_even_at_a_million():
     q, k = torch.randn(2, 1, 1, 1, 64).expand(2, 1, 50, 1, 64)
 
     def scores(start):
-        table = turns(start, start + 50, 64, torch.float32, CPU)
+        table = rotary_embeddings(start, start + 50, 64, torch.float32, CPU)
         return rotate(q, table)[0, :, 0] @ rotate(k, table)[0, :, 0].T
 
     near = scores(0)

@@ -1,35 +1,11 @@
-import itertools
-
 import pytest
 import torch
 from samples import CAUSAL_METHODS, MODEL_METHODS, prose
 
-from gzattn import GzattnError, attention
-from gzattn.lm.model import START, KVCache
+from gzattn.lm.model import START
 from gzattn.lm.model.generation import Decoder, forgotten
-from gzattn.masks import METHODS, MaskConfig, mask_from_data
+from gzattn.masks import METHODS
 from gzattn.masks.scorers import SCORERS, NamedScorer
-
-
-@pytest.mark.parametrize("method", CAUSAL_METHODS)
-@pytest.mark.parametrize(
-    "settings",
-    [
-        {"window": 0, "min_match": 1, "fade": 5},
-        {"window": 2, "sinks": 1, "min_match": 1, "reach": 10},
-        {"split_heads": False, "top_k": 0, "sinks": 1, "min_match": 1, "reach": 20},
-    ],
-)
-@pytest.mark.filterwarnings("ignore:.*float64")  # it runs on the sdpa back end
-def test_cached_attention_equals_the_masked_one(method, settings):
-    config = MaskConfig(method, **{"block_size": 3, "scorer": "hash", "top_k": 2} | settings)
-    text, qkv = prose(64), torch.randn(3, 1, 5, 64, 4, dtype=torch.float64)
-    cache, parts = KVCache(config, 5), []
-    for start, stop in itertools.pairwise([0, *range(4, 30), 41, 42, 45, *range(52, 65)]):
-        cache.extend(text[start:stop])
-        parts.append(cache.attend(0, *qkv[..., start:stop, :]))
-    expected = attention(*qkv, mask_from_data(text, config, 5), backend="reference")
-    torch.testing.assert_close(torch.cat(parts, 2), expected)
 
 
 def decode(model, text, prompt_length):
@@ -87,49 +63,3 @@ def test_each_block_is_scored_once_when_it_completes(make_model, monkeypatch):
     for length in range(21, 151):
         decoder.append(text[length - 1])
         assert scored == [text[n : n + 16] for n in range(0, length - 15, 16)]
-
-
-def test_the_topk_cache_is_constant_and_an_eighth_of_the_dense_one():
-    text, kv = prose(8192), torch.zeros(1, 12, 8192, 2)
-
-    def filled(method, length):
-        cache = KVCache(MaskConfig(method), 12)
-        for start, stop in ((0, length - 128), (length - 128, length)):
-            cache.extend(text[start:stop])
-            cache.attend(0, *[kv[:, :, start:stop]] * 3)
-        return cache
-
-    assert filled("dense", 8192).nbytes == 2 * kv.nbytes
-    size = filled("gzip-topk", 8192).nbytes
-    assert size == 2 * kv.nbytes * (6 * 2 + 6 * 10) // (12 * 64) < 2 * kv.nbytes / 8
-    assert size < filled("gzip-causal", 8192).nbytes < 2 * kv.nbytes / 2
-    cache, one = filled("gzip-topk", 2048), kv[:, :, :1]
-    for n in range(2048, 2400):
-        cache.extend(text[n : n + 1])
-        cache.attend(0, one, one, one)
-        assert cache.nbytes == size
-
-
-@pytest.mark.parametrize(("reach", "blocks"), [(0, 64), (512, 10)])
-def test_only_link_heads_keep_old_keys(reach, blocks):
-    text, kv = prose(8192), torch.zeros(1, 4, 128, 2)
-    cache = KVCache(MaskConfig("lz", reach=reach), 4, total=8192)
-    for start in range(0, 8192, 128):
-        cache.extend(text[start : start + 128])
-        cache.attend(0, kv, kv, kv)
-        assert cache.nbytes <= (3 * 2 + blocks) * 2 * kv[:, 0].nbytes
-
-
-def test_a_step_with_links_describes_as_few_blocks_however_long_the_text_is():
-    sizes = []
-    for length in (1000, 100_000):
-        cache = KVCache(MaskConfig("lz"), 4)
-        cache.extend(prose(length))
-        cache.extend(b"a")
-        sizes.append([x.numel() for group in cache.groups for x in group.layout.tensors])
-    assert sizes[0] == sizes[1]
-
-
-def test_a_cache_takes_no_empty_piece():
-    with pytest.raises(GzattnError, match="at least one byte"):
-        KVCache(MaskConfig(), 4).extend(b"")

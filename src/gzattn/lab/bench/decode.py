@@ -6,10 +6,11 @@ from collections.abc import Iterator
 import torch
 import torch.nn.functional as F
 
+from gzattn.attention.cache import Cache
+from gzattn.attention.cache.band import CacheConfig
 from gzattn.lab.bench.attention import OURS
 from gzattn.lab.bench.setup import Setup
 from gzattn.lab.bench.timing import BASELINE, PEAK, Row, race, speedup
-from gzattn.lm.model import KVCache
 from gzattn.masks import MaskConfig
 
 
@@ -21,19 +22,18 @@ def measure(setup: Setup, length: int, layers: int) -> Iterator[Row]:
     setup.check_fits(2 * layers, length)
     config = MaskConfig(setup.method)
     (text,) = setup.texts(length)
-    cache = KVCache(config, setup.heads)
+    cache = Cache._of(CacheConfig.of(config, total=length + config.block_size), setup.heads)
     cache.extend(text)
     full = [(setup.random(length), setup.random(length)) for _ in range(layers)]
     for layer, (keys, values) in enumerate(full):
-        for group in cache.groups:
-            group.store(layer, keys, values)
+        cache.attention(layer, keys, keys, values)
     q, k, v = (setup.random(1) for _ in range(3))
     upcoming = itertools.cycle(text)
 
     def step(byte: int) -> None:
         cache.extend(bytes([byte]))
         for layer in range(layers):
-            cache.attend(layer, q, k, v)
+            cache.attention(layer, q, k, v)
 
     def ours() -> None:
         for byte in itertools.islice(upcoming, config.block_size):
@@ -48,7 +48,7 @@ def measure(setup: Setup, length: int, layers: int) -> Iterator[Row]:
         pairs = 0
         for byte in itertools.islice(upcoming, config.block_size):  # also drops the prompt's blocks
             step(byte)
-            pairs += sum(int(group.layout.bias(1).isfinite().sum()) for group in cache.groups)
+            pairs += sum(int(x.layout.bias(1).isfinite().sum()) for x in cache._bands[0].masks())
         memory = {OURS: cache.nbytes, BASELINE: sum(x.nbytes for pair in full for x in pair)}
         read = {OURS: pairs * layers * 2 * setup.dim * q.itemsize / config.block_size}
         read[BASELINE] = memory[BASELINE]

@@ -1,7 +1,6 @@
 """The byte-level language model, and decoding from it."""
 
 from gzattn.lm.model.bytelm import ByteLM
-from gzattn.lm.model.cache import KVCache
 from gzattn.lm.model.config import START, ModelConfig
 
-__all__ = ["START", "ByteLM", "KVCache", "ModelConfig"]
+__all__ = ["START", "ByteLM", "ModelConfig"]

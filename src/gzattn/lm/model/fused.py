@@ -105,7 +105,7 @@ class _FeedForward(torch.autograd.Function):
 
 
 class _QKV(torch.autograd.Function):
-    """The turns are made in place, and undone on the way into one gradient for all three."""
+    """q and k are rotated in place, and rotated back on the way into one gradient for all three."""
 
     @staticmethod
     def forward(
@@ -123,11 +123,11 @@ class _QKV(torch.autograd.Function):
         x, weight, table = ctx.saved_tensors
         joined = x.new_empty((*x.shape[:2], 3, *grads[0].shape[2:]))
         back = None if table is None else torch.view_as_complex(table).conj_physical()
-        for own, grad, turns in zip(joined.unbind(2), grads, (back, back, None), strict=True):
-            if turns is None:
+        for own, grad, rotation in zip(joined.unbind(2), grads, (back, back, None), strict=True):
+            if rotation is None:
                 own.copy_(grad)
             else:
-                torch.mul(_complex(grad), turns, out=_complex(own))
+                torch.mul(_complex(grad), rotation, out=_complex(own))
         grad = joined.flatten(2)
         return _product(grad, weight, transposed=False), *_weight_grads(x, grad), None, None
 
@@ -136,10 +136,12 @@ def _complex(x: Tensor) -> Tensor:
     return torch.view_as_complex(x.unflatten(-1, (-1, 2)))
 
 
-def linear(
-    x: Tensor, weight: Tensor, bias: Tensor | None = None, residual: Tensor | None = None
-) -> Tensor:
-    return _Linear.apply(x, weight, bias, residual)
+def linear(x: Tensor, weight: Tensor) -> Tensor:
+    return _Linear.apply(x, weight, None, None)
+
+
+def project(x: Tensor, layer: nn.Linear, residual: Tensor | None) -> Tensor:
+    return _Linear.apply(x, layer.weight, layer.bias, residual)
 
 
 def feed_forward(x: Tensor, up: nn.Linear, down: nn.Linear, residual: Tensor | None) -> Tensor:

@@ -1,16 +1,17 @@
 """Decoding byte by byte, and turning the bytes into text."""
 
 import codecs
-from collections.abc import Iterable, Iterator, Sequence
+import functools
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from gzattn.errors import GzattnError, warn
-from gzattn.lm.model.cache import KVCache
 from gzattn.lm.model.config import START, ModelConfig
 from gzattn.lm.model.network import Network
 from gzattn.lm.model.reading import PIECE, Reader, warn_of_new_distances
 from gzattn.lm.model.sampling import Sampling
+from gzattn.masks.scorers import SCORERS
 
 
 def remembers_all(config: ModelConfig) -> bool:
@@ -36,23 +37,24 @@ class Decoder:
     """`logits` [256] predict the byte after `text`, as `model(text)` does in eval mode."""
 
     def __init__(self, model: Network, prompt: bytes) -> None:
-        self._model = model
-        self.text = bytearray(prompt[forgotten(len(prompt), model.config) :])
+        self._model, config = model, model.config
+        self.text = bytearray(prompt[forgotten(len(prompt), config) :])
+        # A block that is read afresh keeps its score.
+        blocks = config.seq_len // config.block_size
+        make = SCORERS[str(config.scorer)].make
+        self._scorer = functools.lru_cache(blocks)(make()) if config.scored else None
         self._read_text()
 
     def append(self, byte: int) -> None:
-        config, cache = self._model.config, self.reader.cache
         self.text.append(byte)
-        dropped = forgotten(len(self.text), config)
-        if not dropped:
+        if dropped := forgotten(len(self.text), self._model.config):
+            del self.text[:dropped]
+            self._read_text()
+        else:
             self.logits = self.reader.step(byte)
-            return
-        del self.text[:dropped]
-        blocks, rest = divmod(dropped, config.block_size)
-        self._read_text(cache.scores[blocks:] if isinstance(cache, KVCache) and not rest else [])
 
-    def _read_text(self, scores: Sequence[float] = ()) -> None:
-        self.reader = Reader(self._model, scores)
+    def _read_text(self) -> None:
+        self.reader = Reader(self._model, self._scorer)
         piece = max(PIECE, self._model.config.seq_len)
         for start in range(0, len(self.text), piece):
             self.logits = self.reader.read(bytes(self.text[start : start + piece]), last=True)

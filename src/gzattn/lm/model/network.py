@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import torch
 import torch.nn.functional as F
@@ -15,7 +15,7 @@ from gzattn.errors import GzattnError
 from gzattn.lm.model import fused
 from gzattn.lm.model.config import VOCABULARY, ModelConfig
 from gzattn.lm.model.noise import dropout
-from gzattn.lm.model.rotary import rotate, turns
+from gzattn.lm.model.rotary import rotary_embeddings, rotate
 from gzattn.lm.model.sbm import SBMAttention
 from gzattn.masks import Mask, mask_from_data
 from gzattn.masks.inputs import Documents, Lengths
@@ -23,6 +23,23 @@ from gzattn.masks.inputs import Documents, Lengths
 Attend = Callable[[Tensor, Tensor, Tensor], Tensor]  # all [batch, heads, length, head_dim]
 
 _ID_DTYPES = (torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64)
+
+
+class _Unfused:
+    """The steps of `fused` through the modules themselves."""
+
+    @staticmethod
+    def qkv(x: Tensor, layer: nn.Module, rotary: Tensor | None, heads: int) -> tuple[Tensor, ...]:
+        q, k, v = layer(x).unflatten(2, (3, heads, -1)).unbind(2)
+        return (q, k, v) if rotary is None else (rotate(q, rotary), rotate(k, rotary), v)
+
+    @staticmethod
+    def project(x: Tensor, layer: nn.Module, residual: Tensor | None) -> Tensor:
+        return layer(x) if residual is None else residual + layer(x)
+
+    @staticmethod
+    def feed_forward(x: Tensor, up: nn.Module, down: nn.Module, residual: Tensor | None) -> Tensor:
+        return _Unfused.project(F.gelu(up(x)), down, residual)
 
 
 class Block(nn.Module):
@@ -43,27 +60,16 @@ class Block(nn.Module):
             nn.init.normal_(linear.weight, std=std if linear in (self.qkv, self.up) else residual)
             nn.init.zeros_(linear.bias)
 
-    def forward(self, x: Tensor, attend: Attend, table: Tensor | None, rate: float) -> Tensor:
-        """x is [batch, length, dim]; `table` holds rotary turns, and `rate` is the dropout's."""
-        if self.fused and fused.fits(x):
-            return self._forward_fused(x, attend, table, rate)
-        q, k, v = self.qkv(self.attention_norm(x)).unflatten(2, (3, self.heads, -1)).unbind(2)
-        if table is not None:
-            q, k = rotate(q, table), rotate(k, table)
+    def forward(self, x: Tensor, attend: Attend, rotary: Tensor | None, rate: float) -> Tensor:
+        """x is [batch, length, dim]; `rotary` holds rotary embeddings, and `rate` is dropout's."""
+        layers: Any = fused if self.fused and fused.fits(x) else _Unfused
+        q, k, v = layers.qkv(self.attention_norm(x), self.qkv, rotary, self.heads)
         # Views only: the kernel reads these strides in place and lays its output out like q.
         mixed = attend(q.transpose(1, 2), k.transpose(1, 2), v.transpose(1, 2))
-        x = x + dropout(self.out(mixed.transpose(1, 2).flatten(2)), rate)
-        return x + dropout(self.down(F.gelu(self.up(self.ffn_norm(x)))), rate)
-
-    def _forward_fused(
-        self, x: Tensor, attend: Attend, table: Tensor | None, rate: float
-    ) -> Tensor:
-        qkv = fused.qkv(self.attention_norm(x), self.qkv, table, self.heads)
-        mixed = attend(*(own.transpose(1, 2) for own in qkv)).transpose(1, 2).flatten(2)
         # Dropout comes between a layer and its residual, which then cannot be one step.
-        y = fused.linear(mixed, self.out.weight, self.out.bias, None if rate else x)
+        y = layers.project(mixed.transpose(1, 2).flatten(2), self.out, None if rate else x)
         x = x + dropout(y, rate) if rate else y
-        y = fused.feed_forward(self.ffn_norm(x), self.up, self.down, None if rate else x)
+        y = layers.feed_forward(self.ffn_norm(x), self.up, self.down, None if rate else x)
         return x + dropout(y, rate) if rate else y
 
 
@@ -133,7 +139,9 @@ class Network(nn.Module):
         if self.positions is not None:
             return None
         config, kind = self.config, (self.embedding.dtype, self.embedding.device)
-        return turns(start, stop, config.head_dim, *kind, config.heads, config.link_heads)
+        return rotary_embeddings(
+            start, stop, config.head_dim, *kind, config.heads, config.link_heads
+        )
 
     @eager
     def _prepare(self, ids: Tensor, mask: Mask | None) -> tuple[Mask | None, Tensor | None]:

@@ -1,32 +1,36 @@
 """Reading one text in pieces, with the results of a single pass over all of it."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from gzattn.attention.cache import Cache
+from gzattn.attention.cache.band import CacheConfig
 from gzattn.errors import warn
 from gzattn.lm.model import stepping
-from gzattn.lm.model.cache import KVCache
 from gzattn.lm.model.config import ModelConfig
 from gzattn.lm.model.network import Network
 from gzattn.lm.model.sbm import SBMAttention
 from gzattn.lm.model.sbm_cache import SBMCache
+from gzattn.masks import MaskConfig
+from gzattn.masks.scorers import Scorer
 
 PIECE = 4096  # bytes at a time: enough to fill the threads, and few enough to stay in the cache
-_TABLE_ROWS = 512  # rotary turns are computed for this many positions at a time
+_TABLE_ROWS = 512  # rotary embeddings are computed for this many positions at a time
 
 
 def warn_of_new_distances(config: ModelConfig, length: int) -> None:
-    """For `length` bytes in one pass: heads with rotary turns know only the trained distances."""
+    """For `length` bytes in one pass: rotary embeddings know only the trained distances."""
     method, context = config.start(), config.seq_len
-    turned_links = any(role.links and role.blocks for role in method.roles(config.heads))
+    rotated_links = any(role.links and role.blocks for role in method.roles(config.heads))
     if length <= context:
         return
     if config.sinks:
         cause = "it has sinks"
-    elif turned_links and not 0 < config.reach < context:
+    elif rotated_links and not 0 < config.reach < context:
         cause = "its links share their heads with the window"
     elif (method.window + 1) * config.block_size > context:
         cause = "its window is longer than that"
@@ -39,49 +43,47 @@ def warn_of_new_distances(config: ModelConfig, length: int) -> None:
 
 
 class Reader:
-    cache: KVCache | SBMCache
-
-    def __init__(self, model: Network, scores: Sequence[float] = (), total: int = 0) -> None:
-        """`scores` and `total` are as for KVCache."""
+    def __init__(self, model: Network, scorer: Scorer | None = None, total: int = 0) -> None:
+        """`scorer` stands in for the model's own, and `total` is the final length, if known."""
         self._model, config = model, model.config
+        self.length = 0
+        self.cache: Cache | SBMCache
+        self._stepper = None
         if config.method_class.learned:
             self.cache = SBMCache([m for m in model.modules() if isinstance(m, SBMAttention)])
         else:
-            self.cache = KVCache(config, config.heads, scores, total)
-        self._layers = [
-            (block, functools.partial(self.cache.attend, layer))
-            for layer, block in enumerate(model.blocks)
-        ]
-        self._stepper = None
-        if isinstance(self.cache, KVCache) and stepping.fits(model):
-            self._stepper = stepping.Stepper(model, self.cache)
+            mask = dataclasses.replace(config.part(MaskConfig), scorer=scorer) if scorer else config
+            self.cache = Cache._of(CacheConfig.of(mask, total=total), config.heads)
+            self._stepper = stepping.Stepper.of(model, self.cache)
         self._embedded = model.embedding.detach().unbind()
-        self._turns: Sequence[Tensor | None] = ()  # of the positions from `_first` on
+        self._rotary: Sequence[Tensor | None] = ()  # of the positions from `_first` on
         self._first = 0
 
     @torch.inference_mode()
     def read(self, data: bytes, last: bool = False) -> Tensor:
         """Logits [bytes, 256] as in eval mode, or only the `last` byte's [256]."""
-        model, start = self._model, self.cache.length
+        model, start = self._model, self.length
         self.cache.extend(data)
-        table = model.rotary_table(start, self.cache.length)
+        self.length += len(data)
+        rotary = model.rotary_table(start, self.length)
         ids = torch.frombuffer(bytearray(data), dtype=torch.uint8)
         x = model.embed(ids.to(model.embedding.device, torch.int64)[None], start)
-        for block, attend in self._layers:
-            x = block(x, attend, table, 0.0)
+        for layer, block in enumerate(model.blocks):
+            x = block(x, functools.partial(self.cache.attention, layer), rotary, 0.0)
         return model.unembed(x[0, -1] if last else x[0])
 
     def step(self, byte: int) -> Tensor:
         """As `read` for one more byte, after the first, but faster."""
-        model, position = self._model, self.cache.length
+        model, position = self._model, self.length
         if self._stepper is None or self._stepper.hooked:
             return self.read(bytes([byte]), last=True)
-        self.cache.extend(bytes([byte]))
+        self.length += 1
+        x = self._embedded[byte]
         if model.positions is not None:
-            return self._stepper(self._embedded[byte] + model.positions.detach()[position], None)
-        if position - self._first >= len(self._turns):
+            return self._stepper(byte, x + model.positions.detach()[position], None)
+        if position - self._first >= len(self._rotary):
             table = model.rotary_table(position, position + _TABLE_ROWS)
             assert table is not None
-            self._turns = table.expand(-1, model.config.heads, -1, -1).contiguous().unbind()
+            self._rotary = table.expand(-1, model.config.heads, -1, -1).contiguous().unbind()
             self._first = position
-        return self._stepper(self._embedded[byte], self._turns[position - self._first])
+        return self._stepper(byte, x, self._rotary[position - self._first])

@@ -1,4 +1,4 @@
-"""Rotary positions: each pair of adjacent features is a complex number, turned by its position."""
+"""Rotary positions: each pair of adjacent features is a complex number, rotated by its position."""
 
 import functools
 
@@ -8,18 +8,18 @@ BASE = 10_000.0
 
 
 @functools.lru_cache(maxsize=4)
-def turns(
+def rotary_embeddings(
     start: int,
     stop: int,
     head_dim: int,
     dtype: torch.dtype,
     device: torch.device,
     heads: int = 1,
-    still: int = 0,
+    unrotated: int = 0,
 ) -> torch.Tensor:
     """Cosines and sines [stop - start, 1 or heads, head_dim / 2, 2], in fp32 or wider.
 
-    The last `still` of `heads` heads get no turn.
+    The last `unrotated` of `heads` heads get the identity.
     """
     with torch.inference_mode(False):  # a table made for evaluation is reused in training
         # In fp32 an angle near a million is off by up to 0.03 radians.
@@ -30,18 +30,18 @@ def turns(
             (*angles.shape, 2), dtype=torch.promote_types(dtype, torch.float32)
         )
         table[..., 0], table[..., 1] = angles.cos(), angles.sin()
-        if still:
+        if unrotated:
             table = table.repeat(1, heads, 1, 1)
-            table[:, -still:, :, 0], table[:, -still:, :, 1] = 1, 0
+            table[:, -unrotated:, :, 0], table[:, -unrotated:, :, 1] = 1, 0
         return table.to(device)
 
 
 def rotate(x: torch.Tensor, table: torch.Tensor) -> torch.Tensor:
-    """Turn x [batch, length, heads, head_dim] by the rows of `table`."""
+    """Rotate x [batch, length, heads, head_dim] by the rows of `table`."""
     pairs = x.to(table.dtype).unflatten(-1, (-1, 2))  # there is no complex bf16
     if torch.compiler.is_compiling():  # the compiler fuses real arithmetic only
         (a, b), (cos, sin) = pairs.unbind(-1), table.unbind(-1)
-        turned = torch.stack([a * cos - b * sin, a * sin + b * cos], -1)
+        rotated = torch.stack([a * cos - b * sin, a * sin + b * cos], -1)
     else:
-        turned = torch.view_as_real(torch.view_as_complex(pairs) * torch.view_as_complex(table))
-    return turned.flatten(-2).to(x.dtype)
+        rotated = torch.view_as_real(torch.view_as_complex(pairs) * torch.view_as_complex(table))
+    return rotated.flatten(-2).to(x.dtype)

@@ -1,4 +1,4 @@
-"""As KVCache, for a model that samples its own pattern."""
+"""As gzattn.Cache, for a model that samples its own pattern."""
 
 from collections.abc import Sequence
 
@@ -24,7 +24,7 @@ class SBMCache:
             raise GzattnError("an sbm cache takes a non-empty prompt and then single bytes")
         self.length += len(data)
 
-    def attend(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+    def attention(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
         module, length = self._modules[layer], self.length
         row = (length - 1) % ROWS
         with torch.autocast(q.device.type, enabled=False):

@@ -6,16 +6,17 @@ For a small model PyTorch takes longer to dispatch a step's hundred operations t
 import itertools
 from typing import Any
 
+import numpy as np
 from torch import Tensor, nn
 
 from gzattn import _native
 from gzattn._compile import forward_hooks
-from gzattn.attention import native
+from gzattn.attention import Cache, native
 from gzattn.lm.model import fused
-from gzattn.lm.model.cache import KVCache
 from gzattn.lm.model.config import VOCABULARY
 from gzattn.lm.model.network import Block, Network
 
+_BYTES = list(np.arange(VOCABULARY, dtype=np.uint8)[:, None])
 _LAYERS = ("attention_norm", "qkv", "out", "ffn_norm", "up", "down")
 _REPLACED = ("embed", "rotary_table", "unembed")  # methods whose work a step does without them
 
@@ -48,27 +49,28 @@ def _weights(model: Network) -> list[Tensor]:
     return [p.detach() for p, _ in wanted] if plain and not altered else []
 
 
-def fits(model: Network) -> bool:
-    return bool(_weights(model))
-
-
 class Stepper:
     """For a cache that has read at least one byte in the ordinary way."""
 
-    def __init__(self, model: Network, cache: KVCache) -> None:
-        self._weights = _weights(model)  # keeps their memory, should the model move
+    def __init__(self, model: Network, cache: Cache, weights: list[Tensor]) -> None:
+        self._weights = weights  # keeps their memory, should the model move
         self._cache, config = cache, model.config
         sizes = {"dim": config.dim, "ffn": config.ffn, "vocabulary": VOCABULARY}
-        self._step = _native.kernel.Step(**sizes, eps=model.norm.eps, weights=self._weights)
+        self._step = _native.kernel.Step(**sizes, eps=model.norm.eps, weights=weights)
         self._hooks = forward_hooks(model)
+
+    @classmethod
+    def of(cls, model: Network, cache: Cache) -> "Stepper | None":
+        return cls(model, cache, weights) if (weights := _weights(model)) else None
 
     @property
     def hooked(self) -> bool:
         """Whether a step would pass over a hook. They may come and go between two bytes."""
         return any(self._hooks)
 
-    def __call__(self, x: Tensor, turns: Tensor | None) -> Tensor:
-        """Logits [256] from the embedded byte [dim] and its turns [heads, head_dim / 2, 2]."""
-        logits, cache = x.new_empty(VOCABULARY), self._cache.described()
-        self._step.run(*native.machine(), cache=cache, x=x, rotary=turns, logits=logits)
+    def __call__(self, byte: int, x: Tensor, rotary: Tensor | None) -> Tensor:
+        """Logits [256] from the embedded byte [dim] and `rotary` [heads, head_dim / 2, 2]."""
+        (band,), logits = self._cache._bands, x.new_empty(VOCABULARY)
+        band.extend([_BYTES[byte]])
+        self._step.run(*native.machine(), cache=band.fused(), x=x, rotary=rotary, logits=logits)
         return logits

@@ -1,0 +1,163 @@
+"""Neighbouring rows of a cache that are equally long, and so attend in one call."""
+
+import copy
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gzattn import _native
+from gzattn.attention import api
+from gzattn.attention.cache.heads import HeadGroup
+from gzattn.attention.skipped import Means, Skipping
+from gzattn.masks import Mask, MaskConfig
+from gzattn.masks.build import mask_from_documents, score_items
+from gzattn.masks.stream import BlockScorer, MaskStream, StepMask
+
+
+class CacheConfig(NamedTuple):
+    mask: MaskConfig
+    score: BlockScorer
+    backend: str = "auto"
+    skipping: Skipping | None = None
+    rewind: int = 0  # positions before a step to which `crop` can always go back
+    total: int = 0  # the final length if it is known, which limits the spare room
+    holds_keys: bool = True  # else the caller has them all, and uses `Band.attend_over`
+
+    @classmethod
+    def of(cls, mask: MaskConfig, **options: Any) -> "CacheConfig":
+        """For items that are bytes, if they are scored."""
+        return cls(mask, functools.partial(score_items, mask), **options)
+
+
+class Band:
+    def __init__(self, config: CacheConfig, heads: int, rows: int) -> None:
+        self.config, self._heads = config, heads
+        self.streams = [MaskStream(config.mask, config.score) for _ in range(rows)]
+        self.queries = 0  # of the current step
+        self.earliest = 0  # the least length to which it can be cropped
+        self.summaries: dict[Any, Means] = {}  # by layer
+        self._frees = config.holds_keys and not config.skipping  # which may read any key
+        # Heads of different roles need different blocks, so each role has stores of its own.
+        roles = config.mask.start().roles(heads)
+        firsts = sorted({*map(roles.index, roles)}) if self._frees else [0]
+        self.groups = []
+        for first, stop in zip(firsts, [*firsts[1:], heads], strict=True):
+            mask = StepMask(config.mask, roles[first:stop], rows, regular=bool(config.skipping))
+            self.groups.append(HeadGroup(range(first, stop), mask, config.mask.block_size))
+        self._masks: list[Mask] = []
+        self._fused: Any = None
+        self._fused_length = 0  # for which that is up to date
+        self._fused_arrays: list[list[np.ndarray]] = []
+
+    @property
+    def length(self) -> int:
+        return self.streams[0].length
+
+    def extend(self, rows: list[np.ndarray]) -> None:
+        config, past = self.config, self.length
+        for stream, items in zip(self.streams, rows, strict=True):
+            stream.extend(items)
+        self.queries, self._masks = len(rows[0]), []
+        size = config.mask.block_size
+        oldest = max(past - config.rewind, self.earliest) // size if self._frees else 0
+        for group in self.groups if config.holds_keys else ():
+            freed = group.mask.freed
+            group.make_room(self.streams, past, oldest, config.total)
+            if group.mask.freed > freed:
+                self.earliest = oldest * size
+
+    def hold(self, blocks: np.ndarray) -> None:
+        """Where the caller has the keys: it has only these blocks left, [rows, count]."""
+        every = -(-self.length // self.config.mask.block_size)
+        self.groups[0].mask.hold(blocks, every - blocks.shape[1])
+
+    def masks(self) -> list[Mask]:
+        """Of the current step, for each group. All layers share them."""
+        if not self._masks:
+            for stream in self.streams:
+                stream.score_new_blocks()
+            config = self.config
+            if config.mask.method_class.causal or config.holds_keys:
+                self._masks = [Mask(x.mask.layout(self.streams, self.queries)) for x in self.groups]
+            else:  # the paper's own mask, for a first and only step
+                rows = [[stream.document()] for stream in self.streams]
+                self._masks = [mask_from_documents(rows, config.mask, self._heads, self.length)]
+        return self._masks
+
+    def attend(self, layer: int, q: Tensor, k: Tensor, v: Tensor, scale: float | None) -> Tensor:
+        """Stores the step's keys and values, and attends over all that are held."""
+        outs, whole = [], len(self.groups) == 1
+        for group, mask in zip(self.groups, self.masks(), strict=True):
+            own, keys, values = (x if whole else group.part(x, self._heads) for x in (q, k, v))
+            keys, values = group.store(layer, keys, values, mask.length)
+            outs.append(self.attend_over(layer, own, keys, values, mask, scale).transpose(1, 2))
+        # Heads stay inside positions, so that merging them again copies nothing.
+        return (outs[0] if whole else torch.cat(outs, 2)).transpose(1, 2)
+
+    def attend_over(
+        self,
+        layer: Any,
+        q: Tensor,
+        k: Tensor,
+        v: Tensor,
+        mask: Mask,
+        scale: float | None,
+        cap: float = 0,
+    ) -> Tensor:
+        """`k` and `v` are all that `mask` describes. Earlier ones must be as `layer` had them."""
+        skipping = self.config.skipping
+        if skipping:
+            means = self.summaries.get(layer) or self.summaries.setdefault(layer, Means())
+            means.known = min(means.known, (self.length - self.queries) // mask.block_size)
+            skipping = skipping._replace(means=means)
+        return api.run(q, k, v, mask, scale, self.config.backend, False, skipping, cap)[0]
+
+    def fused(self) -> Any:
+        """For one row's single new position: the C++ object that stores its keys and attends.
+
+        Every layer must have stores in fp32 on the CPU, with as many heads as it has queries.
+        """
+        length, streams = self.length, self.streams
+        if length == self._fused_length:
+            return self._fused
+        if length == self._fused_length + 1 and self._fused_length % self.config.mask.block_size:
+            streams[0].score_new_blocks()
+            for group, arrays in zip(self.groups, self._fused_arrays, strict=True):
+                group.mask.advance(streams, arrays)
+        else:  # a new block has other lists, and may have moved the stores
+            layouts = self._fused_layouts = [mask.layout for mask in self.masks()]
+            self._fused = _native.kernel.Cache(list(map(HeadGroup.described, self.groups, layouts)))
+            self._fused_arrays = [[x.numpy() for x in own.tensors[3:]] for own in layouts]
+        self._fused_length = length
+        return self._fused
+
+    def select(self, rows: list[int], reuse: bool) -> "Band":
+        """A band of these rows. With `reuse` it may take over what this one holds."""
+        if reuse and rows == list(range(len(self.streams))):
+            return self
+        other = copy.copy(self)
+        other.streams = [
+            self.streams[row] if reuse and rows.index(row) == n else self.streams[row].copy()
+            for n, row in enumerate(rows)
+        ]
+        other.groups = [group.select(rows) for group in self.groups]
+        other.summaries = {layer: copy.copy(means) for layer, means in self.summaries.items()}
+        with torch.inference_mode(False):
+            for means in other.summaries.values():
+                means.tensors = [x[rows] for x in means.tensors]
+        return other
+
+    def crop(self, length: int) -> None:
+        self._fused_length = 0
+        for stream in self.streams:
+            stream.crop(length)
+        for group in self.groups:
+            group.mask.hold(group.mask.kept, group.mask.freed)
+        for means in self.summaries.values():
+            means.known = min(means.known, length // self.config.mask.block_size)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_masks": [], "_fused": None, "_fused_length": 0}

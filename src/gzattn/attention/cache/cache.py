@@ -1,0 +1,254 @@
+"""The public cache: it checks what it is given, and hands each band of rows its part."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gzattn import _native
+from gzattn._compile import can_skip_dispatch, eager
+from gzattn.attention import checks, native
+from gzattn.attention.backend import find
+from gzattn.attention.cache.band import Band, CacheConfig
+from gzattn.attention.skipped import check_options
+from gzattn.errors import GzattnError
+from gzattn.masks import MaskConfig
+from gzattn.masks.build import check_bytes
+from gzattn.masks.config import config_from_keywords
+from gzattn.masks.inputs import Data, Lengths, read
+from gzattn.masks.limits import MAX_HEADS, MAX_LENGTH, check_int
+
+Rows = Sequence[int] | Tensor | np.ndarray
+
+
+class Cache:
+    """Keys, values and masks for decoding a batch of sequences piece by piece.
+
+    For each step call `extend` once, and then `attention` once for each layer. The results equal
+    those of `gzattn.attention` on the whole sequences. Keys that no later query can read are freed.
+
+    Args:
+        method, heads, settings: as for `build_mask`. The method must be causal.
+        summaries, open_blocks, backend: as for `attention`.
+        rewind: `crop` can always take back the last step, and this many positions before it.
+    """
+
+    def __init__(
+        self,
+        method: str = MaskConfig.method,
+        heads: int = 12,
+        *,
+        summaries: bool = False,
+        open_blocks: int = 0,
+        backend: str = "auto",
+        rewind: int = 32,
+        **settings: Any,
+    ) -> None:
+        mask = config_from_keywords({"method": method, **settings})
+        if not mask.start().causal:
+            raise GzattnError(f"{method} reads later bytes, so it has no cache: use gzip-causal")
+        check_int("heads", heads, 1, MAX_HEADS)
+        check_int("rewind", rewind, 0, MAX_LENGTH)
+        find(backend)
+        skipping = check_options(summaries, open_blocks, backend)
+        self._start(CacheConfig.of(mask, backend=backend, skipping=skipping, rewind=rewind), heads)
+
+    @classmethod
+    def _of(cls, config: CacheConfig, heads: int) -> Self:
+        """For gzattn's own models, whose settings have been checked."""
+        cache = cls.__new__(cls)
+        cache._start(config, heads)
+        return cache
+
+    def _start(self, config: CacheConfig, heads: int) -> None:
+        self._config, self._heads = config, heads
+        self._bands: list[Band] = []
+        self._batch = self._width = 0  # of the current step; the width is 0 between steps
+        self._fusable: tuple[int, ...] | None = None  # None until all layers are known
+        self._kinds: dict[int, tuple[Any, ...]] = {}  # by layer: what its q, k and v are like
+        self._waiting: set[int] = set()  # the layers that have yet to attend in this step
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        """How many positions each row has, those of the current step included."""
+        return tuple(band.length for band in self._bands for _ in band.streams)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that keys and values take, spare room included."""
+        groups = (group for band in self._bands for group in band.groups)
+        return sum(x.nbytes for group in groups for pair in group.stores.values() for x in pair)
+
+    @eager
+    def extend(self, ids: Data, lengths: Lengths = None) -> None:
+        """Begin a step with the next positions: integers [batch, n], bytes, or a list of bytes.
+
+        Row b brings only its first `lengths[b]` positions, which may be none.
+        """
+        rows, width = read(ids, lengths, None)
+        check_bytes(rows, self._config.mask)
+        if self._bands and len(rows) != self._batch:
+            raise GzattnError(
+                f"the cache has {self._batch} rows but ids has {len(rows)}: "
+                "give each row its next positions, or choose rows with select"
+            )
+        self._check_finished("extend")
+        self._extend([row[0] for row in rows], width)
+
+    def _extend(self, rows: list[np.ndarray], width: int, kinds: Sequence[Any] = ()) -> None:
+        """Rows stay in one band as long as they bring equally many items and are of one kind."""
+        self._bands = self._bands or [Band(self._config, self._heads, len(rows))]
+        if len(rows) > 1:
+            self._regroup(range(len(rows)), kinds or list(map(len, rows)))
+        first = 0
+        for band in self._bands:
+            band.extend(rows[first : (first := first + len(band.streams))])
+        self._batch, self._width, self._waiting = len(rows), width, set(self._kinds)
+        if self._fusable is None and self._kinds:
+            self._fusable = self._fusable_shape()
+
+    def _regroup(self, rows: Sequence[int], kinds: Sequence[Any]) -> None:
+        places = [(band, n) for band in self._bands for n in range(len(band.streams))]
+        runs = itertools.groupby(zip(rows, kinds, strict=True), lambda x: (places[x[0]][0], x[1]))
+        parts = [(band, [places[row][1] for row, _ in run]) for (band, _), run in runs]
+        last = {band: n for n, (band, _) in enumerate(parts)}
+        self._bands = [band.select(own, last[band] == n) for n, (band, own) in enumerate(parts)]
+
+    @eager
+    def attention(
+        self, layer: int, q: Tensor, k: Tensor, v: Tensor, scale: float | None = None
+    ) -> Tensor:
+        """Store this step's keys and values of `layer`, and attend from its queries.
+
+        `q` is [batch, heads, n, dim]; `k` and `v` are [batch, kv_heads, n, dim], where `v` may have
+        a dim of its own. Gives [batch, heads, n, dim of v], with zeros where a row is padding.
+        """
+        if scale is None and (qkv := self._fused_inputs(layer, q, k, v)) is not None:
+            out = qkv.new_empty(q.shape)
+            self._bands[0].fused().attend(*native.machine(), layer=layer, qkv=qkv, out=out)
+            self._waiting.discard(layer)
+            return out
+        checks.check_tensors(q, k, v)
+        q, k, v = checks.autocast(q, k, v)
+        self._check(layer, q, k, v)
+        if len(self._bands) == 1 and self._bands[0].queries == self._width:
+            out = self._bands[0].attend(layer, q, k, v, scale)
+        else:
+            out, first = v.new_zeros((*q.shape[:3], v.shape[3])), 0
+            for band in self._bands:
+                rows = slice(first, first := first + len(band.streams))
+                if own := band.queries and (rows, slice(None), slice(band.queries)):
+                    out[own] = band.attend(layer, q[own], k[own], v[own], scale)
+        self._waiting.discard(layer)
+        return out
+
+    def _check(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> None:
+        if not self._width:
+            raise GzattnError("call extend with the next positions before attention")
+        (batch, heads, width, dim), kv_heads, value_dim = q.shape, k.shape[1], v.shape[3]
+        if (
+            (batch, width) != (self._batch, self._width)
+            or k.shape != (batch, kv_heads, width, dim)
+            or v.shape != (batch, kv_heads, width, value_dim)
+            or self._heads not in (1, heads)
+            or not (heads * kv_heads * dim * value_dim and heads % kv_heads == 0)
+        ):
+            raise GzattnError(
+                f"q {list(q.shape)}, k {list(k.shape)} and v {list(v.shape)} do not fit: they must "
+                f"be [{self._batch}, heads, {self._width}, dim] for the new positions alone, with "
+                f"{self._heads} heads in q and a divisor of that in k and v"
+            )
+        kind = (heads, kv_heads, dim, value_dim, q.dtype, q.device)
+        if not kind[4:] == (k.dtype, k.device) == (v.dtype, v.device) or not q.is_floating_point():
+            raise GzattnError("q, k and v must share one floating dtype and one device")
+        if type(layer) is not int or self._kinds.get(layer) != kind:
+            self._add_layer(layer, kind)
+
+    def _add_layer(self, layer: int, kind: tuple[Any, ...]) -> None:
+        check_int("layer", layer, 0, MAX_LENGTH)
+        if self._kinds.get(layer, kind) != kind:
+            raise GzattnError(
+                f"layer {layer} had heads, kv_heads, dim, dim of v, dtype and device of "
+                f"{self._kinds[layer]}, and now has {kind}"
+            )
+        if layer not in self._kinds and any(x.length > x.queries for x in self._bands):
+            raise GzattnError(f"layer {layer} has no keys of earlier steps: attend in every step")
+        self._kinds[layer], self._fusable = kind, None
+
+    def _fusable_shape(self) -> tuple[int, ...]:
+        """That of every layer's q, k and v for one position, if the kernel can serve them all."""
+        config, kinds = self._config, list(map(self._kinds.get, range(len(self._kinds))))
+        heads, dim = self._heads, kinds[0][2] if kinds[0] else 0
+        plain = set(kinds) == {(heads, heads, dim, dim, torch.float32, torch.device("cpu"))}
+        on_kernel = config.backend in ("auto", "native") and not _native.MISSING
+        return (1, heads, 1, dim) if plain and on_kernel and not config.skipping else ()
+
+    def _fused_inputs(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> Tensor | None:
+        """All three in one tensor, if one call to the kernel can store and attend.
+
+        That takes a fraction of the time that the checks and calls of the general way take.
+        """
+        fits = (
+            self._batch == self._width == 1 < self._bands[0].length
+            and type(q) is type(k) is type(v) is Tensor
+            and q.shape == k.shape == v.shape == self._fusable
+            and q.dtype is k.dtype is v.dtype is torch.float32
+            and type(layer) is int
+            and layer in self._kinds
+            and not torch.is_autocast_enabled("cpu")
+        )
+        qkv = torch.cat((q, k, v)) if fits and q.is_cpu and k.is_cpu and v.is_cpu else None
+        return None if qkv is None or qkv.requires_grad or not can_skip_dispatch(qkv) else qkv
+
+    def _check_finished(self, action: str) -> None:
+        if self._waiting:
+            raise GzattnError(
+                f"layers {sorted(self._waiting)} have not attended in this step, so their keys are "
+                f"missing: call attention for each before {action}, or crop the step away"
+            )
+
+    @eager
+    def select(self, rows: Rows) -> None:
+        """Keep these rows, in this order: integers that may repeat, or a bool for each row."""
+        self._check_finished("select")
+        index, batch = _array(rows), self._batch
+        if index.dtype == bool and index.shape == (batch,):
+            index = np.flatnonzero(index)
+        if index.ndim != 1 or not index.size or not _are_between(index, -batch, batch - 1):
+            raise GzattnError(f"rows must name at least one of the cache's {batch} rows")
+        self._regroup(index.tolist(), [None] * len(index))
+        self._batch, self._width = len(index), 0
+
+    @eager
+    def crop(self, length: int | Rows) -> None:
+        """Cut longer rows back to `length`, which may also be given for each row."""
+        given, lengths = _array(length), self.lengths
+        if given.shape not in ((), (len(lengths),)) or not _are_between(given, 0, MAX_LENGTH):
+            raise GzattnError(f"length must be a count, or one for each row, not {length!r:.60}")
+        wanted = np.minimum(given, lengths).tolist()
+        bands = [band for band in self._bands for _ in band.streams]
+        for band, own in zip(bands, wanted, strict=True):
+            if own < band.earliest:
+                raise GzattnError(
+                    f"the cache has freed keys that positions before {band.earliest} need, so it "
+                    f"cannot go back to {own}: make it with a larger rewind"
+                )
+        if any(own > x.length - x.queries for x, own in zip(bands, wanted, strict=True)):
+            self._check_finished("crop")
+        self._regroup(range(len(wanted)), wanted)
+        first = 0
+        for band in self._bands:
+            band.crop(wanted[first])
+            first += len(band.streams)
+        self._width, self._waiting = 0, set()
+
+
+def _array(given: Any) -> np.ndarray:
+    return given.numpy(force=True) if isinstance(given, Tensor) else np.asarray(given)
+
+
+def _are_between(x: np.ndarray, low: int, high: int) -> bool:
+    return x.dtype.kind in "iu" and bool(((low <= x) & (x <= high)).all())
