@@ -192,6 +192,41 @@ def test_allowed_changes_warn_and_are_kept(train, run):
     assert "lr = 0.001" in (run / "settings.toml").read_text()
 
 
+@pytest.mark.filterwarnings("ignore::gzattn.GzattnWarning")
+@pytest.mark.parametrize("change", ["data", "validation", "lr"])
+@pytest.mark.parametrize(
+    ("reached", "given"), [(10, {}), (5, {"stop_at": 5}), (5, {"stop_at": 2}), (5, {"steps": 5})]
+)
+def test_a_change_needs_a_step_to_train(change, reached, given, train, run, tmp_path):
+    (other := tmp_path / "other.txt").write_text("Quite another text.\n" * 300)
+    changed = {change: 0.001 if change == "lr" else other, "allow_changes": True}
+    train(run, stop_at=reached)
+    before = files(run)
+    with pytest.raises(GzattnError, match=f"other data or settings, because at step {reached}"):
+        resume(run, **changed | given)
+    assert files(run) == before
+    assert resume(run, **changed, steps=11).step == 11
+    assert files(run)["settings.toml"].count(b"0.001" if change == "lr" else b"other.txt") == 1
+
+
+@pytest.mark.filterwarnings("ignore::gzattn.GzattnWarning")
+def test_new_data_is_not_recorded_before_it_is_trained_on(train, run, tmp_path, monkeypatch):
+    (other := tmp_path / "other.txt").write_text("Quite another text.\n" * 300)
+    train(run, stop_at=5)
+    before = files(run)
+    monkeypatch.setattr(Trainer, "step", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        resume(run, data=other, allow_changes=True)
+    assert files(run) == before
+
+
+def test_resuming_a_finished_run_says_that_nothing_is_trained(cli, trained, run):
+    shutil.copytree(trained, run)
+    status, _, err = cli("train", "--out", run, "--resume")
+    assert status == 0 and "nothing is trained" in err
+    assert files(run) == files(trained)
+
+
 def test_data_is_compared_by_content(train, text, run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(text, "a.txt")

@@ -150,7 +150,7 @@ class Runner:
         if (folder / checkpoint.CHECKPOINT).exists():
             header = checkpoint.read_header(folder)
             cause = difference(header.settings.flat(), settings.flat())
-            if not cause and (header.train_digest, header.validation_digest) != self.data.digests:
+            if not cause and header.digests != self.data.digests:
                 cause = other_data(header.settings.flat(), settings.flat())
             if cause:
                 raise GzattnError(

@@ -36,6 +36,10 @@ class Header:
     validation_digest: str
     compressor: str | None
 
+    @property
+    def digests(self) -> tuple[str, str]:
+        return self.train_digest, self.validation_digest
+
 
 def compressor_name(model: ModelConfig) -> str | None:
     return identity(str(model.scorer)) if model.scored else None

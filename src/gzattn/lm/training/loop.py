@@ -14,7 +14,12 @@ from gzattn.lm.training import checkpoint, hardware
 from gzattn.lm.training.checkpoint import Header
 from gzattn.lm.training.evaluation import score
 from gzattn.lm.training.pacing import Pacer
-from gzattn.lm.training.resume import check_same_data, resumed_settings
+from gzattn.lm.training.resume import (
+    check_same_data,
+    check_steps_left,
+    resumed_settings,
+    trains_otherwise,
+)
 from gzattn.lm.training.run import Metrics, RunWriter
 from gzattn.lm.training.settings import Settings, with_absolute_paths
 from gzattn.lm.training.signals import Interrupted, StopRequests
@@ -78,19 +83,22 @@ def train(out: str | os.PathLike[str], *, observer: Observer | None = None, **gi
         splits = _open_data(settings, world, observer)
         digests = (splits.train.digest, splits.validation.digest)
         reached = (old.step, old.bytes, old.seconds) if old else (0, 0, 0.0)
-        header = Header(settings, *reached, *digests, compressor)
+        stored = header = Header(settings, *reached, *digests, compressor)
         if old:
             check_same_data(old, settings, splits, allow_changes)
             checkpoint.check_compressor(old, settings.model)
+            if trains_otherwise(old, header):
+                check_steps_left(header, options.stop_at)
+                stored = old  # a change is recorded only with the first weights that it has trained
 
         trainer = Trainer(settings, splits.train, world, precision)
         if old:
             checkpoint.restore(run.path, trainer.model, trainer.optimizer)
         _describe(trainer, header.step, options.fit_minutes, observer)
         with StopRequests() as requests:
-            if old is None or dataclasses.replace(old, compressor=compressor) != header:
-                world.lead(lambda: run.save(header, trainer.model, trainer.optimizer))
-            world.lead(lambda: run.begin(header))
+            if old is None or dataclasses.replace(old, compressor=stored.compressor) != stored:
+                world.lead(lambda: run.save(stored, trainer.model, trainer.optimizer))
+            world.lead(lambda: run.begin(stored, settings.tensorboard))
             loop = _Loop(trainer, splits.validation, run, header, observer, requests)
             loop.run(options)
         return loop.saved
@@ -137,7 +145,11 @@ def _describe(trainer: Trainer, step: int, fit_minutes: float | None, observer: 
     )
     if fit_minutes:
         plan += f", or as many as fit in {fit_minutes:g} min"
-    observer.note(plan + (f"; resuming after step {step:,}" if step else ""))
+    if step == settings.steps:
+        plan += "; all are done already, so nothing is trained"
+    elif step:
+        plan += f"; resuming after step {step:,}"
+    observer.note(plan)
 
 
 @dataclasses.dataclass

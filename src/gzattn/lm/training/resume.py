@@ -1,12 +1,13 @@
 """What may change when a run is resumed."""
 
+from dataclasses import replace
 from typing import Any
 
 from gzattn.errors import GzattnError, warn
 from gzattn.lm.data import Splits
 from gzattn.lm.model import ModelConfig
 from gzattn.lm.training.checkpoint import Header
-from gzattn.lm.training.settings import Running, Settings, Sources
+from gzattn.lm.training.settings import Optimisation, Running, Settings, Sources
 
 # The data is compared by content, so it may move or be re-encoded.
 _FREE = {*Sources.specs(), *Running.specs()}
@@ -53,6 +54,26 @@ def check_same_data(header: Header, settings: Settings, splits: Splits, allow: b
     ]
     if changed:
         _changed(f"the {' and '.join(changed)} data differs from the run's{details}", allow)
+
+
+def trains_otherwise(old: Header, new: Header) -> bool:
+    """Whether `new` has other data or optimisation settings, the length of the schedule aside."""
+    before, now = (replace(h.settings.part(Optimisation), steps=1) for h in (old, new))
+    return before != now or old.digests != new.digests
+
+
+def check_steps_left(header: Header, stop_at: int | None) -> None:
+    """Without a step to train, a run would only claim the data and settings that it was given."""
+    if header.step >= header.settings.steps:
+        cause, remedy = "the run is complete", f"add --steps with more than {header.step}"
+    elif stop_at and header.step >= stop_at:
+        cause, remedy = "--stop-at leaves no step to train", "raise it"
+    else:
+        return
+    raise GzattnError(
+        f"cannot resume with other data or settings, because at step {header.step} {cause}: "
+        f"{remedy}, or start a new run"
+    )
 
 
 def _changed(difference: str, allowed: bool) -> None:

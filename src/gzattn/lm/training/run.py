@@ -92,7 +92,7 @@ class RunWriter:
         if os.listdir(self.path) == [_LOCK]:
             shutil.rmtree(self.path, ignore_errors=True)
 
-    def begin(self, header: Header) -> None:
+    def begin(self, header: Header, tensorboard: bool) -> None:
         """Bring the other files in line with the checkpoint, which may be behind them."""
         self._write_settings(header.settings)
         lines = _whole_lines(self.path / METRICS)
@@ -102,7 +102,7 @@ class RunWriter:
         if header.step == 0:
             for events in (self.path / TENSORBOARD).glob("events.out.tfevents.*"):
                 events.unlink()
-        if header.settings.tensorboard:
+        if tensorboard:
             from torch.utils.tensorboard import SummaryWriter  # optional; `train` has checked
 
             board = SummaryWriter(self.path / TENSORBOARD, purge_step=header.step + 1)
