@@ -4,10 +4,14 @@ import contextlib
 import errno
 import os
 import shutil
-from collections.abc import Iterator
+import sys
+import uuid
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from gzattn.errors import GzattnError
+
+_MAX_LINKS = 40  # in a chain, as in Linux
 
 
 def sync(path: Path) -> None:
@@ -44,18 +48,57 @@ def replacing(path: Path, scratch: str) -> Iterator[Path]:
         folder.mkdir(parents=True, exist_ok=True)
         yield (draft := folder / path.name)
         with contextlib.suppress(OSError):  # some mounts have no modes
-            draft.chmod(folder.stat().st_mode & 0o666)  # as the umask says
+            model = path if path.exists() else folder  # a new file's mode is as the umask says
+            draft.chmod(model.stat().st_mode & 0o666 | 0o600)
         put_in_place(draft, path)
     finally:
         shutil.rmtree(folder, ignore_errors=True)
 
 
 def write_file(path: Path, content: bytes) -> None:
-    """Write a command's output whole or not at all."""
+    """Write a command's output whole or not at all. An error names `path`."""
+    write_files({path: content})
+
+
+def write_files(contents: Mapping[Path, bytes]) -> None:
+    """As `write_file`, for files that belong together: none is replaced until all are written."""
+    with contextlib.ExitStack() as stack:
+        for path, content in contents.items():
+            stack.enter_context(_staged(path, content))
+
+
+@contextlib.contextmanager
+def _staged(path: Path, content: bytes) -> Iterator[None]:
+    """`path` gets `content` if the block ends without an error. A link is written through."""
     try:
-        with replacing(path, f".{path.name}.{os.getpid()}") as draft:  # no lock guards the folder
+        descriptor = _descriptor(path)
+        if descriptor is not None or (path.exists() and not path.is_file() and not path.is_dir()):
+            yield  # a pipe or a device has no earlier content to keep, and must not be replaced
+            sys.stdout.flush()
+            with open(path if descriptor is None else os.dup(descriptor), "wb") as stream:
+                stream.write(content)
+            return
+        target = Path(os.path.realpath(path))
+        with contextlib.suppress(FileNotFoundError):  # a rename would ignore write protection
+            os.close(os.open(target, os.O_WRONLY))
+        with replacing(target, f".gzattn-{uuid.uuid4().hex}") as draft:  # no lock guards the folder
             draft.write_bytes(content)
+            sync(draft)  # some disks report only now that they are full
+            yield
+    except BrokenPipeError:  # the reader has seen enough
+        raise
     except OSError as error:
         raise GzattnError(
             f"cannot write {path} ({error.strerror or error}): mend that and repeat the command"
         ) from error
+
+
+def _descriptor(path: Path) -> int | None:
+    """The open file that a name such as /dev/stdout stands for. It may be a redirected one."""
+    for _ in range(_MAX_LINKS):
+        if path.name.isdecimal() and os.path.realpath(path.parent) == os.path.realpath("/dev/fd"):
+            return int(path.name)
+        if not path.is_symlink():
+            break
+        path = path.parent / os.readlink(path)
+    return None

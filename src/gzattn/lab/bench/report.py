@@ -1,9 +1,11 @@
 """Benchmark rows as a table and as a plot over length."""
 
+import io
 from collections.abc import Sequence
 from pathlib import Path
 
 from gzattn.lab.bench.timing import PEAK, Row
+from gzattn.lm.files import write_file
 
 _LAYOUT = "{:>9}  {:<17} {:<13}{:>11}{:>10}{:>9}{:>7}{:>9}{:>11}"
 HEADER = _LAYOUT.format(
@@ -57,5 +59,6 @@ def plot(rows: Sequence[Row], title: str, out: Path) -> None:
     columns[0][1].set_ylabel("times faster than dense SDPA")
     columns[0][0].legend()
     figure.suptitle(title, fontsize=9, wrap=True)
-    out.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(out, dpi=100)
+    drawn = io.BytesIO()
+    figure.savefig(drawn, format=out.suffix[1:].lower(), dpi=100)
+    write_file(out, drawn.getvalue())

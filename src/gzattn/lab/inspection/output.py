@@ -5,6 +5,7 @@ from pathlib import Path
 
 from gzattn.errors import GzattnError
 from gzattn.lab.inspection.analysis import Inspection, Passage, Summary, summarise
+from gzattn.lm.files import write_file
 
 PAGE_SUFFIXES = (".html", ".htm")
 FIGURE_SUFFIXES = (".png", ".svg", ".pdf")
@@ -36,6 +37,5 @@ def write(inspection: Inspection, passages: Iterable[Passage], index: int, out: 
 
         summary = summarise(passages)
         content = render_figure(inspection, index, out.suffix[1:].lower())
-    out.parent.mkdir(parents=True, exist_ok=True)
-    out.write_bytes(content)
+    write_file(out, content)
     return summary

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gzattn.lab.templates import TEMPLATES
-from gzattn.lm.files import write_file
+from gzattn.lm.files import write_files
 
 FORMAT = 1
 FIGURES = "figures"
@@ -91,9 +91,7 @@ def publish(out: Path, name: str, title: str, parts: list[Part], facts: dict[str
     summary = {"format": FORMAT, **facts, "tables": tables}
     texts = {"json": json.dumps(summary) + "\n"}
     texts |= {"html": to_html(title, parts), "md": to_markdown(title, parts)}
-    for part in parts:
-        if isinstance(part, Picture):
-            write_file(out / FIGURES / f"{part.name}.png", part.png)
-    for suffix, text in texts.items():
-        write_file(out / f"{name}.{suffix}", text.encode(errors="replace"))
+    files = {out / FIGURES / f"{p.name}.png": p.png for p in parts if isinstance(p, Picture)}
+    files |= {out / f"{name}.{kind}": text.encode(errors="replace") for kind, text in texts.items()}
+    write_files(files)
     return to_markdown(title, [part for part in parts if not isinstance(part, Picture)])
