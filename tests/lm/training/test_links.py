@@ -114,6 +114,17 @@ def test_a_setting_that_the_method_ignores_draws_one_warning(cli, linked, traine
     assert ignored("inspect", text, "--method=lz", "--top-k=3", "--scorer=hash") == ["top_k"]
 
 
+def test_every_long_reading_is_checked_for_new_distances(cli, linked, books, monkeypatch):
+    lengths = []
+    for module in ("training.passes", "model.generation"):
+        target = f"gzattn.lm.{module}.warn_of_new_distances"
+        monkeypatch.setattr(target, lambda config, length: lengths.append(length))
+    cli("eval", linked, *books, "--whole")
+    cli("eval", linked, *books, "--seq-len=1000")
+    cli("generate", linked, "--prompt-file", books[1], "--max-bytes=3")
+    assert lengths == [1500, 1000, 202]
+
+
 def test_whole_shows_its_progress(linked, books):
     seen = []
     training.evaluate(linked, books, whole=True, progress=lambda *pair: seen.append(pair))

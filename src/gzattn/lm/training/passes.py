@@ -81,6 +81,8 @@ def in_windows(
 ) -> Pass:
     longest = min(length, int(np.diff(corpus.offsets).max(initial=1)))
     hardware.check_scoring_fits(model.config, longest, world.device)
+    if model.config.method_class.linked:
+        warn_of_new_distances(model.config, longest)
     total, windows = _windows(corpus, length, stride, chunks)
     size = max(_BATCH_BYTES // longest, 1)
     batched = iter(lambda: list(itertools.islice(windows, size)), [])

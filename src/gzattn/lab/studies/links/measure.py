@@ -7,11 +7,12 @@ import gzip
 import itertools
 import lzma
 import math
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 
 import torch
 
-from gzattn.errors import import_extra
+from gzattn.errors import GzattnWarning, import_extra
 from gzattn.lab.bench.timing import Call, race
 from gzattn.lab.studies.links import mixing
 from gzattn.lab.studies.links.mixing import Evidence
@@ -43,7 +44,9 @@ def read(model: ByteLM, document: Corpus, precision: str) -> Evidence:
     """In one pass if the method can stream, and else in windows that overlap by half."""
     config, world = model.config, World(0, 1, model.embedding.device)
     if config.method_class.streams:
-        _, predictions = passes.whole(model, document, world, precision)
+        with warnings.catch_warnings():  # the study scores with and without, to compare the two
+            warnings.filterwarnings("ignore", ".*fade", GzattnWarning)
+            _, predictions = passes.whole(model, document, world, precision)
     else:
         stride = -(-config.seq_len // 2)
         _, predictions = passes.in_windows(model, document, world, config.seq_len, stride, None)
