@@ -19,7 +19,7 @@ from gzattn.lm.data import ReadOptions, open_corpus
 from gzattn.lm.data.stdlib import open_stdlib
 from gzattn.lm.training import PRESETS, Settings
 from gzattn.lm.training.hardware import explain_oom
-from gzattn.lm.training.world import OnDevice, join
+from gzattn.lm.training.world import OnDevice, finish, join
 from gzattn.masks import MaskConfig
 from gzattn.masks.limits import MAX_HEADS, MAX_LENGTH, check_int
 from gzattn.schema import setting
@@ -121,6 +121,7 @@ def bench(
             for row in measured:
                 show(report.line(row))
                 rows.append(row)
+    finish()
     if as_json:
         results = [dataclasses.asdict(row) for row in rows]
         print(json.dumps({"version": JSON_VERSION} | facts | {"rows": results}))

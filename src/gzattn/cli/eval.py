@@ -12,7 +12,7 @@ from gzattn.lm.data import ReadOptions
 from gzattn.lm.data.stdin import warn_if_piped
 from gzattn.lm.training import Evaluation
 from gzattn.lm.training.evaluation import Scoring
-from gzattn.lm.training.world import OnDevice
+from gzattn.lm.training.world import OnDevice, finish
 from gzattn.masks import MaskConfig
 
 
@@ -47,6 +47,7 @@ def evaluate(
             progress=lambda done, total: status.show("scoring", done, total),
             **Scoring.among(settings) | OnDevice.among(settings),
         )
+    finish()
     if not status.leader:
         return
     if json:

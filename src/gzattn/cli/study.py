@@ -18,7 +18,7 @@ from gzattn.lab.studies.runner import Paused, Runner
 from gzattn.lm.training.hardware import keep_freed_memory
 from gzattn.lm.training.settings import Sources
 from gzattn.lm.training.settings_file import read_settings
-from gzattn.lm.training.world import OnDevice, join, launch_rank
+from gzattn.lm.training.world import OnDevice, finish, join, launch_rank
 from gzattn.masks.limits import check_int
 from gzattn.schema import MAX_INT, setting
 
@@ -88,6 +88,7 @@ def study(
         return
     if out is None:
         raise GzattnError("a study needs a folder for its results: name one with --out")
+    reported = True
     if not options.report_only:
         if not data:
             raise GzattnError("a study needs text: name it with --data, or use --report-only")
@@ -99,9 +100,9 @@ def study(
                 chosen.run(Runner(out, sources, join(device), device, status, deadline), changes)
             except Paused:
                 status.note(f"paused: {status.hint}")
-                if not chosen.done(out):
-                    return
-    if launch_rank() == 0:
+                reported = bool(chosen.done(out))
+        finish()
+    if reported and launch_rank() == 0:
         encoding = sys.stdout.encoding or "utf-8"
         print(kind.read(out).report(out).encode(encoding, "replace").decode(encoding), end="")
         note(f"wrote {out / name}.html, .md and .json")

@@ -12,6 +12,7 @@ from gzattn.lm.data.stdin import warn_if_piped
 from gzattn.lm.training.hardware import keep_freed_memory
 from gzattn.lm.training.loop import RunOptions
 from gzattn.lm.training.settings_file import read_settings
+from gzattn.lm.training.world import finish
 from gzattn.masks import MaskConfig
 from gzattn.masks.config import warn_of_ignored
 
@@ -60,6 +61,7 @@ def train(*data: Source, out: UserPath, config: UserPath | None = None, **settin
         saved = training.train(out, observer=display, **given)
         if saved.step < saved.settings.steps:
             display.note(f"paused: {hint}")
+    finish()
     if display.leader:
         result = f"{out}: step {saved.step:,} of {saved.settings.steps:,}, {saved.bytes:,} bytes"
         for metrics in training.read_metrics(out)[-1:]:

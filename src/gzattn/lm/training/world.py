@@ -18,6 +18,7 @@ from gzattn.schema import Options, setting
 T = TypeVar("T")
 
 _TIMEOUT = datetime.timedelta(hours=2)  # one node may still be packing what another has cached
+_backend = ""  # of the process group, if it is ours and not the caller's
 
 
 @dataclass(frozen=True)
@@ -96,15 +97,29 @@ def join(device: str = "auto") -> World:
                 f"WORLD_SIZE is set but {missing[0]} is not: start with torchrun, or unset it"
             )
         _enter("nccl" if chosen.type == "cuda" else "gloo")
+    if _backend == "nccl":
+        atexit.unregister(_leave)  # until `finish`
     return World(dist.get_rank(), dist.get_world_size(), chosen)
 
 
+def finish() -> None:
+    """Say that this process has made its last collective call, so that it may free the group.
+
+    Under NCCL that waits for the other processes. After a failure they may be waiting for this one,
+    so without this call it just exits: PyTorch then aborts the group, and torchrun ends the rest.
+    """
+    if _backend == "nccl":
+        atexit.register(_leave)
+
+
 def _enter(backend: str) -> None:
+    global _backend
     # PyTorch loads this module on demand, and its default arguments keep whatever group exists
     # by then for good. Loaded first, it keeps none, and `_leave` can free ours.
     importlib.import_module("torch.distributed.nn")
     dist.init_process_group(backend, timeout=_TIMEOUT)
     atexit.register(_leave)
+    _backend = backend
 
 
 def _leave() -> None:
