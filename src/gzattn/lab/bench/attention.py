@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from gzattn._compile import recompile_limit
 from gzattn.attention import attention, flex, native
 from gzattn.errors import warn
 from gzattn.lab.bench.setup import Setup
@@ -82,7 +83,7 @@ def _attend(name: str, make_mask: Callable[[], Mask]) -> Callable[..., Tensor]:
 def compiled_flex(q: Tensor, k: Tensor, v: Tensor, mask: Mask) -> Tensor:
     """FlexAttention at its best: compiled for this very shape and scale."""
     blocks = flex.block_mask(mask.layout, q.device)
-    with torch._dynamo.config.patch(recompile_limit=_MOST_SHAPES):
+    with recompile_limit(_MOST_SHAPES):
         return _static_flex()(q, k, v, block_mask=blocks)
 
 

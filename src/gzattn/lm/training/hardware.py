@@ -10,6 +10,7 @@ from pathlib import Path
 import psutil
 import torch
 
+from gzattn._compile import has_bf16_instructions
 from gzattn.errors import GzattnError, warn
 from gzattn.lm.model import ModelConfig
 from gzattn.lm.training.batches import PREFETCH
@@ -29,7 +30,7 @@ def pick_precision(asked: str, device: torch.device) -> str:
     if device.type == "cuda":
         fast = torch.cuda.is_bf16_supported(including_emulation=False)
     else:
-        fast = device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+        fast = device.type == "cpu" and has_bf16_instructions()
     if asked == "bf16" and not fast:
         warn(f"{device} has no bf16 arithmetic that we know of: --precision fp32 should be faster")
     return "bf16" if fast or asked == "bf16" else "fp32"
