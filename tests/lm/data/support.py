@@ -47,6 +47,19 @@ def zipped(members):
     return out.getvalue()
 
 
+def unflagged_zip(name, extra=b""):
+    """With a member whose name is these bytes, and no flag for UTF-8."""
+    (info := zipfile.ZipInfo("#" * len(name))).extra = extra
+    return zipped({info: "text"}).replace(b"#" * len(name), name)
+
+
+def v7_tar(name, content):
+    header = bytearray(tarred({name: content}, ""))
+    header[257:512], header[156], header[148:156] = bytes(255), 0, b" " * 8
+    header[148:156] = b"%06o\0 " % sum(header[:512])
+    return bytes(header)
+
+
 def tarred(members, compressor="gz"):
     with tarfile.open(fileobj=(out := io.BytesIO()), mode=f"w:{compressor}") as archive:
         for name, content in members.items():

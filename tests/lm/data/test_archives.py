@@ -1,14 +1,15 @@
 import gzip
 import os
 import random
+import zlib
 from pathlib import Path
 
 import pytest
-from lm.data.support import contents, documents, jsonl, names, tarred, zipped
+from lm.data.support import contents, documents, jsonl, names, tarred, unflagged_zip, v7_tar, zipped
 from samples import prose
 
 from gzattn.errors import GzattnError, GzattnWarning
-from gzattn.lm.data import cache_folder, listing, open_corpus, open_splits, streams
+from gzattn.lm.data import ReadOptions, cache_folder, listing, open_corpus, open_splits, streams
 
 each_kind = pytest.mark.parametrize("pack", [zipped, tarred, lambda members: tarred(members, "")])
 
@@ -94,3 +95,31 @@ def test_a_slow_listing_is_kept_until_the_archive_changes(write, cache, monkeypa
     assert names(open_corpus([Path("a.tgz")])) == ["a.tgz/a.txt"]
     monkeypatch.setattr(listing, "list_members", None)
     assert documents("a.tgz") == [b"newer"]
+
+
+@pytest.mark.parametrize(
+    ("name", "stored", "encoding"),
+    [("é猫", "utf-8", ""), ("é", "cp437", ""), ("é", "cp437", "cp1252"), ("表", "cp932", "cp932")],
+)
+def test_names_in_a_zip_without_the_flag(write, name, stored, encoding):
+    path = write("a.zip", unflagged_zip(f"{name}.txt".encode(stored)))
+    options = ReadOptions(encoding, include=f"{name}*")
+    assert names(open_corpus([path], options)) == [f"a.zip/{name}.txt"]
+
+
+def test_a_zip_with_a_second_name_in_unicode(write):
+    stored = "кот.txt".encode("cp866")
+    field = b"\1" + zlib.crc32(stored).to_bytes(4, "little") + "кот.txt".encode()
+    path = write("a.zip", unflagged_zip(stored, b"up" + len(field).to_bytes(2, "little") + field))
+    assert names(open_corpus([path])) == ["a.zip/кот.txt"]
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_v7_tar(write, pack):
+    assert documents(write("a", pack(v7_tar("a.txt", b"text")))) == [b"text"]
+
+
+@each_kind
+def test_joined_archives_stop(write, pack):
+    with pytest.raises(GzattnError, match="joined"):
+        documents(write("a", pack({"a.txt": b"a"}) + pack({"b.txt": b"b"})))

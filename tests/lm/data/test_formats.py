@@ -66,6 +66,7 @@ def test_every_form_gives_the_same_score(write):
         assert training.evaluate("run", [write(form, content)], device="cpu").bpb == expected, form
 
 
+@pytest.mark.filterwarnings("ignore:.*its quotes may wrap")
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     st.lists(st.text('a é",;|\t\n\\{[', min_size=1).filter(str.strip), min_size=1),
@@ -73,7 +74,12 @@ def test_every_form_gives_the_same_score(write):
 )
 def test_cells_and_items_come_back(write, texts, delimiter):
     expected = "\n".join(texts).encode()
-    assert read_text(write("a.csv", table(texts, delimiter=delimiter))) == expected
+    path = write("a.csv", table(texts, delimiter=delimiter))
+    try:
+        assert read_text(path) == expected
+    except GzattnError as error:  # a cell whose lines look like rows
+        assert delimiter in "\t|" and "pass --quoting csv" in str(error)
+        assert read_text(path, ReadOptions(quoting="csv")) == expected
     array = write("a.json", json.dumps([{"n": 1e-9, "text": text} for text in texts], indent=1))
     with patch.object(streams, "CHUNK_BYTES", 7):
         assert read_text(array, ReadOptions(format="json")) == expected

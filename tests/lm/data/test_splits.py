@@ -3,10 +3,12 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from lm.data.support import jsonl
 from samples import prose
 
 from gzattn.errors import GzattnError, GzattnWarning
-from gzattn.lm.data import open_splits, splits
+from gzattn.lm.data import ReadOptions, open_splits, splits
+from gzattn.lm.data.listing import find_files
 
 pytestmark = pytest.mark.filterwarnings("error::gzattn.errors.GzattnWarning")
 
@@ -134,3 +136,57 @@ def test_no_data_means_the_standard_library():
 def test_validation_data_alone_is_refused(write):
     with pytest.raises(GzattnError, match="no training data"):
         open_splits([], validation=[write("mine.txt", "mine")])
+
+
+def roles(write, paths, sources=("d",)):
+    for path in paths:
+        write(f"d/{path}", jsonl([path]) if path.endswith(".jsonl") else path)
+    found = {file.name[2:]: file.role for file in find_files(sources, ReadOptions()).files}
+    return [found[path] for path in paths if path in found]
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        *["{}_sft-00000-of-00001.jsonl", "{} set.txt", "2024{}1.txt", "en-{}-v2.txt", "{}"],
+        *["{}_sft/a.txt", "en.{}/x/a.txt", "{}2/a.txt", "{}/a.txt", "x/{} data/a.txt"],
+        *["training_data_{}.txt", "train_test_split/{}.txt", "my_eval/{}_a.txt", "{}_code/a.py"],
+    ],
+)
+@pytest.mark.parametrize(
+    "words",
+    [("train", "dev", "test"), ("Training", "val", "EVAL"), ("train", "valid", "evaluation")],
+)
+def test_a_splits_word_may_stand_anywhere_in_a_name(write, form, words):
+    paths = [form.format(word) for word in words]
+    for sources in (["d"], ["d/*"], [f"d/{path}" for path in paths]):
+        if sources == ["d"] or not form.endswith(".py"):
+            assert roles(write, paths, sources) == ["train", "validation", "test"]
+
+
+@pytest.mark.parametrize(
+    "expected",
+    [
+        {"corpus.jsonl": "train", "test_gen.jsonl": "test"},
+        {"a/train_sft.txt": "train", "b/test_sft.txt": "test"},
+        {"train/a.txt": "train", "dev.txt": "validation"},
+        {"books/a.txt": "train", "test_books/train rides.txt": "test"},
+        {"train.txt": "train", "test_unseen_in_train.txt": "test"},
+        {"train.txt": "train", "contest.txt": "train", "tests.txt": "train", "evil.txt": "train"},
+        {"train/a.txt": "train", "train/x/test_utils/a.txt": "train", "test/a.txt": "test"},
+        {"guide.txt": "train", "dev/notes.txt": "train"},
+        {"training_data/a.txt": "train", "books/a.txt": "train"},
+        {"test_corpus/a.txt": "train"},
+        {"test.jsonl": "train"},
+        {"train_lib/a.py": "train", "eval_lib/b.py": "train", "pyproject.toml": "train"},
+    ],
+)
+def test_a_word_counts_where_other_names_bear_it_out(write, expected):
+    assert roles(write, expected) == list(expected.values())
+
+
+@pytest.mark.parametrize("source", ["d/test_sft", "d/test_sft/**/*.txt"])
+def test_a_test_folder_with_a_longer_name_is_refused_alone(write, source):
+    roles(write, ["train_sft/a.txt", "test_sft/x/a.txt"])
+    with pytest.raises(GzattnError, match="only a test split"):
+        open_splits([source])

@@ -21,7 +21,15 @@ from gzattn.lm.data.listing import find_files
 from gzattn.lm.data.options import ReadOptions
 from gzattn.lm.data.pack import Pack, PackWriter, UnusablePack
 from gzattn.lm.data.readers import Skipped, reading
-from gzattn.lm.data.sources import Listing, SourceFile, absolute, counted, describe_skipped, some
+from gzattn.lm.data.sources import (
+    Listing,
+    SourceFile,
+    absolute,
+    counted,
+    describe_skipped,
+    describe_unread,
+    some,
+)
 from gzattn.lm.files import replacing
 
 Progress = Callable[[int, int], None]  # (done, total) in bytes of the files on disk
@@ -49,6 +57,8 @@ def open_listing(
     if options.rules.selects_files:  # older packs keep the names and states that they had
         settings += [options.format, options.include, options.exclude, options.rules.version]
         states += [(file.named, file.in_tree) for file in listing.files]
+    if options.quoting != "auto":
+        settings.append(options.quoting)
     key = fingerprint([[str(absolute(source)) for source in listing.sources], part, settings])
     path, state = cache_folder() / f"{key[:32]}{PACK_SUFFIX}", fingerprint(states)
     pack = _current(path, state)
@@ -139,15 +149,16 @@ def _add_files(
     writer: PackWriter, files: list[SourceFile], options: ReadOptions, meter: _Meter
 ) -> dict[str, Any]:
     """Gives what there is to tell, by file index: the names may be written otherwise next time."""
-    skipped, lost, empty_records, recoded = [], [], [], []
-    formats: Counter[str] = Counter()
-    for index, (file, opener, allowance) in enumerate(open_each(files)):
+    skipped, lost, empty_records, recoded, doubts = [], [], [], [], []
+    formats, unread = Counter[str](), Counter[str]()
+    for index, (file, opener, allowance) in enumerate(open_each(files, options.rules)):
         try:
             with writer.all_or_nothing(), reading(file, opener, allowance, options) as opened:
                 added = Counter(
                     writer.add(index, line, meter.follow(opened.stream.stored, file.size, pieces))
                     for line, pieces in opened.documents()
                 )
+                unread += opened.unread
                 if not added[True]:
                     raise NotText("empty")
         except Skipped as reason:
@@ -160,9 +171,11 @@ def _add_files(
                 empty_records.append((index, added[False]))
             if opened.recoded:
                 recoded.append(index)
+            if opened.doubt:
+                doubts.append((index, opened.doubt))
         meter.finish(file.size)
-    told = {"skipped": skipped, "lost": lost, "formats": formats}
-    return told | {"empty_records": empty_records, "recoded": recoded}
+    told = {"skipped": skipped, "lost": lost, "formats": formats, "unread": unread}
+    return told | {"empty_records": empty_records, "recoded": recoded, "doubts": doubts}
 
 
 def _notes(
@@ -177,4 +190,7 @@ def _notes(
         notes.append("--field has no effect, since no file was read as records: see --format")
     if recoded := summary["recoded"]:
         notes.append(f"read {some([names[index] for index in recoded])} as {options.encoding}")
-    return notes
+    doubts = summary.get("doubts", [])
+    for doubt in dict.fromkeys(doubt for _, doubt in doubts):
+        notes.append(f"{some([names[index] for index, own in doubts if own == doubt])}: {doubt}")
+    return notes + describe_unread(summary.get("unread", {}))

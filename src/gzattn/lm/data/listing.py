@@ -1,5 +1,6 @@
 """From what a user names to the files that will be read, each with its part in training."""
 
+import functools
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -11,6 +12,7 @@ from gzattn.lm.data.archives import Member, list_members
 from gzattn.lm.data.cache_folder import memoized
 from gzattn.lm.data.options import ReadOptions
 from gzattn.lm.data.patterns import EXCLUDED, IGNORED, Patterns, compiled
+from gzattn.lm.data.rules import ReadingRules
 from gzattn.lm.data.sources import Listing, SourceFile, Walk, absolute, expand, is_hidden
 
 
@@ -22,43 +24,49 @@ def find_files(sources: Sequence[str | Path], options: ReadOptions) -> Listing:
         raise GzattnError("no data given: name at least one file or folder")
     listing = Listing([stdin.saved(str(source)) for source in sources], [], [], [])
     seen: set[str] = set()
-    exclude = compiled(options.exclude, "--exclude")
+    rules = options.rules
     for source in listing.sources:
         start, matches = expand(source)
         for match in matches:
-            walk = Walk(match, start, Patterns(((start, exclude),) if exclude else ()), seen)
-            if not (options.rules.selects_files and match.is_dir()):
+            walk = Walk(match, start, _excluding(start, options), seen)
+            if not (rules.selects_files and match.is_dir()):
                 walk.run(None)
                 named = matches == [Path(os.path.expanduser(source))]
                 walk.files[:] = [replace(file, named=named) for file in walk.files]
             else:
-                _walk_folder(walk, listing)
+                _walk_folder(walk, listing, rules)
             seen |= walk.seen
             listing.files += walk.files
             listing.skipped += walk.skipped
-    if not options.rules.selects_files:
-        return replace(listing, files=naming.with_roles(listing.files, code_too=True))
+    if not rules.selects_files:
+        return replace(listing, files=naming.with_roles(listing.files, rules))
     loose = {file for file in listing.files if file.loose}
-    if naming.is_source_tree(list(loose), False):  # `src/*.py`
+    if naming.is_source_tree(list(loose), False, rules):  # `src/*.py`
         listing.files = [replace(f, in_tree=True) if f in loose else f for f in listing.files]
-    listing.files = naming.with_roles(listing.files)
-    _open_archives(listing)
+    listing.files = naming.with_roles(listing.files, rules)
+    _open_archives(listing, options)
     _select(listing, options)
     return listing
 
 
-def _walk_folder(walk: Walk, listing: Listing) -> None:
+def _excluding(start: Path, options: ReadOptions) -> Patterns:
+    compiled(options.exclude, "--exclude")  # unlike a line of a .gitignore, a bad one stops
+    lines = (os.fsencode(pattern.removeprefix("./")) for pattern in options.exclude)
+    return Patterns(options.rules).adding(start, b"\n".join(lines))
+
+
+def _walk_folder(walk: Walk, listing: Listing, rules: ReadingRules) -> None:
     """A program's .gitignore lists its litter. Elsewhere it may list the very data."""
     folder = absolute(walk.top)
     in_git = (folder / ".git").exists() or (folder / ".gitignore").exists()
-    walk.run(inherited := Patterns.above(folder))
-    tree = naming.is_source_tree(walk.files, in_git or bool(inherited.lists))
+    walk.run(inherited := Patterns.above(folder, rules))
+    tree = naming.is_source_tree(walk.files, in_git or bool(inherited.lists), rules)
     if not tree or sum(naming.is_code(file.path) for file in walk.files) < 2:
         if inherited.lists:
-            walk.run(Patterns())
+            walk.run(Patterns(rules))
         if all(map(naming.is_metadata, walk.files)):
             walk.run(None)
-        tree = naming.is_source_tree(walk.files, in_git)
+        tree = naming.is_source_tree(walk.files, in_git, rules)
         for path in (Path(name) for name, reason in walk.skipped if reason == IGNORED):
             size = sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
             if size > naming.LITTLE_DATA:
@@ -66,27 +74,26 @@ def _walk_folder(walk: Walk, listing: Listing) -> None:
     walk.files[:] = [replace(file, in_tree=tree) for file in walk.files]
 
 
-def _open_archives(listing: Listing) -> None:
+def _open_archives(listing: Listing, options: ReadOptions) -> None:
     """Puts its members in the place of each archive. Those in a source tree are fixtures."""
     files = [file for file in listing.files if not file.in_tree]
     try:
         members = memoized(
             [str(absolute(source)) for source in listing.sources],
-            [file.state for file in files],
-            lambda: {str(f.path): found for f in files if (found := list_members(f)) is not None},
+            [options.rules.version, options.encoding, *(file.state for file in files)],
+            lambda: {str(f.path): m for f in files if (m := list_members(f, options)) is not None},
         )
     except OSError as error:
         raise GzattnError(f"cannot read {error.filename}: {error.strerror}") from error
-    listing.files = [
-        inner
-        for file in listing.files
-        for inner in (
-            _inside(file, members[str(file.path)], listing) if str(file.path) in members else [file]
-        )
-    ]
+    files, listing.files = listing.files, []
+    for file in files:
+        found = members.get(str(file.path))
+        listing.files += [file] if found is None else _inside(file, found, listing, options.rules)
 
 
-def _inside(archive: SourceFile, members: list[Member], listing: Listing) -> list[SourceFile]:
+def _inside(
+    archive: SourceFile, members: list[Member], listing: Listing, rules: ReadingRules
+) -> list[SourceFile]:
     """The archive as if it were a folder. Of two members with one name the later counts."""
     files, hidden = [], {}
     by_parts = {
@@ -104,11 +111,11 @@ def _inside(archive: SourceFile, members: list[Member], listing: Listing) -> lis
             file = SourceFile(name, path, archive.path, archive.start, size, archive.times)
             files.append(replace(file, archive=archive, position=position))
     listing.skipped += hidden.items()
-    if naming.is_source_tree(files, any(name.endswith("/.gitignore") for name in hidden)):
+    if naming.is_source_tree(files, any(name.endswith("/.gitignore") for name in hidden), rules):
         files = [replace(file, in_tree=True) for file in files]
     if archive.role != "train":
         return [replace(file, role=archive.role) for file in files]
-    return naming.with_roles(files)
+    return naming.with_roles(files, rules)
 
 
 def _also_unpacked(files: list[SourceFile]) -> Iterator[SourceFile]:
@@ -124,12 +131,12 @@ def _also_unpacked(files: list[SourceFile]) -> Iterator[SourceFile]:
 
 def _select(listing: Listing, options: ReadOptions) -> None:
     include = compiled(options.include, "--include")
-    exclude = compiled(options.exclude, "--exclude")
+    exclude = functools.cache(lambda start: _excluding(start, options))
 
     def reason(file: SourceFile) -> str | None:
         starts = [file.start, *([file.archive.path] if file.archive else [])]
         names = [file.path.relative_to(start).as_posix() for start in starts]
-        if file.archive and any(map(exclude.match_file, names)):
+        if file.archive and any(exclude(up).covers(file.path, False, up) for up in starts):
             return EXCLUDED
         return None if any(map(include.match_file, names)) or not include else "not in --include"
 
@@ -144,7 +151,7 @@ def _select(listing: Listing, options: ReadOptions) -> None:
     named = {absolute(source) for source in listing.sources}
     about = [
         file
-        for file in naming.metadata_files(listing.files)
+        for file in naming.metadata_files(listing.files, options.rules)
         if not file.named or all(p in named or is_hidden(p.name) for p in file.root.iterdir())
     ]
     leave_out(dict.fromkeys(about, "describes the data set"))

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import re
+import zlib
 from collections.abc import Iterator
 from typing import IO
 
@@ -14,7 +15,14 @@ from gzattn.lm.data.formats.json_files import JsonLines
 from gzattn.lm.data.naming import ARCHIVES, is_code, is_shard
 from gzattn.lm.data.options import ReadOptions
 from gzattn.lm.data.sources import SourceFile
-from gzattn.lm.data.streams import COMPRESSORS, Allowance, Damaged, Stream, plain_suffix
+from gzattn.lm.data.streams import (
+    COMPRESSORS,
+    Allowance,
+    Damaged,
+    Stream,
+    compressors,
+    plain_suffix,
+)
 
 _POINTER = re.compile(
     rb"(version https://(git-lfs|hawser)\.github\.com/spec/|# xet version |/annex/objects/)"
@@ -64,15 +72,31 @@ def _open_by_content(
     file: SourceFile, stored: IO[bytes], allowance: Allowance, options: ReadOptions
 ) -> Format:
     try:
-        stream = Stream(stored, file.name, allowance)
+        stream = Stream(stored, file.name, allowance, compressors(options.rules))
     except Damaged:
         if not options.raw or file.path.suffix.lower() in COMPRESSORS:
             raise
-        stream = Stream(stored, file.name, allowance, ())  # it only begins alike
+        stream = Stream(stored, file.name, allowance, {})  # it may only begin alike
+        if options.rules.whole_files and _surely_compressed(stream.head):
+            raise
     if not file.size:
         return Text(stream, options)
     _refuse_unreadable(file.name, stream.head, options)
-    return (FORMATS.get(options.format) or _detect(file, stream, options))(stream, options)
+    opened = (FORMATS.get(options.format) or _detect(file, stream, options))(stream, options)
+    misnamed = file.path.suffix.lower() in COMPRESSORS and not stream.compressor
+    suspect = misnamed and options.rules.whole_files and options.format == "auto"
+    if suspect and not (opened.head()[0] or re.match(opened.signature, stream.head, re.DOTALL)):
+        raise Damaged(f"{file.name} is damaged (neither compressed nor text): get a new copy")
+    return opened
+
+
+def _surely_compressed(head: bytes) -> bool:
+    """Of the signatures, only gzip's is short enough to occur by chance."""
+    inflate = zlib.decompressobj(wbits=31)
+    try:
+        return len(inflate.decompress(head, 4096)) == 4096 or inflate.eof
+    except zlib.error:
+        return not head.startswith(b"\x1f\x8b")
 
 
 def _refuse_unreadable(name: str, head: bytes, options: ReadOptions) -> None:
@@ -95,7 +119,7 @@ def _refuse_unreadable(name: str, head: bytes, options: ReadOptions) -> None:
         return
     if _OTHER_PACKERS.match(head) or name.lower().endswith((".br", ".lzma")):
         raise NotText("compressed, but not with gzip, bzip2, xz, Zstandard or zip: unpack it first")
-    if archive_kind(head):
+    if archive_kind(head, options.rules):
         raise NotText(
             "a zipped format such as an office document, or an archive inside an archive or a "
             "source tree: save it as text or CSV, or unpack it"
@@ -125,7 +149,10 @@ def _open_by_name(
 ) -> Format:
     """Reading rules 1, with the suffixes that they knew. This never changes."""
     known, last = (".gz", ".bz2", ".xz"), file.path.suffix.lower()
-    stream = Stream(stored, file.name, allowance, {last} & {*known} if options.raw else known)
+    allowed = [suffix for suffix in known if not options.raw or suffix == last]
+    stream = Stream(
+        stored, file.name, allowance, {s: compressors(options.rules)[s] for s in allowed}
+    )
     suffix = plain_suffix(file.name) if last in known else last
     if file.size and suffix in (".parquet", ".jsonl", ".ndjson", ".jsonlines"):
         return BY_SUFFIX[suffix](stream, options)

@@ -1,6 +1,7 @@
 """One file's text in memory, without packing it."""
 
 import os
+from collections import Counter
 from pathlib import Path
 
 from gzattn.errors import GzattnError, warn
@@ -9,7 +10,7 @@ from gzattn.lm.data.archives import open_each
 from gzattn.lm.data.listing import find_files
 from gzattn.lm.data.options import ReadOptions
 from gzattn.lm.data.readers import Skipped, reading
-from gzattn.lm.data.sources import check_file, describe_skipped, shown
+from gzattn.lm.data.sources import check_file, describe_skipped, describe_unread, shown
 from gzattn.lm.data.streams import check_record
 
 
@@ -18,8 +19,8 @@ def read_text(path: str | Path, options: ReadOptions = ReadOptions()) -> bytes: 
     source = stdin.saved(str(path))
     check_file(Path(os.path.expanduser(source)))
     listing = find_files([source], options)
-    content = bytearray()
-    for file, opener, allowance in open_each(listing.files):
+    content, unread = bytearray(), Counter[str]()
+    for file, opener, allowance in open_each(listing.files, options.rules):
         before = len(content)
         try:
             with reading(file, opener, allowance, options) as opened:
@@ -29,11 +30,14 @@ def read_text(path: str | Path, options: ReadOptions = ReadOptions()) -> bytes: 
                         content += gap + piece
                         gap = b""
                         check_record(len(content), shown(source))
+            unread += opened.unread
+            if opened.doubt:
+                warn(f"{file.name}: {opened.doubt}")
         except Skipped as reason:
             check_record(len(content), shown(source))
             del content[before:]
             listing.skipped.append((file.name, str(reason)))
-    notes = describe_skipped(listing.skipped)
+    notes = describe_skipped(listing.skipped) + describe_unread(unread)
     if notes and not content:
         raise GzattnError("; ".join([f"found no text in {shown(source)}", *notes]))
     for note in notes:

@@ -4,7 +4,7 @@ import glob
 import io
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
@@ -124,9 +124,10 @@ class Walk:
     def _visit(self, path: Path, ignore: Patterns | None) -> None:
         real, full, is_folder = os.path.realpath(path), absolute(path), path.is_dir()
         name = shown(str(path))
-        if full != self._start and self._exclude.match(full, is_folder):
+        if full != self._start and self._exclude.covers(full, is_folder, self._start):
             return self.skipped.append((name, EXCLUDED))
-        if ignore and path != self.top and ignore.match(full, is_folder):
+        is_link = self._exclude.rules.exact_gitignore and path.is_symlink()  # to git, no folder
+        if ignore and path != self.top and ignore.match(full, is_folder and not is_link):
             return self.skipped.append((name, IGNORED))
         if real in self.seen or real in self._known:  # this also ends a loop of links
             return self.skipped.append((name, "named or linked twice, and read once"))
@@ -155,6 +156,13 @@ def some(names: Sequence[str]) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def describe_unread(unread: Mapping[str, int]) -> list[str]:
+    """A line on the bytes of text that the records hold but do not give, if there are any."""
+    names = [repr(name[:40]) for name in sorted(unread, key=lambda name: -unread[name])]
+    size = counted(sum(unread.values()), "byte")
+    return [f"left out {size} of text in records, in {some(names)}: see --field"] if names else []
 
 
 def describe_skipped(skipped: Iterable[tuple[str, str]]) -> list[str]:

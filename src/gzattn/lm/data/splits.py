@@ -78,12 +78,13 @@ def _summary(corpora: list[Corpus], unused: int) -> str:
     kinds = ", ".join(counted(n, f"{FORMATS[k].label} file") for k, n in formats.most_common())
     documents = counted(sum(map(len, corpora)), "document")
     size = counted(sum(corpus.size for corpus in corpora), "byte")
-    files = unused + sum(corpus.left_out for corpus in corpora)
-    empty = sum(corpus.empty_records for corpus in corpora)
-    return (
-        f"read {documents}, {size}{kinds and f', from {kinds}'}; left out {counted(files, 'file')}"
-        + (f" and {counted(empty, 'empty record')}" if empty else "")
-    )
+    files = counted(unused + sum(corpus.left_out for corpus in corpora), "file")
+    line = f"read {documents}, {size}{kinds and f', from {kinds}'}; left out {files}"
+    if empty := sum(corpus.empty_records for corpus in corpora):
+        line += f" and {counted(empty, 'empty record')}"
+    if unread := sum(corpus.unread for corpus in corpora):
+        line += f" and {counted(unread, 'byte')} of text in records"
+    return line
 
 
 def shares_training_files(

@@ -4,17 +4,19 @@ import bz2
 import contextlib
 import functools
 import gzip
+import io
 import lzma
 import re
 import sys
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import PurePath
 from typing import IO, Any
 
 from gzattn.errors import GzattnError
+from gzattn.lm.data.rules import ReadingRules
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -24,18 +26,78 @@ else:
 MAX_RECORD_BYTES = 256 * 2**20  # whatever has to be in memory in one piece
 MAX_EXPANSION = 200  # of a compressed file, once past MAX_RECORD_BYTES; text expands 3 to 10 times
 CHUNK_BYTES = 2**20
+_PIECE_BYTES = 2**16  # of compressed bytes
+
+
+class _Concatenation(io.RawIOBase):
+    """All the compressed streams in a file. Nothing but zeros may lie between or after them.
+
+    `bz2.open` and `lzma.open` end in silence where no valid stream follows at once.
+    """
+
+    def __init__(self, file: IO[bytes], decompressor: Callable[[], Any]) -> None:
+        self._file, self._decompressor = file, decompressor
+        self._rewind()
+
+    def _rewind(self) -> None:
+        self._file.seek(0)
+        self._stream, self._position = self._decompressor(), 0
+
+    def readinto(self, buffer: Any) -> int:
+        content = b""
+        while not content:
+            data = b""
+            if self._stream.eof:
+                data = self._stream.unused_data
+                while not (data := data.lstrip(b"\0")):
+                    if not (data := self._file.read(_PIECE_BYTES)):
+                        return 0
+                self._stream = self._decompressor()
+            elif self._stream.needs_input and not (data := self._file.read(_PIECE_BYTES)):
+                raise EOFError("it ends inside a compressed stream")
+            content = self._stream.decompress(data, len(buffer))
+        buffer[: len(content)] = content
+        self._position += len(content)
+        return len(content)
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        if whence == io.SEEK_END:
+            self.seek(sys.maxsize)
+        if (target := offset + (self._position if whence else 0)) < self._position:
+            self._rewind()
+        while self._position < target and self.read(min(target - self._position, CHUNK_BYTES)):
+            pass
+        return self._position
+
+    def readable(self) -> bool:
+        return True
+
+    seekable = readable
+
+
+def _every_stream(decompressor: Callable[[], Any]) -> Callable[[IO[bytes]], Any]:
+    return lambda file: io.BufferedReader(_Concatenation(file, decompressor))
+
+
+Compressors = Mapping[str, tuple[bytes, Callable[..., Any]]]  # by suffix: signature and opener
 
 _LONG = {zstd.DecompressionParameter.window_log_max: 31}  # what `zstd --long=31` writes
-COMPRESSORS: dict[str, tuple[bytes, Callable[..., Any]]] = {
+_XZ = functools.partial(lzma.LZMADecompressor, lzma.FORMAT_XZ)
+COMPRESSORS: Compressors = {
     ".gz": (rb"\x1f\x8b\x08", gzip.open),
-    ".bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
-    ".xz": (rb"\xfd7zXZ\x00", lzma.open),
+    ".bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", _every_stream(bz2.BZ2Decompressor)),
+    ".xz": (rb"\xfd7zXZ\x00", _every_stream(_XZ)),
     ".zst": (rb"\x28\xb5\x2f\xfd|[P-_]\x2a\x4d\x18", functools.partial(zstd.open, options=_LONG)),
 }
 _DAMAGE = (
     *(EOFError, OSError, zlib.error, lzma.LZMAError, zstd.ZstdError),
     *(tarfile.TarError, zipfile.BadZipFile),
 )
+
+
+def compressors(rules: ReadingRules) -> Compressors:
+    lenient: dict[str, Any] = {} if rules.whole_files else {".bz2": bz2.open, ".xz": lzma.open}
+    return {s: (magic, lenient.get(s, opener)) for s, (magic, opener) in COMPRESSORS.items()}
 
 
 class Damaged(GzattnError):
@@ -94,15 +156,14 @@ class Stream:
         file: IO[bytes],
         name: str,
         allowance: Allowance,
-        compressors: Collection[str] = tuple(COMPRESSORS),
+        compressors: Compressors,
         ahead: int | None = None,  # how long `head` is, if not one chunk
     ) -> None:
         self.name, self.allowance, self.stored = name, allowance, file
         self.file, self.compressor = file, ""
         self.seek(0)
         self.head = self.last = self.read(ahead or CHUNK_BYTES)
-        for suffix in compressors:
-            signature, opener = COMPRESSORS[suffix]
+        for suffix, (signature, opener) in compressors.items():
             if re.match(signature, self.head):
                 self.seek(0)
                 self.file, self.compressor = opener(file), suffix

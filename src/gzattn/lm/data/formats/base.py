@@ -1,5 +1,6 @@
 """What a format says about itself, and the simplest one: plain text."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
@@ -41,6 +42,8 @@ class Format:
         self.stream, self.options = stream, options
         self.by_suffix = BY_SUFFIX.get(plain_suffix(stream.name))
         self.recoded = False  # the file needed `options.encoding`
+        self.unread: Counter[str] = Counter()  # bytes of text that were left out, by field
+        self.doubt = ""  # what to tell the user, if the file can also be read in another way
 
     def sniff(self, head: str, complete: bool) -> "type[Format] | None":
         """The format that the start of the text shows, if this one can tell. May raise Unclear."""

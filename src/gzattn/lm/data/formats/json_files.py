@@ -8,7 +8,16 @@ from typing import Any
 
 from gzattn.errors import GzattnError
 from gzattn.lm.data.formats.base import Document, Format, Text, Unclear
-from gzattn.lm.data.formats.records import MISSING, Records, field_names, look_up, without_field
+from gzattn.lm.data.formats.fields import (
+    MISSING,
+    field_names,
+    follow,
+    is_message,
+    is_null,
+    text_bytes,
+    wanted,
+)
+from gzattn.lm.data.formats.records import Records, without_field
 from gzattn.lm.data.streams import check_record
 
 _DECODER = json.JSONDecoder(parse_int=float)  # int() refuses very long numbers
@@ -16,12 +25,9 @@ _DECODER = json.JSONDecoder(parse_int=float)  # int() refuses very long numbers
 _LINE = re.compile(r"[\s\ufeff]*+([^\n]+)?")  # `cat` leaves byte-order marks in the middle
 _SPACE = re.compile(r"[\s\ufeff]*")
 _OBJECT = re.compile(r'(\[\s*)?(?=\{\s*")')
+_ARRAY = re.compile(r'\[(?:[\s\[,\d.+-]|null|NaN|true|false)*+["{]')  # of strings, or of rows
 _NOTEBOOK = re.compile(r'\{\s*("nbformat"\s*:|"cells"\s*:\s*\[\s*\{.*?"cell_type")', re.DOTALL)
 _INLINE_DATA = re.compile(r"data:[\w/+.-]+;base64,[A-Za-z0-9+/=]+")
-
-
-def _size(text: str) -> int:
-    return len(text) if text.isascii() else len(text.encode(errors="replace"))
 
 
 def whole_lines(texts: Iterable[str], name: str, ends: str = "\n") -> Iterator[str]:
@@ -34,7 +40,7 @@ def whole_lines(texts: Iterable[str], name: str, ends: str = "\n") -> Iterator[s
             yield "".join([*parts, text[:cut]])
             parts, size, number = [], 0, number + text.count("\n")
         parts.append(text[cut:])
-        size += _size(parts[-1])
+        size += text_bytes(parts[-1])
         check_record(size, f"{name}, line {number}")
 
 
@@ -63,7 +69,7 @@ class _Cursor:
     def _more(self) -> bool:
         """Doubles what is held, so that a long value is parsed only a few times."""
         parts = [self._text[self.at :]]
-        check_record(_size(parts[0]), self._name)
+        check_record(text_bytes(parts[0]), self._name)
         wanted = len(parts[0])
         while wanted >= 0 and (text := next(self._texts, "")):
             parts.append(text)
@@ -103,6 +109,10 @@ class _Cursor:
         return _broken(error, self._name, self._line, self._indent, "mend it, or get a new copy")
 
 
+def _numbered(labels: Iterable[str]) -> bool:
+    return all(map(str.isdecimal, labels))
+
+
 class Notebook(Format):
     name = label = "notebook"
     suffixes = (".ipynb",)
@@ -135,11 +145,22 @@ class Json(Records):
 
     def sniff(self, head: str, complete: bool) -> type[Format] | None:
         found = self._first_record(text := head.lstrip(), complete)
+        if not found and self.options.rules.all_records and self._is_array(text, complete):
+            return Json
         if found or not text or self.by_suffix is not Json:
             return found
         if self.options.raw:
             return Text
         raise Unclear("JSON, but not records; --format text reads it as it is")
+
+    def _is_array(self, text: str, complete: bool) -> bool:
+        if not _ARRAY.match(text) or self.by_suffix is JsonLines:
+            return False
+        try:
+            _DECODER.decode(text)
+        except (json.JSONDecodeError, RecursionError) as error:
+            return isinstance(error, ValueError) and _runs_out(error) and not complete
+        return True
 
     def _first_record(self, text: str, complete: bool) -> type[Format] | None:
         field, named = self.options.field, self.by_suffix
@@ -158,17 +179,64 @@ class Json(Records):
             return None
         except RecursionError:
             return None
-        lacking = named is not JsonLines and look_up(record, field) is MISSING
         after = text[end:].lstrip("\ufeff \t\r\n")[:1]
+        if rows := self._frame(record, alone=not after):
+            record = rows[0]
+        lacking = named is not JsonLines and isinstance(record, dict) and not self._values(record)
         if not named and not opening[1] and after not in ("", "{"):
             if lacking:
                 return None  # say, a page that begins with its settings
             raise Unclear("begins as JSON Lines and goes on as text: pass --format text or jsonl")
         if lacking:
             raise without_field("JSON", field, list(field_names(record)))
-        return Json if opening[1] or "\n" in text[:end] else JsonLines
+        return Json if opening[1] or rows or "\n" in text[:end] else JsonLines
+
+    def _values(self, record: dict[str, Any]) -> list[Any]:
+        found = (follow(record, name) for name in wanted(record, self.options))
+        return [value for value in found if value is not MISSING]
+
+    def _frame(self, value: Any, alone: bool) -> list[Any]:
+        """The rows, if `value` is a whole table or column in one of pandas' orients."""
+        if not (self.options.rules.all_records and isinstance(value, dict) and value):
+            return []
+        if isinstance(value.get(self.options.field), str):  # the usual record, quickly
+            return []
+        if any(not isinstance(found, dict) or is_message(found) for found in self._values(value)):
+            return []
+        if isinstance(data := value.get("data"), list):
+            columns = value.get("columns")
+            if isinstance(columns, list) and all(isinstance(row, list) for row in data):  # split
+                names = [f"{name:g}" if type(name) is float else str(name) for name in columns]
+                return [dict(zip(names, row, strict=False)) for row in data]
+            series = alone and value.keys() <= {"name", "index", "data"}
+            return data if series or isinstance(value.get("schema"), dict) else []  # or table
+        cells = list(value.values())
+        if all(isinstance(cell, str) or is_null(cell) for cell in cells):  # a Series
+            return cells if alone and _numbered(value) else []
+        if not all(isinstance(cell, dict) for cell in cells):
+            return []
+        inner = dict.fromkeys(name for cell in cells for name in cell)
+        # By column or by row? The wanted names tell; else numbers do; else rows are the many.
+        outside, inside = (
+            (bool(self._values(dict.fromkeys(names))), not _numbered(names), -len(names))
+            for names in (value, inner)
+        )
+        labels = inner if outside >= inside else value
+        even = all(len(cell) == len(inner) for cell in cells)
+        if not (_numbered(labels) or (alone and even and len(labels) > 1)):
+            return []
+        if labels is value:
+            return cells
+        return [{name: column.get(row) for name, column in value.items()} for row in inner]
 
     def records(self) -> Iterator[tuple[int, Any]]:
+        found = self.values()
+        first = list(itertools.islice(found, 2 if self.options.rules.all_records else 0))
+        for number, value in itertools.chain(first, found):
+            rows = self._frame(value, alone=len(first) == 1)
+            yield from enumerate(rows or [value], number)
+
+    def values(self) -> Iterator[tuple[int, Any]]:
         """However they are laid out. An array at the top gives its items."""
         cursor, numbers = _Cursor(self.text(), self.stream.name), itertools.count(1)
         while cursor.peek():
@@ -185,7 +253,7 @@ class JsonLines(Json):
     name, label, unit = "jsonl", "JSON Lines", "line"
     suffixes = (".jsonl", ".ndjson", ".jsonlines")
 
-    def records(self) -> Iterator[tuple[int, Any]]:
+    def values(self) -> Iterator[tuple[int, Any]]:
         """Only LF ends a line: U+2028 may stand in a string."""
         name, number = self.stream.name, 1
         for text in whole_lines(self.text(), name):
@@ -194,7 +262,7 @@ class JsonLines(Json):
                 if line := match[1]:
                     number += text.count("\n", counted, match.start(1))
                     counted = match.start(1)
-                    check_record(_size(line), f"{name}, line {number}")
+                    check_record(text_bytes(line), f"{name}, line {number}")
                     try:
                         yield number, _DECODER.decode(line)
                     except (json.JSONDecodeError, RecursionError) as error:

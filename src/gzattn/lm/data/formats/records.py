@@ -1,38 +1,36 @@
-"""Formats of records, and the text in a record: a field, a nested field, or a conversation."""
+"""What the formats of records share: each record gives one document."""
 
 import json
 from collections.abc import Iterator
 from typing import Any
 
 from gzattn.errors import GzattnError
+from gzattn.lm.data.formats import fields
 from gzattn.lm.data.formats.base import Document, Format, Unclear
+from gzattn.lm.data.formats.fields import DEFAULT_FIELD, MISSING, field_names, text_bytes
 
-DEFAULT_FIELD = "text"
-MISSING = object()
-_CHATS = ("messages", "conversations", "conversation")
-_MESSAGE_TEXT = ("content", "value", "text")
+_MAX_NAMES = 100  # a file may give each record keys of its own
 
 
 class Records(Format):
-    """A format in which each record gives one document."""
-
     has_records = True
     unit: str  # what a message calls a record
-
-    def guessed(self) -> bool:
-        """Whether only the content suggests that this file holds records."""
-        return False
 
     def records(self) -> Iterator[tuple[int, Any]]:
         """Each with its number, in `unit`s."""
         raise NotImplementedError
 
+    def guessed(self) -> bool:
+        """Whether only the content suggests that this file holds records."""
+        return False
+
     def documents(self) -> Iterator[Document]:
-        total = 0
+        total, record = 0, None
+        self._seen: set[str] = set()
         for index, (number, record) in enumerate(self.records()):
             where = f"{self.stream.name}, {self.unit} {number}"
             try:
-                value = self._value(record)
+                value = self._value(self._as_object(record))
             except GzattnError as error:
                 if index or not self.guessed():
                     raise GzattnError(f"{where}: {error}") from error
@@ -41,80 +39,72 @@ class Records(Format):
             content = self.content(value, where)
             self.stream.allowance.check(total := total + len(content))
             yield number, [content]
+        # Some records may lack one of several fields. If all do, its name is mistyped.
+        if self.options.field != DEFAULT_FIELD and self._seen:
+            joined = fields.wanted(dict.fromkeys(self._seen), self.options)
+            if absent := [name for name in joined if name not in self._seen]:
+                names = list(field_names(record))
+                raise GzattnError(f"{self.stream.name}: {no_field(absent[0], names)}")
 
-    def _value(self, record: Any) -> str | bytes:
-        field = self.options.field
-        if not isinstance(record, dict):
-            example = json.dumps({field: "..."})
-            raise GzattnError(f"not a JSON object; write each {self.unit} as {example}")
-        try:
-            if (value := look_up(record, field)) is MISSING:
-                raise GzattnError(no_field(field, list(field_names(record))))
-            return value if isinstance(value, bytes) else text_of(value)
-        except (TypeError, RecursionError) as error:
-            inner = next(field_names(value, f"{field}."))
-            example = "" if inner == field else f", such as {inner}"
-            raise GzattnError(
-                f"{field!r} is not a string: choose another with --field{example}"
-            ) from error
+    def _as_object(self, record: Any) -> dict[str, Any]:
+        if isinstance(record, dict):
+            return record
+        field, remedy = self.options.field, ""
+        if self.options.rules.all_records:
+            chat = isinstance(record, list) and all(map(fields.is_message, record))
+            if fields.is_null(record) or (field == DEFAULT_FIELD and (chat or type(record) is str)):
+                return {field: record}
+            if isinstance(record, list) and record:  # a row without names
+                if field[:1].isdecimal():
+                    return {str(column): cell for column, cell in enumerate(record)}
+                longest = max(range(len(record)), key=lambda column: text_bytes(record[column]))
+                remedy = f", or name a column by its number, as in --field {longest}"
+        example = json.dumps({field: "..."})
+        raise GzattnError(f"not a JSON object; write each {self.unit} as {example}{remedy}")
 
+    def _value(self, record: dict[str, Any]) -> str | bytes:
+        if isinstance(text := record.get(self.options.field), str):  # the usual record, quickly
+            self._seen.add(self.options.field)
+            self._count_unread(record, {self.options.field: [text]})
+            return text
+        names = fields.wanted(record, self.options)
+        texts = fields.texts if self.options.rules.all_records else fields.untyped_texts
+        found: dict[str, list[str]] = {}
+        for name in names:
+            value = None
+            try:
+                if (value := fields.follow(record, name)) is MISSING:
+                    continue
+                self._seen.add(name)
+                if isinstance(value, bytes) and len(names) == 1:
+                    self._count_unread(record, {})
+                    return value
+                found[name] = list(filter(None, texts(value)))
+            except (TypeError, RecursionError) as error:
+                inner = next(field_names(value, f"{name}."))
+                one_row = inner.rpartition(".")[2].isdecimal()
+                example = "" if inner == name or one_row else f", such as {inner}"
+                raise GzattnError(
+                    f"{name!r} is not a string: choose another with --field{example}"
+                ) from error
+        if not found:
+            raise GzattnError(no_field(self.options.field, list(field_names(record))))
+        if self.options.field == DEFAULT_FIELD:
+            found = fields.without_repeats(found)
+        self._count_unread(record, found)
+        return "\n".join(piece for pieces in found.values() for piece in pieces)
 
-def candidates(field: str) -> tuple[str, ...]:
-    """The top-level names under which `look_up` may find `field`."""
-    return (field, field.partition(".")[0], *(_CHATS if field == DEFAULT_FIELD else ()))
-
-
-def look_up(record: dict[str, Any], field: str) -> Any:
-    """The value of `field`, or MISSING. A conversation stands in for the default field."""
-    value = _follow(record, field)
-    if value is MISSING and field == DEFAULT_FIELD:
-        chats = (record[name] for name in _CHATS if name in record)
-        return next((chat for chat in chats if not isinstance(chat, dict)), MISSING)
-    return value
-
-
-def _follow(value: Any, path: str) -> Any:
-    if value is None or not path:
-        return value
-    step, _, rest = path.partition(".")
-    if isinstance(value, dict):
-        if path in value:  # a name may hold a dot
-            return value[path]
-        return _follow(value[step], rest) if step in value else MISSING
-    if not isinstance(value, list):
-        return MISSING
-    if step.isdecimal():
-        return _follow(value[int(step)], rest) if int(step) < len(value) else None
-    found = [item for item in (_follow(item, path) for item in value) if item is not MISSING]
-    return found if found or not value else MISSING
-
-
-def text_of(value: Any) -> str:
-    """A list of strings or messages gives its texts, a line end between them. Else TypeError."""
-    if value is None or isinstance(value, str):
-        return value or ""
-    if not isinstance(value, list):
-        raise TypeError
-    texts = (text_of(_message(item) if isinstance(item, dict) else item) for item in value)
-    return "\n".join(filter(None, texts))
-
-
-def _message(item: dict[str, Any]) -> Any:
-    if item.keys().isdisjoint((*_MESSAGE_TEXT, "role", "type")):
-        raise TypeError
-    # A picture or a call of a tool has no text. In a table its other keys are there, but null.
-    return next((item[key] for key in _MESSAGE_TEXT if item.get(key) is not None), None)
-
-
-def field_names(value: Any, prefix: str = "") -> Iterator[str]:
-    """As --field would name them, down to the third level."""
-    if isinstance(value, list) and value:
-        value = value[0]
-    if isinstance(value, dict) and value and prefix.count(".") < 3:
-        for name, inner in value.items():
-            yield from field_names(inner, f"{prefix}{name}.")
-    elif prefix:
-        yield prefix[:-1]
+    def _count_unread(self, record: dict[str, Any], found: dict[str, list[str]]) -> None:
+        if not self.options.rules.all_records:
+            return
+        for key, value in record.items():
+            if key in found and isinstance(value, str):
+                continue
+            if (size := text_bytes(value)) and not isinstance(value, str):
+                size -= text_bytes([found[n] for n in found if key in (n, n.partition(".")[0])])
+            if size > 0:
+                has_room = key in self.unread or len(self.unread) < _MAX_NAMES
+                self.unread[key if has_room else "..."] += size
 
 
 def no_field(
