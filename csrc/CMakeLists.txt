@@ -13,7 +13,7 @@ add_compile_options(-Wall -Wextra -ffp-contract=off)
 
 add_library(gzattn_core STATIC
   host/check.cpp host/dispatch.cpp host/passes.cpp host/schedule.cpp host/threads.cpp
-  skipped/host.cpp
+  skipped/host.cpp clusters/host.cpp
   layers/run.cpp)
 target_link_libraries(gzattn_core PUBLIC Threads::Threads ${CMAKE_DL_LIBS})
 target_include_directories(gzattn_core PUBLIC .)

@@ -3,6 +3,7 @@
 // A pointer or a Tensor that is not given is null, and any other argument is required.
 #pragma once
 
+#include "clusters/host.h"
 #include "layers/run.h"
 #include "skipped/host.h"
 
@@ -38,6 +39,14 @@ void fields(Read& read, SkippedCall& p) {
   problem_fields(read, p);
   GZ_FIELD(value_dim), GZ_FIELD(open), GZ_FIELD(summaries), GZ_FIELD(known);
   GZ_FIELD(mean_k), GZ_FIELD(mean_v), GZ_FIELD(lse), GZ_FIELD(chosen), GZ_FIELD(delta);
+}
+
+template <class Read>
+void fields(Read& read, ClusteredCall& p) {
+  problem_fields(read, p);
+  GZ_FIELD(value_dim), GZ_FIELD(span), GZ_FIELD(open), GZ_FIELD(share), GZ_FIELD(summaries);
+  GZ_FIELD(known), GZ_FIELD(members), GZ_FIELD(slots), GZ_FIELD(of_blocks), GZ_FIELD(of_clusters);
+  GZ_FIELD(lse), GZ_FIELD(tally), GZ_FIELD(tally_width), GZ_FIELD(with_mask);
 }
 
 template <class Read>

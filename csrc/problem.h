@@ -80,6 +80,7 @@ struct Workspace {
 };
 
 struct SkippedKernels;  // skipped/problem.h
+struct ClusterKernels;  // clusters/problem.h
 
 // One build of csrc/kernel.
 struct Kernels {
@@ -94,6 +95,7 @@ struct Kernels {
   // Runs nothing but multiply-adds, and returns how many floating-point operations that was.
   double (*burn)(DType, int64_t rounds);
   const SkippedKernels* skipped;
+  const ClusterKernels* clusters;
   LayerKernels layers;
 };
 

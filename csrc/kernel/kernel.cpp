@@ -1,4 +1,5 @@
 // Compiled once per instruction set. GZ_NAME names the table that this build exports.
+#include "../clusters/forward.h"
 #include "../layers/linear.h"
 #include "../skipped/kernels.h"
 #include "backward.h"
@@ -49,6 +50,7 @@ extern const Kernels GZ_NAME = {
     scratch_floats,
     burn,
     &kSkippedKernels,
+    &kClusterKernels,
     kLayerKernels,
 };
 

@@ -30,19 +30,6 @@ void summarise(const Skipped& p, const Stretch& s, float*) {
   }
 }
 
-GZ_INLINE bool any_reaches(Vec x, Vec floor) {
-#if defined(GZ_AVX512)
-  return _mm512_cmp_ps_mask(x, floor, _CMP_GE_OQ);
-#elif defined(GZ_AVX2)
-  return _mm256_movemask_ps((Vec)(x >= floor));
-#else
-  const auto reached = x >= floor;
-  int found = 0;
-  for (int lane = 0; lane < kLanes; ++lane) found |= reached[lane];
-  return found;
-#endif
-}
-
 // The highest logits of kLanes queries, and their blocks. Ties go to the later block.
 class Ranking {
  public:
@@ -73,7 +60,7 @@ class Ranking {
     const Vec floor = max(max(logits[places_ - 1], splat(kLowest)), unused);
     int listed = 0;
     for (int block = 0; block < count; ++block)
-      shortlist_[listed] = block, listed += any_reaches(load(x + block * kTile), floor);
+      shortlist_[listed] = block, listed += reaching(load(x + block * kTile), floor) != 0;
     clear();
     for (int entry = 0; entry < listed; ++entry) {
       Vec logit = load(x + shortlist_[entry] * kTile);

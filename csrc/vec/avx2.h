@@ -6,6 +6,8 @@ using Bits = uint32_t __attribute__((vector_size(32)));
 GZ_INLINE Vec splat(float x) { return _mm256_set1_ps(x); }
 GZ_INLINE Vec fma(Vec a, Vec b, Vec c) { return _mm256_fmadd_ps(a, b, c); }
 GZ_INLINE Vec max(Vec a, Vec b) { return _mm256_max_ps(a, b); }
+GZ_INLINE Vec sqrt(Vec x) { return _mm256_sqrt_ps(x); }
+GZ_INLINE uint32_t reaching(Vec x, Vec floor) { return _mm256_movemask_ps((Vec)(x >= floor)); }
 
 GZ_INLINE void zip(Vec a, Vec b, Vec& low, Vec& high) {
   const Vec even = _mm256_unpacklo_ps(a, b), odd = _mm256_unpackhi_ps(a, b);  // by halves

@@ -6,6 +6,8 @@ using Bits = uint32_t __attribute__((vector_size(64)));
 GZ_INLINE Vec splat(float x) { return _mm512_set1_ps(x); }
 GZ_INLINE Vec fma(Vec a, Vec b, Vec c) { return _mm512_fmadd_ps(a, b, c); }
 GZ_INLINE Vec max(Vec a, Vec b) { return _mm512_max_ps(a, b); }
+GZ_INLINE Vec sqrt(Vec x) { return _mm512_sqrt_ps(x); }
+GZ_INLINE uint32_t reaching(Vec x, Vec floor) { return _mm512_cmp_ps_mask(x, floor, _CMP_GE_OQ); }
 
 GZ_INLINE void zip(Vec a, Vec b, Vec& low, Vec& high) {
   const Bits order = {0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23};

@@ -6,6 +6,10 @@ using Bits = uint32x4_t;
 GZ_INLINE Vec splat(float x) { return vdupq_n_f32(x); }
 GZ_INLINE Vec fma(Vec a, Vec b, Vec c) { return vfmaq_f32(c, a, b); }
 GZ_INLINE Vec max(Vec a, Vec b) { return vmaxq_f32(a, b); }
+GZ_INLINE Vec sqrt(Vec x) { return vsqrtq_f32(x); }
+GZ_INLINE uint32_t reaching(Vec x, Vec floor) {
+  return vaddvq_u32(vcgeq_f32(x, floor) & Bits{1, 2, 4, 8});
+}
 
 GZ_INLINE void zip(Vec a, Vec b, Vec& low, Vec& high) {
   low = vzip1q_f32(a, b);

@@ -6,6 +6,14 @@ using Bits = uint32_t __attribute__((vector_size(16)));
 GZ_INLINE Vec splat(float x) { return Vec{x, x, x, x}; }
 GZ_INLINE Vec fma(Vec a, Vec b, Vec c) { return a * b + c; }
 GZ_INLINE Vec max(Vec a, Vec b) { return a > b ? a : b; }
+GZ_INLINE Vec sqrt(Vec x) {
+  for (int i = 0; i < kLanes; ++i) x[i] = __builtin_sqrtf(x[i]);
+  return x;
+}
+GZ_INLINE uint32_t reaching(Vec x, Vec floor) {
+  const Bits bits = (Bits)(x >= floor) & Bits{1, 2, 4, 8};
+  return bits[0] | bits[1] | bits[2] | bits[3];
+}
 
 GZ_INLINE void zip(Vec a, Vec b, Vec& low, Vec& high) {
   low = Vec{a[0], b[0], a[1], b[1]};

@@ -3,6 +3,7 @@
 //   kTileRows, kTileVecs  the largest tile of sums that stays in registers beside its operands
 //   splat, fma            fma(a, b, c) is a * b + c
 //   max(a, b)             NaN where b is NaN
+//   sqrt, reaching        reaching(x, floor) has bit i set if x[i] >= floor[i]
 //   zip                   interleaves the lower halves of two vectors, and the upper halves
 //   load_u16, store_u16, load_f16, store_f16    kLanes narrow values, at any alignment
 #pragma once
@@ -103,6 +104,24 @@ GZ_INLINE Vec sum_each(Vec (&rows)[kLanes]) {
     rows[i] = low + high;
   }
   return rows[0];
+}
+
+// Combines all lanes of x: each round joins the halves of the one before.
+template <class Join>
+GZ_INLINE float join_lanes(Vec x, Join join) {
+  GZ_UNROLL
+  for (int round = 0; round < __builtin_ctz(kLanes); ++round) {
+    Vec low, high;
+    zip(x, x, low, high);
+    x = join(low, high);
+  }
+  return x[0];
+}
+GZ_INLINE float sum_lanes(Vec x) {
+  return join_lanes(x, [](Vec a, Vec b) { return a + b; });
+}
+GZ_INLINE float max_lanes(Vec x) {
+  return join_lanes(x, [](Vec a, Vec b) { return max(a, b); });
 }
 
 #ifndef GZ_OWN_EXPONENT

@@ -199,7 +199,7 @@ def test_bad_options(options):
 
 def test_the_backward_pass_leaves_a_decoders_means_alone(backend):
     (q, k, v, grad), mask = make_case(60, 8, block_size=4, **UNION)
-    skipping = Skipping(True, 3, Means())
+    skipping = Skipping(True, 3, means=Means())
     out, _ = api.run(q.requires_grad_(), k, v, mask, None, backend, False, skipping)
     for x in skipping.means.tensors:  # as when a cache drops or reorders its rows
         x.fill_(torch.nan)

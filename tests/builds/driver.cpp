@@ -116,6 +116,8 @@ void call(const std::string& function, const std::string& isa) {
     attend(kernels, kThreads, named<Attention>());
   } else if (function == "attend_skipped") {
     attend_skipped(kernels, kThreads, named<SkippedCall>());
+  } else if (function == "attend_clusters") {
+    attend_clusters(kernels, kThreads, named<ClusteredCall>());
   } else if (function == "linear") {
     run_linear(kernels, kThreads, named<Linear>());
   } else if (function == "weight_grads") {

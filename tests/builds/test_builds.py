@@ -13,6 +13,7 @@ from accuracy import INSTRUCTION_SETS, check, make_case, needs, run
 from builds.remote import Remote
 from samples import prose
 
+import gzattn
 from gzattn.attention import native
 from gzattn.lm.model import ByteLM, ModelConfig
 from gzattn.lm.model.generation import Decoder
@@ -44,6 +45,11 @@ SKIPPING = [
     ({"length": 290, "dim": 72, "block_size": 70, "heads": 1, "method": "local"}, BOTH),
     ({"length": 99, "dim": 64, "block_size": 8, "queries": 5, "kv_heads": 1}, {"open_blocks": 20}),
     (CASES[-1] | {"block_size": 4}, {"summaries": True}),
+]
+CLUSTERED = [
+    (SKIPPING[0][0], {"cluster_span": 16, "open_share": 1e-9}),
+    (SKIPPING[1][0], {"cluster_span": 140, "summaries": True}),
+    (SKIPPING[2][0] | {"queries": 3}, {"cluster_span": 32, "open_blocks": 20}),
 ]
 MODELS = [
     {"dim": 1, "heads": 1, "ffn": 65, "positions": "learned"},
@@ -127,6 +133,17 @@ def test_bf16_dot_build_with_emulated_instructions(sanitized, monkeypatch):
 def test_summaries_and_opened_blocks(remote, dtype):
     check_attention(remote, dtype, SKIPPING)
     assert "attend_skipped" in remote.called
+
+
+@DTYPES
+def test_clusters(remote, dtype):
+    """With every group open or none, rounding does not change the choice."""
+    for case, options in CLUSTERED:
+        tensors, mask = make_case(dtype=dtype, **case)
+        out = gzattn.attention(*tensors[:3], mask, backend="native", **options)
+        check([out], tensors, mask, **options)
+        remote.storages.clear()
+    assert "attend_clusters" in remote.called
 
 
 @pytest.mark.parametrize("shape", MODELS, ids=lambda shape: str(shape["dim"]))

@@ -28,6 +28,8 @@ def attention(
     return_lse: Literal[False] = ...,
     summaries: bool = ...,
     open_blocks: int = ...,
+    cluster_span: int = ...,
+    open_share: float = ...,
 ) -> Tensor: ...
 @overload
 def attention(
@@ -41,6 +43,8 @@ def attention(
     return_lse: Literal[True],
     summaries: bool = ...,
     open_blocks: int = ...,
+    cluster_span: int = ...,
+    open_share: float = ...,
 ) -> tuple[Tensor, Tensor]: ...
 def attention(
     q: Tensor,
@@ -53,6 +57,8 @@ def attention(
     return_lse: bool = False,
     summaries: bool = False,
     open_blocks: int = 0,
+    cluster_span: int = 0,
+    open_share: float = 0.0,
 ) -> Tensor | tuple[Tensor, Tensor]:
     """Causal attention over the blocks and links of `mask`, in place of PyTorch's SDPA.
 
@@ -68,12 +74,17 @@ def attention(
         summaries: Whether each block that the mask skips stands in as its mean key and value.
         open_blocks: Each query sees the real keys of this many skipped blocks, those whose means
             score highest.
+        cluster_span: Each whole span of this many positions before a query's window is regrouped
+            into clusters of similar keys, which take the place of its blocks. They are ranked by
+            their means and their spread. It is the block size times a power of two, such as 512.
+        open_share: A query also opens each block or cluster that may hold this share
+            of its attention, such as 0.025.
 
     Returns:
         The output [batch, heads, queries, value_dim] in the inputs' type, 0 in the padding.
         With `return_lse`, also float32 [batch, heads, queries], -inf in the padding.
     """
-    skipping = skipped.check_options(summaries, open_blocks, backend)
+    skipping = skipped.check_options(summaries, open_blocks, backend, cluster_span, open_share)
     out, lse = run(q, k, v, mask, scale, backend, return_lse, skipping)
     if not is_recorded() and (ends := checks.ragged_lengths(q, mask.layout)):
         # Only the last positions can be queries, so the one query is asked at each row's end.

@@ -24,6 +24,7 @@ class Backend:
     has_cap = False
     checks_lists = False  # whether it refuses a damaged mask itself, as checks.check_lists would
     skipped: Any = None  # its own passes over skipped blocks, as skipped.problem describes them
+    clusters: Any = None  # and over clusters, as clusters.problem does
 
     def __init_subclass__(cls, name: str = "") -> None:
         if name:

@@ -10,6 +10,7 @@ from torch import Tensor
 from gzattn import _native
 from gzattn.attention.backend import Backend
 from gzattn.attention.call import Backward, Call, fill_lse
+from gzattn.attention.clusters import problem as clusters
 from gzattn.attention.skipped.problem import Problem
 from gzattn.errors import GzattnError
 from gzattn.masks.layout import TENSORS, Layout
@@ -36,9 +37,34 @@ class _SkippedBlocks:
         means.known = mask.length // mask.block_size
 
 
+class _Clusters:
+    """csrc/clusters"""
+
+    def describe(self, p: clusters.Problem, **fields: Any) -> None:
+        fields.update(p.tables._asdict(), known=p.known, span=p.span, value_dim=p.v.shape[3])
+        fields.update(summaries=p.summaries, open=p.open_blocks, share=p.share)
+        launch(_native.kernel.attend_clusters, p, **{"tally_width": 0, "with_mask": False} | fields)
+
+    def forward(
+        self,
+        p: clusters.Problem,
+        out: Tensor,
+        lse: Tensor,
+        tally: Tensor | None,
+        with_mask: bool = False,
+    ) -> None:
+        width = 0 if tally is None else tally.shape[3]
+        self.describe(p, out=out, lse=lse, tally=tally, tally_width=width, with_mask=with_mask)
+
+    def takes_mask(self, call: Call) -> bool:
+        """One launch makes a decoding step faster."""
+        return _decodes(call.q) and not call.mask.link_heads
+
+
 class Native(Backend, name="native"):
     checks_lists = True
     skipped = _SkippedBlocks()
+    clusters = _Clusters()
 
     def priority(self, call: Call) -> float:
         return 2 if call.q.is_cpu else 0
@@ -129,7 +155,7 @@ def described(mask: Layout) -> dict[str, Any]:
     return mask.derived["native"]
 
 
-def launch(function: Any, call: Call | Problem, **fields: Any) -> None:
+def launch(function: Any, call: Call | Problem | clusters.Problem, **fields: Any) -> None:
     """Calls a function of the kernel that takes a Problem, and these further `fields`."""
     q, k, v = in_rows(call.q), in_rows(call.k), in_rows(call.v)
     _, _, fields["queries"], fields["dim"] = q.shape

@@ -6,6 +6,7 @@ goes last and has a default.
 """
 
 import math
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -13,10 +14,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gzattn._compile import can_skip_dispatch, eager, is_recorded, outside_transforms, transformed
-from gzattn.attention import checks, transforms
+from gzattn.attention import checks, transforms, work
 from gzattn.attention.backend import Backend, find
 from gzattn.attention.call import Backward, Call, sum_dtype
-from gzattn.attention.skipped import Skipping, merge
+from gzattn.attention.clusters import merge as clusters
+from gzattn.attention.skipped import Skipping
+from gzattn.attention.skipped import merge as blocks
 from gzattn.errors import GzattnError
 from gzattn.masks.layout import TENSORS, Layout
 
@@ -46,12 +49,14 @@ def attend(backend: Backend, call: Call) -> tuple[Tensor, Tensor]:
 @eager
 def _attend_eagerly(backend: Backend, call: Call) -> tuple[Tensor, Tensor]:
     mask = outside_transforms(checks.plain_mask(call).widened)(*call.q.shape[:2])
-    return backend.attend_padded(call._replace(mask=mask).prepared())
+    call = call._replace(mask=mask).prepared()
+    work.record(call)
+    return backend.attend_padded(call)
 
 
 def _arguments(backend: Backend, call: Call, mask: Layout) -> tuple[Any, ...]:
     """In the order of _INPUTS. Only the settings of `skipping` pass, and not its state."""
-    skipping = (call.skipping.summaries, call.skipping.open_blocks) if call.skipping else ()
+    skipping = call.skipping[:4] if call.skipping else ()
     options = (call.scale or None, backend.name, call.lse, call.cap, call.recorded, *skipping)
     return call.q, call.k, call.v, *mask.tensors, *mask.numbers, *options
 
@@ -70,7 +75,8 @@ def _checked(*arguments: Any) -> tuple[Backend, Call]:
     checks.check_layout(call.mask)
     checks.check_inputs(*call[:4])
     scaled = not call.scale or checks.SMALLEST_SCALE <= call.scale < math.inf
-    if not scaled or (call.skipping and (call.skipping.open_blocks < 0 or not call.lse)):
+    unfit = call.skipping and not (call.lse and all(x >= 0 for x in call.skipping[:4]))
+    if unfit or not scaled:
         raise GzattnError(f"the operator takes no scale of {call.scale} with {call.skipping}")
     backend = find(name).choose(call)
     checks.check_lists(call.mask, call.q.shape[2], read=not backend.checks_lists)
@@ -150,16 +156,25 @@ def _new_stats(q: Tensor) -> Tensor:
     return q.new_empty(batch, heads, queries, 2, dtype=torch.float32)
 
 
+def _merge(call: Call) -> ModuleType:
+    return clusters if call.skipping and call.skipping.clustered else blocks
+
+
 def _forward(backend: Backend, call: Call, saves: bool = True) -> Triple:
     """The output, the log-sum-exp, and if it `saves` what the backward pass needs."""
     call, q, dim = call.prepared(), call.q, call.v.shape[3]
+    work.record(call)
+    if call.skipping and not saves and clusters.runs_alone(backend, call):
+        out, lse = _empty_like(q, dim), _new_rows(q, True)
+        clusters.attend(backend, call, out, lse, with_mask=True)
+        return out, lse, lse
     padded = call if dim == q.shape[3] else _of_one_width(call)
     out, stats = _empty_like(q, padded.q.shape[3]), _new_stats(q)
     lse = _new_rows(q, call.lse) if call.lse or saves else stats  # which nobody will read
     backend.forward(padded, out, stats, lse if call.lse else None)
     out = out if padded is call else _cropped(out, q, dim)
     if call.skipping:
-        stats = merge.forward(backend, call, out, lse, stats if saves else None)
+        stats = _merge(call).forward(backend, call, out, lse, stats if saves else None)
     return out, lse, stats
 
 
@@ -169,7 +184,7 @@ def _backward(backend: Backend, call: Call, given: Backward) -> Triple:
             "gzattn does not support training through soft-capped attention: call gzattn.hf.disable"
         )
     call, (q, k, v) = call.prepared(), call[:3]
-    given, extras = merge.backward(backend, call, given) if call.skipping else (given, [])
+    given, extras = _merge(call).backward(backend, call, given) if call.skipping else (given, [])
     padded = call if q.shape[3] == v.shape[3] else _of_one_width(call)
     dim = padded.q.shape[3]
     given = Backward(_padded(given.out, dim), given.stats, _padded(given.grad, dim), given.grad_lse)
@@ -197,7 +212,8 @@ def _checked_backward(*arguments: Any) -> Triple:
 
 def _results_like(call: Call) -> Triple:
     q, lse = call.q, _new_rows(call.q, call.lse)
-    stats = lse.new_empty((*lse.shape, sum(merge.widths(call)))) if call.skipping else _new_stats(q)
+    widths = _merge(call).widths
+    stats = lse.new_empty((*lse.shape, sum(widths(call)))) if call.skipping else _new_stats(q)
     return _empty_like(q, call.v.shape[3]), lse, stats
 
 
@@ -225,7 +241,7 @@ _MASK = "".join(f"Tensor {name}, " for name in TENSORS)
 _MASK += "SymInt length, SymInt block_size, SymInt link_heads, float? scale, str backend"
 _INPUTS = (
     f"{_QKV}, {_MASK}, bool lse=False, float cap=0.0, bool recorded=False, "
-    "bool summaries=False, SymInt open_blocks=0"
+    "bool summaries=False, SymInt open_blocks=0, SymInt cluster_span=0, float open_share=0.0"
 )
 _LIBRARY = torch.library.Library("gzattn", "DEF")
 for _schema in (

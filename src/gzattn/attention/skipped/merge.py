@@ -23,9 +23,15 @@ def widths(call: Call) -> list[int]:
     return [2, call.v.shape[3], 1, 1, torch.sym_min(call.skipping.open_blocks, call.mask.blocks)]
 
 
+def _means(call: Call) -> Means:
+    assert call.skipping
+    state = call.skipping.state
+    return state.means(call.mask.block_size) if state else call.skipping.means or Means()
+
+
 def _problem(call: Call, lse: Tensor, chosen: Tensor) -> Problem:
     assert call.skipping
-    summaries, means = call.skipping.summaries, call.skipping.means or Means()
+    summaries, means = call.skipping.summaries, _means(call)
     return Problem(*call[:3], lse, chosen, call.mask, call.scale, summaries, means, call.cap)
 
 

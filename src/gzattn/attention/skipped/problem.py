@@ -1,12 +1,15 @@
 """What the back ends for skipped blocks are given."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
 from gzattn.attention.call import sum_dtype
 from gzattn.masks.layout import Layout
+
+if TYPE_CHECKING:
+    from gzattn.attention.clusters import Clusters
 
 
 class Means:
@@ -36,7 +39,15 @@ class Means:
 class Skipping(NamedTuple):
     summaries: bool
     open_blocks: int = 0
+    cluster_span: int = 0
+    open_share: float = 0.0
     means: Means | None = None  # of an earlier call on the same keys
+    state: "Clusters | None" = None  # the same, for either rule
+
+    @property
+    def clustered(self) -> bool:
+        """Whether the rule of attention/clusters applies, in place of that for blocks."""
+        return bool(self.cluster_span or self.open_share)
 
 
 class Problem(NamedTuple):
