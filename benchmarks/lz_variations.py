@@ -35,9 +35,9 @@ class NoPrior(LZ, name="lz-no-prior"):
     factor = 0.0
 
     def follow(self, items, role):
-        keys, priors = super().follow(items, role)
+        keys, priors, matches = super().follow(items, role)
         priors[np.isfinite(priors)] *= self.factor
-        return keys, priors
+        return keys, priors, matches
 
 
 class DoublePrior(NoPrior, name="lz-double-prior"):

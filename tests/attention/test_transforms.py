@@ -324,4 +324,4 @@ def test_a_mask_that_went_through_a_pytree():
     tensors, mask = make_case(70, 8, method="lz", block_size=16)
     assert pytree.tree_map(lambda x: x, mask).layout is mask.layout
     assert_same_bits(run(tensors, pytree.tree_map(torch.clone, mask)), run(tensors, mask))
-    assert pytree.tree_leaves(pytree.tree_map(lambda x: 7, mask)) == [7] * 8
+    assert pytree.tree_leaves(pytree.tree_map(lambda x: 7, mask)) == [7] * 10

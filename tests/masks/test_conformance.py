@@ -54,7 +54,7 @@ def test_the_whole_sequence_equals_step_by_step(method, data, scores, heads):
 def test_links_found_in_pieces_equal_those_of_the_whole(method, data, cuts):
     config, text = data.draw(configs(method)), np.frombuffer(prose(200), np.uint8)
     whole, rule = mask_from_data(text[None], config, 4).layout, config.start()
-    parts = [rule.follow(piece, rule.roles(4)[-1]) for piece in np.split(text, sorted(cuts))]
+    parts = [rule.follow(piece, rule.roles(4)[-1])[:2] for piece in np.split(text, sorted(cuts))]
     for table, own in zip((whole.links, whole.priors), zip(*parts, strict=True), strict=True):
         assert np.array_equal(table[0], np.concatenate(own))
 

@@ -6,6 +6,7 @@ import weakref
 
 import pytest
 import torch
+from torch.utils import _pytree as pytree
 
 import gzattn
 
@@ -68,7 +69,7 @@ def test_a_data_loader_pins_every_tensor_of_a_mask(monkeypatch):
         torch.Tensor, "pin_memory", lambda x: pinned.append(x.clone()) or pinned[-1]
     )
     mask = torch.utils.data._utils.pin_memory.pin_memory({"mask": build()})["mask"]
-    assert list(map(id, mask.layout.tensors)) == list(map(id, pinned))
+    assert [id(x) for x in pytree.tree_leaves(mask) if x.numel()] == list(map(id, pinned))
     assert torch.equal(mask.to_bias(), build().to_bias())
 
 

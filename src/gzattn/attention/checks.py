@@ -15,6 +15,10 @@ SMALLEST_SCALE = 1e-30  # kernels scale after taking the maximum, which needs a 
 USE_CACHE = "to decode such a batch, use gzattn.Cache"
 
 _SHAPE = "must be a non-empty tensor [batch, heads, length, dim]"
+_USE_SHARDS = (
+    "pass its to_local(). A shard of the heads needs mask.select_heads(...), and a shard of the "
+    "batch needs a mask of its own rows"
+)
 _LAYOUT_DIMS = (1, 1, 1, 1, 2, 3, 3)
 
 
@@ -32,6 +36,8 @@ def check_tensors(q: Tensor, k: Tensor, v: Tensor) -> None:
         if not isinstance(x, Tensor) or x.ndim != 4:
             given = list(x.shape) if isinstance(x, Tensor) else type(x).__name__
             refuse(f"{name} {_SHAPE}, not {given}")
+        if type(x) is not Tensor and hasattr(x, "device_mesh"):
+            refuse(f"{name} is a DTensor: {_USE_SHARDS}")
         if x.is_nested:
             refuse(f"{name} is a nested tensor: pad it on the right, and give the mask its lengths")
         if x.layout != torch.strided:

@@ -5,17 +5,27 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from gzattn._compile import eager, outside_transforms
 from gzattn.errors import GzattnError
 from gzattn.masks.config import MaskConfig, config_from_keywords
 from gzattn.masks.edges import NO_EDGES, hide_links, key_lists
-from gzattn.masks.inputs import Data, Documents, Lengths, check_unrecorded, read
-from gzattn.masks.layout import Layout, Links, Lists
-from gzattn.masks.limits import MAX_HEADS, check_int
+from gzattn.masks.heads import Roles, head_roles, link_role
+from gzattn.masks.inputs import (
+    Context,
+    Data,
+    Documents,
+    Lengths,
+    check_unrecorded,
+    read,
+    read_context,
+)
+from gzattn.masks.layout import Layout, Lists
 from gzattn.masks.mask import Mask
-from gzattn.masks.methods.base import Role
+from gzattn.masks.methods.base import Found, Role
 from gzattn.masks.scorers import Scorer, score_text
+from gzattn.masks.votes import LinkText, as_int32, fade_of, votes_after
 
 _MOST_CACHED_BLOCKS = 512  # a dense pattern of this size takes half a megabyte
 
@@ -44,6 +54,9 @@ def build_mask(
     fade: int = MaskConfig.fade,
     lengths: Lengths = None,
     documents: Documents = None,
+    kv_heads: int | None = None,
+    link_heads: int | None = None,
+    context: Context = None,
     **settings: Any,
 ) -> Mask:
     """The pattern of each sequence of `data`, for `attention`.
@@ -62,25 +75,41 @@ def build_mask(
             greatest distance, and the distance past which a link counts for less (0 for none).
         lengths: [batch]; each sequence is padded on the right from there.
         documents: [batch, length] ids; each document gets the pattern that it would get alone.
+        kv_heads: the number of key heads. Query heads that share one get the same pattern.
+        link_heads: how many query heads see the links, by default a quarter. They come last.
+        context: the text before each row, as [batch, n] or a list of texts of any lengths. Only
+            `to_votes` sees it, and with `documents` only in a row's first document.
         settings: those of a method of your own.
     """
-    check_unrecorded("build_mask", data, lengths, documents)
+    check_unrecorded("build_mask", data, lengths, documents, context)
     config = config_from_keywords(MaskConfig.among(locals()) | {"seed": seed} | settings)
-    return mask_from_data(data, config, heads, lengths, documents)
+    plain = kv_heads is None and link_heads is None
+    roles = heads if plain else eager(head_roles)(config, heads, kv_heads, link_heads)
+    return mask_from_data(data, config, roles, lengths, documents, context, keeps_text=True)
 
 
 @eager
 @outside_transforms
 def mask_from_data(
-    data: Data, config: MaskConfig, heads: int, lengths: Lengths = None, documents: Documents = None
+    data: Data,
+    config: MaskConfig,
+    heads: int | Roles,
+    lengths: Lengths = None,
+    documents: Documents = None,
+    context: Context = None,
+    keeps_text: bool = False,
 ) -> Mask:
+    """Only a mask that `keeps_text` has matches and votes."""
     check_unrecorded("build_mask", data, lengths, documents)  # a model calls this directly
     rows, length = read(data, lengths, documents)
     check_bytes(rows, config)
+    if context is not None and not config.method_class.linked:
+        raise GzattnError(f'{config.method} has no links to find in a context: use method="lz"')
+    before = None if context is None else read_context(context, len(rows))
 
     fixed = documents is None and not config.method_class.linked and not _reads(config, length)
     short = len(rows) * length <= _MOST_CACHED_BLOCKS * config.block_size
-    if fixed and short and type(heads) is int and not callable(config.scorer):
+    if fixed and short and type(heads) in (int, Roles) and not callable(config.scorer):
         sizes = tuple(len(row[0]) for row in rows)
         return Mask(_cached_layout(config, heads, sizes, length).copy())
 
@@ -88,7 +117,33 @@ def mask_from_data(
         scores = score_items(config, items) if _reads(config, len(items)) else None
         return Document(len(items), scores, items)
 
-    return mask_from_documents([list(map(scored, row)) for row in rows], config, heads, length)
+    scored_rows = [list(map(scored, row)) for row in rows]
+    layout, matches = _layout(scored_rows, config, heads, length, keeps_text)
+    text = None if matches is None else _link_text(rows, before, matches, config)
+    return Mask(layout, text)
+
+
+def _link_text(
+    rows: list[list[np.ndarray]],
+    context: list[np.ndarray] | None,
+    matches: np.ndarray,
+    config: MaskConfig,
+) -> LinkText:
+    batch, length, slots = matches.shape
+    arrays = [matches, np.zeros((batch, length), np.int32)]
+    if context is not None:
+        arrays.append(np.zeros((3, batch, length, slots - 1), np.int32))
+        arrays[2][0] = -1
+    for number, row in enumerate(rows):
+        stop = 0
+        for items in row:
+            own = slice(stop, stop := stop + len(items))
+            arrays[1][number, own] = as_int32(items)
+            if context is not None:
+                before = items[:0] if own.start else context[number]
+                arrays[2][:, number, own] = votes_after(before, items, config)
+    with torch.inference_mode(False):
+        return LinkText(fade_of(config), *map(torch.from_numpy, arrays))
 
 
 def check_bytes(rows: list[list[np.ndarray]], config: MaskConfig) -> None:
@@ -107,7 +162,9 @@ def score_items(config: MaskConfig, items: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=8)
-def _cached_layout(config: MaskConfig, heads: int, lengths: tuple[int, ...], length: int) -> Layout:
+def _cached_layout(
+    config: MaskConfig, heads: int | Roles, lengths: tuple[int, ...], length: int
+) -> Layout:
     """Of a pattern that does not depend on the text."""
     return mask_from_scores([None] * len(lengths), lengths, config, heads, length).layout
 
@@ -116,7 +173,7 @@ def mask_from_scores(
     scores: Sequence[np.ndarray | None],
     lengths: Sequence[int],
     config: MaskConfig,
-    heads: int,
+    heads: int | Roles,
     length: int | None = None,
 ) -> Mask:
     """`scores[b]` has one entry per whole block of sequence b; unscored methods ignore it."""
@@ -125,11 +182,20 @@ def mask_from_scores(
 
 
 def mask_from_documents(
-    rows: Sequence[Sequence[Document]], config: MaskConfig, heads: int, length: int
+    rows: Sequence[Sequence[Document]], config: MaskConfig, heads: int | Roles, length: int
 ) -> Mask:
     """Each row's documents lie end to end, and padding follows them up to `length`."""
-    check_int("heads", heads, 1, MAX_HEADS)
-    roles = config.start().roles(heads)
+    return Mask(_layout(rows, config, heads, length, keeps_matches=False)[0])
+
+
+def _layout(
+    rows: Sequence[Sequence[Document]],
+    config: MaskConfig,
+    heads: int | Roles,
+    length: int,
+    keeps_matches: bool,
+) -> tuple[Layout, np.ndarray | None]:
+    roles = heads if isinstance(heads, Roles) else head_roles(config, heads)
     groups = tuple(dict.fromkeys(roles))
     cuts = [_block_starts(row, length, config.block_size) for row in rows]
     blocks = max(map(len, cuts))
@@ -148,17 +214,19 @@ def mask_from_documents(
                     first += 1
             if first < blocks:  # padding lists itself
                 lists.append((np.ones(blocks - first, np.int64), np.arange(first, blocks)))
-    link_heads = sum(role.links for role in roles)
+    tables = []
+    if config.method_class.linked:
+        tables = _links(rows, config, link_role(roles), length, keeps_matches)
     layout = Layout.of(
         lists,
         [groups.index(role) for role in roles],
         [sum(document.length for document in row) for row in rows],
         starts,
         config.block_size,
-        _links(rows, config, roles[-1], length) if link_heads else None,
-        link_heads,
+        (tables[0], tables[1]) if tables else None,
+        sum(role.links for role in roles),
     )
-    return Mask(layout)
+    return layout, tables[2] if tables and keeps_matches else None
 
 
 def _block_starts(row: Sequence[Document], length: int, block_size: int) -> np.ndarray:
@@ -171,31 +239,38 @@ def _block_starts(row: Sequence[Document], length: int, block_size: int) -> np.n
 
 
 def _links(
-    rows: Sequence[Sequence[Document]], config: MaskConfig, role: Role, length: int
-) -> Links:
-    tables: Links | None = None
+    rows: Sequence[Sequence[Document]],
+    config: MaskConfig,
+    role: Role,
+    length: int,
+    keeps_matches: bool,
+) -> list[np.ndarray]:
+    """The links, the priors and perhaps the matches, [batch, length, slots] each."""
+    unused = (np.int32(-1), np.float32(-np.inf), np.uint8(0))[: 2 + keeps_matches]
+    tables: list[np.ndarray] = []
     for number, row in enumerate(rows):
         first = 0
         for document in row:
-            keys, priors = _document_links(document, config, role)
+            found = _document_links(document, config, role)[: len(unused)]
+            keys = found[0]
             if len(rows) == 1 and len(keys) == length:  # the only document
-                return keys[None], priors[None]
-            shape = (len(rows), length, keys.shape[1])
-            tables = tables or (np.full(shape, -1, np.int32), np.full(shape, -np.inf, np.float32))
-            own = (number, slice(first, first + document.length))
-            tables[0][own], tables[1][own] = keys + (keys >= 0) * np.int32(first), priors
+                return [own[None] for own in found]
+            tables = tables or [np.full((len(rows), length, keys.shape[1]), x) for x in unused]
+            if first:
+                keys += (keys >= 0) * np.int32(first)
+            for table, own in zip(tables, found, strict=True):
+                table[number, first : first + document.length] = own
             first += document.length
-    assert tables is not None
     return tables
 
 
-def _document_links(document: Document, config: MaskConfig, role: Role) -> Links:
+def _document_links(document: Document, config: MaskConfig, role: Role) -> Found:
     if document.items is None:
         raise GzattnError(f"{config.method} needs the text itself, not only its scores")
     links = config.start().follow(document.items, role)
     if role.far and config.method_class.has_far:
         blocks = -(-document.length // config.block_size)
-        hide_links(*links, _far(config, blocks, document.scores), blocks, config.block_size)
+        hide_links(*links[:2], _far(config, blocks, document.scores), blocks, config.block_size)
     return links
 
 

@@ -9,11 +9,11 @@ from gzattn import _native
 from gzattn.errors import warn
 
 LONGEST_MATCH = 32
-_RUNGS = (1, 2, 3, 4, 5, 6, 8, 12, 16, LONGEST_MATCH)
+RUNGS = (1, 2, 3, 4, 5, 6, 8, 12, 16, LONGEST_MATCH)
 
 
 def ladder(min_match: int) -> list[int]:
-    return [min_match, *(rung for rung in _RUNGS if rung > min_match)]
+    return [min_match, *(rung for rung in RUNGS if rung > min_match)]
 
 
 class SlowFinder:

@@ -8,9 +8,10 @@ import torch
 
 from gzattn._compile import pytree, recorder, refuse
 from gzattn.errors import GzattnError
-from gzattn.masks.limits import MAX_LENGTH, check_int
+from gzattn.masks.limits import MAX_CONTEXT, MAX_LENGTH, check_int
 
 Data = bytes | bytearray | memoryview | Sequence[bytes] | torch.Tensor | np.ndarray
+Context = Data | Sequence[torch.Tensor | np.ndarray] | None
 Lengths = Sequence[int] | torch.Tensor | None
 Documents = Sequence[int] | Sequence[Sequence[int] | np.ndarray] | torch.Tensor | np.ndarray | None
 
@@ -47,6 +48,27 @@ def read(data: Data, lengths: Lengths, documents: Documents) -> tuple[list[list[
         return [[row] for row in rows], length
     ids = _document_ids(documents, rows, length)
     return [_cut(row, own[: len(row)]) for row, own in zip(rows, ids, strict=True)], length
+
+
+def read_context(context: Context, batch: int) -> list[np.ndarray]:
+    """The text before each row. Unlike data, it may be empty, or a list of unequal tensors."""
+    parts: Any = context if isinstance(context, list | tuple) else [context]
+    rows = []
+    for part in parts:
+        try:
+            if isinstance(part, torch.Tensor | np.ndarray):
+                rows += _tensor_rows(part[None] if part.ndim == 1 else part)
+            else:
+                rows += _byte_rows([part])
+        except GzattnError as error:
+            raise GzattnError(
+                "context must be an integer tensor [batch, n], or a list with bytes or an integer "
+                f"tensor [n] for each row, but holds {getattr(part, 'dtype', type(part).__name__)}"
+            ) from error
+    if len(rows) != batch:
+        raise GzattnError(f"context must have one text for each of {batch} rows, not {len(rows)}")
+    check_int("the length of context", max(map(len, rows)), 0, MAX_CONTEXT)
+    return rows
 
 
 def _byte_rows(data: Any) -> list[np.ndarray]:

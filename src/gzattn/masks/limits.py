@@ -5,6 +5,7 @@ import numbers
 from gzattn.errors import GzattnError
 
 MAX_LENGTH = 2**26
+MAX_CONTEXT = 2**30  # with a row after it, positions still fit into int32
 MAX_BLOCK_SIZE = 4096
 MAX_HEADS = 4096
 MAX_LINKS = 256

@@ -1,17 +1,19 @@
 """The Mask: for each sequence and head, the key blocks and the single keys to visit."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from gzattn._compile import eager, mark_sizes_dynamic, outside_transforms, pytree
+from gzattn._compile import eager, mark_sizes_dynamic, outside_transforms, pytree, refuse
 from gzattn.errors import GzattnError
 from gzattn.masks.config import MaskConfig
 from gzattn.masks.inputs import check_unrecorded
-from gzattn.masks.layout import Layout, grid
+from gzattn.masks.layout import TENSORS, Layout, _can_cache, grid, _sent
 from gzattn.masks.limits import MAX_BLOCK_SIZE, MAX_LENGTH, check_int
+from gzattn.masks.votes import NO_LINKS, LinkText, Votes, distances_of
 
 
 class Mask:
@@ -20,13 +22,15 @@ class Mask:
     `batch`, `heads`, `length`, `lengths` and `block_size` describe the inputs that it fits.
     """
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, text: LinkText | None = None) -> None:
         self.layout = layout  # the back ends' view, which may change between releases
+        self._text = text
+        self._texts: dict[torch.device, LinkText] = {}  # its copies, which moved masks share
         # In a pytree, the length is the size of an empty tensor, which torch.export can vary.
         self._extent: Any = torch.empty(layout.length, 0, device="cpu")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Mask, (self.layout,)
+        return Mask, (self.layout, self._text_on(torch.device("cpu")))
 
     @classmethod
     def from_blocks(
@@ -61,6 +65,34 @@ class Mask:
     def device(self) -> torch.device:
         return self.layout.offsets.device
 
+    @property
+    def link_heads(self) -> torch.Tensor:
+        """bool [heads]: those that see the links."""
+        return torch.arange(self.heads, device=self.device) >= self.heads - self.layout.link_heads
+
+    @eager
+    @outside_transforms
+    def select_heads(self, heads: slice | Sequence[int] | torch.Tensor) -> "Mask":
+        """The mask of these heads alone, as a shard under tensor parallelism needs it.
+
+        `heads` is a slice, their numbers, or a bool for each head. Link heads must stay last.
+        """
+        try:
+            index: Any = heads.cpu().numpy() if isinstance(heads, torch.Tensor) else heads
+            chosen = np.arange(self.heads)[index if isinstance(index, slice) else np.asarray(index)]
+        except (IndexError, TypeError, ValueError):
+            chosen = np.arange(0)
+        if chosen.ndim != 1 or not chosen.size:
+            raise GzattnError(f"heads must name some of the mask's {self.heads}, not {heads!r:.60}")
+        linked = chosen >= self.heads - self.layout.link_heads
+        if (linked[:-1] > linked[1:]).any():
+            raise GzattnError("link heads must stay last: select the heads in ascending order")
+        host = self.layout.host
+        with torch.inference_mode(False):
+            head_group = torch.from_numpy(host.head_group.numpy()[chosen])
+        layout = replace(host, head_group=head_group, link_heads=int(linked.sum()))
+        return Mask(layout.interned(), self._text_on(host.offsets.device)).to(self.device)
+
     def to(self, device: torch.device | str | int, non_blocking: bool = False) -> "Mask":
         """This mask on `device`. `attention` takes a mask on any device, and moves it if needed."""
         try:
@@ -70,12 +102,29 @@ class Mask:
                 f'Mask.to takes a device such as "cpu" or "cuda:0", not {device!r}'
             ) from error
         layout = self.layout.on(device, non_blocking)
-        return self if layout is self.layout else Mask(layout)
+        if layout is self.layout:
+            return self
+        moved = Mask(layout, self._text_on(layout.offsets.device, non_blocking))
+        moved._texts = self._texts
+        return moved
+
+    def _text_on(self, device: torch.device, non_blocking: bool = False) -> LinkText | None:
+        """As a layout is, it is copied to each device only once."""
+        if self._text is None or device == self.device:
+            return self._text
+        if not _can_cache():
+            return self._text.map(lambda x: x.to(device))
+        self._texts.setdefault(self.device, self._text)
+        if device not in self._texts:
+            self._texts[device] = self._text.map(lambda x: _sent(x, device, non_blocking))
+        return self._texts[device]
 
     def pin_memory(self) -> "Mask":
         """This mask in page-locked memory. A `DataLoader` with `pin_memory=True` calls it."""
         try:
-            return Mask(self.layout.pinned())
+            with torch.inference_mode(False):
+                text = self._text_on(torch.device("cpu"))
+                return Mask(self.layout.pinned(), text and text.map(torch.Tensor.pin_memory))
         except RuntimeError as error:
             if torch.accelerator.is_available():
                 raise
@@ -91,6 +140,29 @@ class Mask:
         """int64 [batch, length, links]: each position's linked keys, best first, and then -1."""
         links = self.layout.links[..., 1:].long()
         return links.reshape(self.batch, self.length, links.shape[2])
+
+    def to_matches(self) -> torch.Tensor:
+        """int64, like `to_links()`: the length of each link's match, or 0 in an unused place."""
+        if self._text is None and not self.layout.link_heads:
+            return self.to_links()  # which is empty
+        return self._link_text().matches[..., 1:].long()
+
+    def to_votes(self) -> Votes:
+        """The `items` that the links point at, with their `matches`, `distances` and `priors`.
+
+        Each is [batch, length, links]. These links also reach into the mask's `context`.
+        """
+        return self._link_text().votes(self.layout.links)
+
+    def _attended_links(self) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        """The matches, the distances and attention's own priors, each like `to_links()`."""
+        matches = self._link_text().matches[..., 1:].long()
+        return matches, distances_of(self.layout.links), self.layout.priors[..., 1:]
+
+    def _link_text(self) -> LinkText:
+        if self._text is None:
+            refuse(NO_LINKS)
+        return self._text
 
     def to_bias(self) -> torch.Tensor:
         """float32 [batch, heads, length, length], as SDPA's `attn_mask`. Its size is quadratic.
@@ -150,11 +222,16 @@ def _layout_of_blocks(blocks: torch.Tensor, length: int, block_size: int) -> Lay
     return Layout.of(rows, head_group, [length] * batch, starts, block_size)
 
 
-def _flatten(mask: Mask) -> tuple[list[Any], tuple[int, int]]:
-    return [*mask.layout.tensors, mask._extent], mask.layout.numbers[1:]
+def _flatten(mask: Mask) -> tuple[list[Any], tuple[int, ...]]:
+    leaves, numbers, text = (
+        [*mask.layout.tensors, mask._extent],
+        mask.layout.numbers[1:],
+        mask._text,
+    )
+    return (leaves, numbers) if text is None else ([*leaves, *text.tensors], (*numbers, text.fade))
 
 
-def _flatten_with_keys(mask: Mask) -> tuple[list[tuple[Any, Any]], tuple[int, int]]:
+def _flatten_with_keys(mask: Mask) -> tuple[list[tuple[Any, Any]], tuple[int, ...]]:
     """torch.export reads this. Sizes follow the text, so all are dynamic."""
     leaves, numbers = _flatten(mask)
     for leaf in leaves:
@@ -163,11 +240,15 @@ def _flatten_with_keys(mask: Mask) -> tuple[list[tuple[Any, Any]], tuple[int, in
     return [(pytree.SequenceKey(n), leaf) for n, leaf in enumerate(leaves)], numbers
 
 
-def _unflatten(leaves: Iterable[Any], numbers: tuple[int, int]) -> Mask:
-    *tensors, extent = leaves  # tree_map can have put anything in their place
+def _unflatten(leaves: Iterable[Any], numbers: tuple[int, ...]) -> Mask:
+    leaves = list(leaves)
+    tensors, (extent, *text) = leaves[: len(TENSORS)], leaves[len(TENSORS) :]
+    # tree_map can have put anything in their place
     length = extent.shape[0] if isinstance(extent, torch.Tensor) and extent.ndim == 2 else 0
     mask = Mask.__new__(Mask)
-    mask.layout, mask._extent = Layout.from_fields(*tensors, length, *numbers), extent
+    mask.layout, mask._extent = Layout.from_fields(*tensors, length, *numbers[:2]), extent
+    mask._text = LinkText(numbers[2], *text) if text else None
+    mask._texts = {}
     return mask
 
 

@@ -14,7 +14,8 @@ from gzattn.masks.config import MaskConfig
 from gzattn.masks.edges import hide_links
 from gzattn.masks.layout import Layout, Links
 from gzattn.masks.methods import Method
-from gzattn.masks.methods.base import Role
+from gzattn.masks.methods.base import Found, Role
+from gzattn.masks.votes import vote_table
 
 BlockScorer = Callable[[np.ndarray], np.ndarray]  # from the items of whole blocks to their scores
 
@@ -30,7 +31,7 @@ class MaskStream:
         # The method at the newest row, at the oldest that may come again, and for the links.
         self._methods: dict[str, Method] = {}
         self._linked = 0  # the positions whose links have been found,
-        self._newest: Links  # and the last few of those
+        self._newest: Found  # and the last few of those
 
     def extend(self, items: np.ndarray) -> None:
         self.length += len(items)
@@ -85,14 +86,20 @@ class MaskStream:
         recent = range(first, -(-self.length // size))
         return {*recent, *method.attended(role), *(method.kept() if role.far else ())}
 
-    def links(self, count: int, role: Role) -> Links:
+    def links(self, count: int, role: Role) -> Found:
         """Of the last `count` positions."""
         if self._linked != self.length or count > len(self._newest[0]):
             if not 0 < self._linked <= self.length - count:
                 self._methods["links"], self._linked = self._config.start(), 0
             items = np.asarray(self._items[self._linked :])
             self._newest, self._linked = self._methods["links"].follow(items, role), self.length
-        return self._newest[0][-count:], self._newest[1][-count:]
+        keys, priors, matches = self._newest
+        return keys[-count:], priors[-count:], matches[-count:]
+
+    def votes(self, count: int, role: Role) -> np.ndarray:
+        """The `vote_table` of the last `count` positions."""
+        keys, _, matches = self.links(count, role)
+        return vote_table(np.asarray(self._items), keys, matches)
 
 
 class StepMask:
@@ -142,7 +149,7 @@ class StepMask:
             links[:], priors[:] = self._links(streams, 1)
 
     def _links(self, streams: Sequence[MaskStream], queries: int) -> Links:
-        tables = [stream.links(queries, self.roles[-1]) for stream in streams]
+        tables = [stream.links(queries, self.roles[-1])[:2] for stream in streams]
         for own, edges in zip(tables, self._far_edges, strict=False):
             hide_links(*own, edges, self._rows.stop, self._config.block_size)
         keys, priors = map(np.array, zip(*tables, strict=True))

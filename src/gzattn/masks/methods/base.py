@@ -6,9 +6,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from gzattn.masks.edges import NO_EDGES, band, pairs
-from gzattn.masks.layout import Links
 
 METHODS: dict[str, type["Method"]] = {}
+
+Found = tuple[np.ndarray, np.ndarray, np.ndarray]  # links and priors as in Layout, and matches
 
 
 class Role(NamedTuple):
@@ -82,9 +83,13 @@ class Method:
         """The earlier blocks that `far` may give for a later row. A cache drops the others."""
         return range(self.row * self.has_far)
 
-    def follow(self, items: np.ndarray, role: Role) -> Links:
-        """The next positions' links and priors, [items, slots] each, as in Layout."""
+    def follow(self, items: np.ndarray, role: Role) -> Found:
+        """The next positions' links, priors and matches, [items, slots] each."""
         raise NotImplementedError
+
+    def skip(self, items: np.ndarray) -> None:
+        """Moves past positions whose own links are not wanted."""
+        self.follow(items, LINK)
 
     def edges(self, scores: np.ndarray, blocks: int) -> np.ndarray:
         """`far` for every row, on a new instance. `scores` has one entry per whole block."""

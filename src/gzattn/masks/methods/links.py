@@ -5,8 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from gzattn.masks.finder import LONGEST_MATCH, Finder
-from gzattn.masks.layout import Links
-from gzattn.masks.methods.base import Method, Role
+from gzattn.masks.methods.base import Found, Method, Role
 
 # By the length of the match. Length 0 is an unused slot.
 PRIORS = np.array([-np.inf, *2 * np.log(np.arange(1, LONGEST_MATCH + 1) / 4)], np.float32)
@@ -25,19 +24,22 @@ class LinkMethod(Method):
         """float32, like `keys`: what a head that sees links alone adds to their scores."""
         return PRIORS.take(matches)
 
-    def follow(self, items: np.ndarray, role: Role) -> Links:
+    def skip(self, items: np.ndarray) -> None:
+        self.find(items)
+
+    def follow(self, items: np.ndarray, role: Role) -> Found:
         keys, matches = self.find(items)
         own, size = keys[:, :1], self.config.block_size
         if role.blocks:  # whose keys must not count again
             window = (own // size - np.int64(self.window)) * size
             unseen = (keys >= np.int64(self.config.sinks * size)) & (keys < window)
-            return keys, np.where(unseen, np.float32(0), np.float32(-np.inf))
+            return keys, np.where(unseen, np.float32(0), np.float32(-np.inf)), matches
         priors = self.priors(keys, matches)
         priors[:, 0] = 0
         # In a run of one item a link is the position itself, which then counts once, as that link.
         rows, columns = np.divmod(np.flatnonzero(keys == own), keys.shape[1])
         priors[rows[columns > 0], 0] = -np.inf
-        return keys, priors
+        return keys, priors, matches
 
 
 class LZ(LinkMethod, name="lz"):
