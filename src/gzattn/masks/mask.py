@@ -11,7 +11,7 @@ from gzattn._compile import eager, mark_sizes_dynamic, outside_transforms, pytre
 from gzattn.errors import GzattnError
 from gzattn.masks.config import MaskConfig
 from gzattn.masks.inputs import check_unrecorded
-from gzattn.masks.layout import TENSORS, Layout, _can_cache, grid, _sent
+from gzattn.masks.layout import TENSORS, Layout, _can_cache, _sent, grid
 from gzattn.masks.limits import MAX_BLOCK_SIZE, MAX_LENGTH, check_int
 from gzattn.masks.votes import NO_LINKS, LinkText, Votes, distances_of
 
