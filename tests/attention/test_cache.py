@@ -59,7 +59,9 @@ def test_any_pieces_selections_and_crops_equal_one_call(method, data):
     mask = {"window": small, "sinks": small, "top_k": small, "split_heads": st.booleans()}
     mask |= {"reach": st.sampled_from([0, 7]), "fade": st.sampled_from([0, 5])}
     heads = data.draw(st.sampled_from([(4, 4), (6, 2), (8, 4), (5, 1)]))
-    options = data.draw(st.sampled_from([{}, {}, {"summaries": True, "open_blocks": 1}]))
+    blocks = {"summaries": True, "open_blocks": 1}
+    clusters = {"summaries": True, "cluster_span": 12, "open_share": 0.4}
+    options = data.draw(st.sampled_from([{}, {}, blocks, clusters]))
     mask = data.draw(st.fixed_dictionaries(mask))
     own = Follower(method, data.draw(st.integers(1, 3)), *heads, options, scorer="hash", **mask)
     for _ in range(9):

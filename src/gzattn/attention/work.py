@@ -45,3 +45,10 @@ def record(call: Call) -> None:
         work += skipped * (1 if skipping.summaries else 0.5)
         work += skipped.clamp(max=skipping.open_blocks) * mask.block_size
     records.append(work * (positions < mask.lengths[:, None, None]))
+
+
+def record_dense(q: Tensor, length: int) -> None:
+    """For dense attention by other means, from the last queries of `length` positions."""
+    if (records := RECORDS.get()) is not None:
+        keys = torch.arange(length - q.shape[2], length, device="cpu") + 1.0
+        records.append(keys.expand(q.shape[:3]))

@@ -4,6 +4,7 @@ from gzattn.errors import import_extra
 
 import_extra("transformers", "gzattn.hf")
 
+from gzattn.hf import patches as patches  # noqa: E402
 from gzattn.hf.caches import PruningCache  # noqa: E402
 from gzattn.hf.switch import disable, enable  # noqa: E402
 

@@ -9,6 +9,7 @@ from transformers.cache_utils import CacheLayerMixin, DynamicLayer
 
 from gzattn.attention.cache.heads import new_store
 from gzattn.errors import GzattnError
+from gzattn.hf.stamps import Stamp
 
 _SPARE_POSITIONS = 64  # and an eighth of the length
 _MARK_FEATURES = 8
@@ -27,6 +28,7 @@ class GrowingLayer(DynamicLayer):
     """
 
     _room: tuple[Tensor, ...] = (Tensor(),) * 4  # the views that were handed out, and their stores
+    previous = Stamp()  # of the keys and values to which the last update appended
 
     def update(
         self, key_states: Tensor, value_states: Tensor, *args: Any, **kwargs: Any
@@ -37,6 +39,7 @@ class GrowingLayer(DynamicLayer):
             self.lazy_initialization(key_states, value_states)
         assert self.keys is not None and self.values is not None
         old, new = (self.keys, self.values), (key_states, value_states)
+        self.previous = Stamp(old)
         past, count = DynamicLayer.get_seq_length(self), key_states.shape[-2]
         # A backward pass needs its tensors unchanged, and `cat` knows what to make of a misfit.
         if torch.is_grad_enabled() or (past and list(map(_kind, old)) != list(map(_kind, new))):

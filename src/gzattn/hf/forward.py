@@ -4,7 +4,7 @@ import functools
 import itertools
 import weakref
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,15 +14,18 @@ from torch import Tensor
 from gzattn.attention.cache import Cache
 from gzattn.attention.cache.band import Band, CacheConfig
 from gzattn.attention.skipped import Skipping
+from gzattn.errors import warn
 from gzattn.hf import history, padding
 from gzattn.hf.caches import PruningCache
 from gzattn.hf.scores import TokenScorer
+from gzattn.hf.stamps import Stamp
 from gzattn.hf.support import unsupported
 from gzattn.masks.methods.base import ALL
 
 # A compiled graph can hold only a number for the pass that it runs in.
 PASSES: "weakref.WeakValueDictionary[int, ForwardPass]" = weakref.WeakValueDictionary()
 _TICKETS = itertools.count()
+_LONG = 2048  # positions; see `loses_much`
 
 
 @dataclass(frozen=True)
@@ -30,10 +33,18 @@ class Settings:
     scorer: TokenScorer
     backend: str
     skipping: Skipping | None
+    dense_start: int = 0
 
     @property
     def reads_ids(self) -> bool:
         return self.scorer.config.scored or self.scorer.config.method_class.linked
+
+
+class StockPass(NamedTuple):
+    """A call that ends within the dense start. It costs no more than one of the stock model."""
+
+    length: int  # cached and new positions
+    kept: tuple[int, ...]
 
 
 class ForwardPass:
@@ -53,8 +64,9 @@ class ForwardPass:
         self._layers = [] if cache is None else cache.layers
         self._pruning = cache if isinstance(cache, PruningCache) else None
         self._progress = history.Progress(settings.scorer.identity)
-        # By the number of heads: how the batch is cut, and the band of each sequence of each cut.
-        self.plans: dict[int, tuple[list[padding.Cut], list[Band]]] = {}
+        # By the numbers of heads and of queries: how the batch is cut, and each sequence's band.
+        self.plans: dict[tuple[int, int], tuple[list[padding.Cut], list[Band]]] = {}
+        self._kinds: dict[int, list[Any]] = {}  # by heads: rows of one kind share their calls
         if cache is not None:
             self._resume(cache)
         PASSES[number := next(_TICKETS)] = self
@@ -100,34 +112,44 @@ class ForwardPass:
             )
         if not self.plans:
             self._take_labels(given.copy())
-        if heads not in self.plans:
-            self.plans[heads] = self._plan(heads, q.shape[2])
-        cuts, bands = self.plans[heads]
-        key = self._summary_key(layer, k, v, bands) if self.settings.skipping else None
+        # A layer that reuses another's keys may be given only the last queries.
+        if (sizes := (heads, q.shape[2])) not in self.plans:
+            self.plans[sizes] = self._plan(*sizes)
+        cuts, bands = self.plans[sizes]
+        if self.settings.skipping:
+            layer = self._check_summaries(layer, k, v, bands)
         if k.shape[2] != (length := self._held.shape[1]):
             if not self._static or k.shape[2] < length:
                 raise history.uneven({k.shape[2], length})
             k, v = k[:, :, :length], v[:, :, :length]
 
         def run(n: int, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
-            return bands[n].attend_over(key, q, k, v, bands[n].masks()[0], scale, cap)
+            return bands[n].attend_over(layer, q, k, v, scale, cap)
 
         return padding.attend(q, k, v, cuts, run).contiguous()
 
-    def _summary_key(self, layer: int, k: Tensor, v: Tensor, bands: list[Band]) -> int | None:
-        """Where the bands keep this layer's summaries. Any that may be stale are dropped."""
-        cached = self._layers[layer] if 0 <= layer < len(self._layers) else None
-        key = layer if history.holds(cached, k, v) else None
-        if key is None or not self._progress.only_appended(layer, cached):
-            for band in bands:
-                band.summaries.pop(key, None)
-        return key
+    def _check_summaries(self, layer: int, k: Tensor, v: Tensor, bands: list[Band]) -> int:
+        """Drops those that may be stale. Gives the layer under which they are kept."""
+        progress, owner = self._progress, history.owner(self._layers, layer, k, v)
+        expected = self._past and layer in progress.seen
+        if owner is None:  # the model has yet to make its cache, or it derives these from it
+            progress.seen[layer] = Stamp((k, v))
+        elif progress.only_appended(layer := owner, self._layers[owner]):
+            return layer
+        for band in bands:
+            band.summaries.pop(layer, None)
+        if expected and self.settings.skipping and self.settings.skipping.clustered:
+            warn(
+                "the cache does not simply append to the keys that attention gets, so they are "
+                "clustered anew at each step, which is slow: use a plain or a static cache"
+            )
+        return layer
 
     def _take_labels(self, labels: np.ndarray) -> None:
         if self._ids is not None and self._ids.shape != labels.shape:
             raise unsupported("a model that attends to positions other than its input tokens")
         earlier = self._progress.labels
-        if earlier is not None and not np.array_equal(earlier, labels[:, : self._past]):
+        if earlier.size and not np.array_equal(earlier, labels[:, : self._past]):
             self._progress = self._progress.restarted()
         self._progress.labels = self._labels = self._held = labels
         places = None if self._pruning is None else self._pruning.places(labels.shape[1])
@@ -136,28 +158,31 @@ class ForwardPass:
             self._held = np.take_along_axis(labels, self._columns, 1)
 
     def _plan(self, heads: int, queries: int) -> tuple[list[padding.Cut], list[Band]]:
+        if heads not in self._kinds:
+            self._advance(heads)
+        cuts = padding.cut(self._held, queries, self._kinds[heads])
+        return cuts, self._progress.caches[heads]._bands
+
+    def _advance(self, heads: int) -> None:
         """Extends the gzattn.Cache, which has a row for each sequence, by the new tokens."""
-        progress, labels = self._progress, self._labels
+        progress, labels, settings = self._progress, self._labels, self.settings
         cache = progress.caches.get(heads)
         earlier = [id(band) for band in cache._bands for _ in band.streams] if cache else None
-        kinds = zip(
-            map(bytes, labels), map(bytes, self._held), earlier or [0] * len(labels), strict=True
-        )
-        cuts = padding.cut(self._held, queries, list(kinds))
+        rows = map(bytes, labels), map(bytes, self._held), earlier or [0] * len(labels)
+        self._kinds[heads] = list(zip(*rows, strict=True))
+        cuts = padding.cut(self._held, 1, self._kinds[heads])
         if cache is None:
-            score = functools.partial(
-                self.settings.scorer.score, known=progress.earlier_scores, found=progress.scores
-            )
-            config = CacheConfig(self._config, score, self.settings.backend, self.settings.skipping)
-            cache = progress.caches[heads] = Cache._of(config._replace(holds_keys=False), heads)
+            known, found = progress.earlier_scores, progress.scores
+            score = functools.partial(settings.scorer.score, known=known, found=found)
+            config = CacheConfig(self._config, score, settings.backend, settings.skipping)
+            config = config._replace(holds_keys=False, dense_start=settings.dense_start)
+            cache = progress.caches[heads] = Cache._of(config, heads)
             if self._past:
                 self._extend(cache, cuts, slice(self._past))
         self._extend(cache, cuts, slice(self._past, None))
         if self._columns is not None:
             for own, band in zip(cuts, cache._bands, strict=True):
-                held = np.stack([self._held_blocks(row) for row in range(len(labels))[own.rows]])
-                band.hold(held)
-        return cuts, cache._bands
+                band.hold(np.stack(list(map(self._held_blocks, range(len(labels))[own.rows]))))
 
     def _extend(self, cache: Cache, cuts: list[padding.Cut], columns: slice) -> None:
         rows: list[np.ndarray] = []
@@ -177,6 +202,19 @@ class ForwardPass:
             return np.arange(-(-len(real) // size))
         return real.searchsorted(self._columns[row, self._held[row] > 0][::size]) // size
 
+    def loses_much(self) -> bool:
+        """Whether settings like these were measured to lose a model's answers at this length."""
+        skipping, size = self.settings.skipping, self._config.block_size
+        band = max(self._bands(), key=lambda band: band.length)
+        short = band.length <= max(_LONG, self.settings.dense_start)
+        if short or (skipping and skipping.clustered):
+            return False
+        listed = band.streams[0].attended((band.length - 1) // size, ALL)
+        return (len(listed) + (skipping.open_blocks if skipping else 0)) * size < band.length / 2
+
+    def _bands(self) -> list[Band]:
+        return next(iter(self.plans.values()))[1]
+
     def finish(self, cache: transformers.Cache | None) -> None:
         length = self._labels.shape[1]
         # Checkpointed layers leave the cache untouched.
@@ -186,10 +224,11 @@ class ForwardPass:
             history.remember(cache, self._past, self._ids)
         size = self._config.block_size
         if isinstance(cache, PruningCache) and self._past // size < length // size:
-            streams = [x for band in next(iter(self.plans.values()))[1] for x in band.streams]
+            streams = [x for band in self._bands() for x in band.streams]
             needed = [stream.needed(stream.length // size, ALL) for stream in streams]
             spare = list(map(self._spare, itertools.count(), needed))
-            if count := min(map(len, spare)) // size * size:  # the rows must stay equally long
+            count = min(map(len, spare)) // size * size  # the rows must stay equally long
+            if count and min(stream.length for stream in streams) >= self.settings.dense_start:
                 kept = [np.delete(np.arange(self._held.shape[1]), own[:count]) for own in spare]
                 cache.keep(torch.from_numpy(np.stack(kept)), length)
         history.leave(cache, self._progress)

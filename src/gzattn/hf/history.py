@@ -2,11 +2,14 @@
 
 The token ids are stored as one more cache layer, so whatever reorders, repeats, crops or copies the
 whole cache does the same to them. All else is `Progress`, which can be derived again. It counts
-only while the cache's tensors are the very ones that the last call left, unchanged.
+only while the cache's tensors are the very ones that the last call left, unchanged, or that
+the cache's own methods made of those.
 """
 
+import contextlib
+import itertools
 import uuid
-import weakref
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,15 +19,14 @@ from torch import Tensor
 from transformers.cache_utils import Cache, CacheLayerMixin, DynamicLayer, StaticLayer
 
 import gzattn
-from gzattn._compile import base, mark_static_address, version
+from gzattn._compile import mark_static_address
 from gzattn.errors import GzattnError
 from gzattn.hf.caches import GrowingLayer, PruningCache, PruningLayer, marks_of
 from gzattn.hf.scores import Scores
+from gzattn.hf.stamps import Stamp
 
 _MARK_TOLERANCE = 0.1  # a cast to a narrower type is no other token
 _PROGRESS = "gzattn_progress"
-
-Stamps = list[tuple[weakref.ref, int]]  # tensors, each with its count of changes
 
 
 class TokenLayer(GrowingLayer):
@@ -48,45 +50,39 @@ class Progress:
     earlier_scores: Scores = field(default_factory=dict)
     scores: Scores = field(default_factory=dict)
     caches: dict[int, gzattn.Cache] = field(default_factory=dict)  # by the number of heads
-    stores: dict[int, Stamps] = field(default_factory=dict)  # by layer, as its summaries saw them
-    labels: np.ndarray | None = None
-    stamps: Stamps | None = None
+    seen: dict[int, Stamp] = field(default_factory=dict)  # by layer, when it was last summarised
+    labels: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    stamp: Stamp | None = None  # of all layers, as the last call left them
 
     def restarted(self) -> "Progress":
         return Progress(self.settings, self.scores or self.earlier_scores)
 
     def only_appended(self, number: int, layer: Any) -> bool:
         """Whether one append is all that changed the layer. A hook may rewrite it within a call."""
-        stores = [base(x) for x in (layer.keys, layer.values)]
-        if any(map(Tensor.is_inference, stores)):
-            return False
-        stamps, self.stores[number] = self.stores.get(number, []), _stamped(stores)
-        return _fit(stamps, stores, changes=1)
+        seen, tensors = self.seen.get(number, Stamp()), _tensors([layer])
+        self.seen[number] = Stamp(tensors)
+        appended = isinstance(layer, GrowingLayer) and seen.equals(layer.previous)
+        return appended or seen.fits(tensors, writes=int(type(layer) is StaticLayer))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Progress, (self.settings, self.scores or self.earlier_scores)
 
 
-def holds(layer: Any, k: Tensor, v: Tensor) -> bool:
-    """Whether both are the cache layer's own, and not what a model makes of them."""
-    if type(layer) not in _PLAIN or layer.keys is None:
-        return False
-    return (_place(k), _place(v)) == (_place(layer.keys), _place(layer.values))
+def owner(layers: list[Any], number: int, k: Tensor, v: Tensor) -> int | None:
+    """The cache layer that holds these very keys and values, which may be an earlier layer's."""
+    for own in itertools.chain([number] * (0 <= number < len(layers)), range(len(layers))):
+        layer = layers[own]
+        if type(layer) in _PLAIN and _same(k, layer.keys) and _same(v, layer.values):
+            return own
+    return None
+
+
+def _same(x: Tensor, held: Tensor | None) -> bool:
+    return x is held or (held is not None and _place(x) == _place(held))
 
 
 def _place(x: Tensor) -> tuple[object, ...]:
     return x.data_ptr(), x.shape, x.stride()
-
-
-def _stamped(tensors: list[Tensor]) -> Stamps:
-    return [(weakref.ref(x), version(x)) for x in tensors]
-
-
-def _fit(stamps: Stamps, tensors: list[Tensor], changes: int = 0) -> bool:
-    return len(stamps) == len(tensors) and all(
-        x is seen() and version(x) <= count + changes
-        for x, (seen, count) in zip(tensors, stamps, strict=True)
-    )
 
 
 def find_cache(*values: object) -> Cache | None:
@@ -130,7 +126,7 @@ def resume(cache: Cache, past: int, settings: uuid.UUID, needs_ids: bool) -> Pro
     if not _untouched(progress, layers, past):
         _check(cache, layers, past, needs_ids)
         progress = progress.restarted()
-    progress.stamps = None  # until the call has succeeded
+    progress.stamp = None  # until the call has succeeded
     for layer in layers:
         if type(layer) is DynamicLayer and not cache.offloading:
             layer.__class__ = GrowingLayer  # in place, for whoever holds the layer
@@ -138,12 +134,10 @@ def resume(cache: Cache, past: int, settings: uuid.UUID, needs_ids: bool) -> Pro
 
 
 def _untouched(progress: Progress, layers: list[Any], past: int) -> bool:
-    tensors, stamps = _tensors(layers), progress.stamps
     return (
-        stamps is not None
-        and progress.labels is not None
+        progress.stamp is not None
         and progress.labels.shape[1] == past
-        and _fit(stamps, tensors)
+        and progress.stamp.fits(_tensors(layers))
         and all(layer.get_seq_length() == past for layer in layers if type(layer) is StaticLayer)
     )
 
@@ -236,19 +230,47 @@ def remember(cache: Cache, past: int, ids: np.ndarray) -> None:
         tokens.update(torch.tensor(ids[:, None, past:, None], device=marks.device), marks)
 
 
-def leave(cache: Cache, progress: Progress) -> None:
+def _unchanged(cache: Cache, progress: Progress) -> list[int]:
+    """The layers whose summaries are up to date."""
+    layers = dict(enumerate(cache.layers))
+    plain = (n for n in progress.seen if type(layers.get(n)) in _PLAIN)
+    return [n for n in plain if progress.seen[n].fits(_tensors([layers[n]]))]
+
+
+def leave(cache: Cache, progress: Progress, summarised: list[int] | None = None) -> None:
+    """Vouches for the cache as it is now, and for the summaries of the `summarised` layers."""
     layers = _full_layers(cache)
-    for layer in layers:
-        if type(layer) is not StaticLayer or layer.keys is None or layer.values is None:
-            continue
-        if layer.keys.is_inference():
+    plain = all(type(layer) in _PLAIN for layer in layers)
+    if plain and any(map(Tensor.is_inference, _tensors(layers))):
+        summarised = _unchanged(cache, progress) if summarised is None else summarised
+        for layer in (layer for layer in layers if layer.keys is not None):
             with torch.inference_mode(False):  # tensors made in that mode count no changes
                 layer.keys, layer.values = layer.keys.clone(), layer.values.clone()
-            for x in (layer.keys, layer.values):
+            for x in _tensors([layer] * (type(layer) is StaticLayer)):
                 mark_static_address(x)
-    tensors = _tensors(layers)
-    if all(type(layer) in _PLAIN for layer in layers) and not any(
-        map(Tensor.is_inference, tensors)
-    ):
-        progress.stamps = _stamped(tensors)
+    if summarised is not None:
+        progress.seen = {n: Stamp(_tensors([cache.layers[n]])) for n in summarised}
+    progress.stamp = Stamp(_tensors(layers)) if plain else None
     vars(cache)[_PROGRESS] = progress
+
+
+@contextlib.contextmanager
+def following(cache: Cache, select: Callable[[Tensor], Tensor]) -> Iterator[None]:
+    """Around a crop or a choice of rows, which `select` makes among their numbers.
+
+    Beams and speculative decoding do that at every step, so what is derived follows the keys.
+    """
+    progress: Progress | None = vars(cache).get(_PROGRESS)
+    if progress is None or not _untouched(progress, _full_layers(cache), cached_length(cache)):
+        yield
+        return
+    summarised = _unchanged(cache, progress)
+    with torch.inference_mode(False), torch.no_grad():  # so that the new tensors count changes
+        yield
+    rows = select(torch.arange(len(progress.labels), device="cpu")).numpy()
+    if rows.ndim == 1 and len(rows):
+        progress.labels = progress.labels[rows, : cached_length(cache)]
+        for own in progress.caches.values():
+            own.select(rows)
+            own.crop(np.count_nonzero(progress.labels, axis=1))
+        leave(cache, progress, summarised)

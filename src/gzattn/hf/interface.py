@@ -14,9 +14,10 @@ from torch import Tensor
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 from transformers.masking_utils import causal_mask_function, eager_mask, sdpa_mask
 
+from gzattn.attention import work
 from gzattn.errors import GzattnError
-from gzattn.hf import padding
-from gzattn.hf.forward import PASSES, ForwardPass
+from gzattn.hf import padding, stored
+from gzattn.hf.forward import PASSES, ForwardPass, StockPass
 from gzattn.hf.support import (
     LABEL_DTYPE,
     Labels,
@@ -34,7 +35,10 @@ NAME, EAGER_NAME = NAMES = ("gzattn", "gzattn_eager")
 @torch.compiler.disable
 def make_mask(**arguments: Any) -> Tensor | None:
     config, local = arguments.get("config"), arguments.get("local_size") is not None
-    if local and config is not None and kept_layers(config):
+    short = int(arguments["q_offset"]) + arguments["q_length"] <= stored.stock_length(config)
+    # A multimodal wrapper writes a window as an overlay. A switched layer refuses such a mask.
+    windowed = (local or arguments.get("use_vmap")) and config is not None and kept_layers(config)
+    if config is not None and (short or windowed):
         return (eager_mask if config._attn_implementation == EAGER_NAME else sdpa_mask)(**arguments)
     if local or arguments["kv_offset"]:
         # Some models build this mask without using it, so only a layer that gets it refuses.
@@ -91,7 +95,7 @@ def attend(
     value: Tensor,
     attention_mask: Tensor,
     scaling: float | None = None,
-    gzattn_pass: ForwardPass | None = None,
+    gzattn_pass: ForwardPass | StockPass | None = None,
     **options: Any,
 ) -> tuple[Tensor, Tensor | None]:
     if gzattn_pass is None:
@@ -102,6 +106,13 @@ def attend(
         )
     inputs = (query, key, value)
     if not isinstance(attention_mask, Labels) and _number(module) in gzattn_pass.kept:
+        return _own_attention(module)(module, *inputs, attention_mask, scaling=scaling, **options)
+    if isinstance(gzattn_pass, StockPass):
+        check_layer_call(module, options)
+        if isinstance(attention_mask, Labels):
+            raise unsupported("a model that attends to positions other than its input tokens")
+        if not torch.compiler.is_compiling():
+            work.record_dense(query, gzattn_pass.length)
         return _own_attention(module)(module, *inputs, attention_mask, scaling=scaling, **options)
     labels, cap = check_labels(attention_mask), float(options.get("softcap") or 0)
     check_layer_call(module, options)

@@ -88,13 +88,16 @@ def check_model_call(decoder: PreTrainedModel, arguments: dict[str, Any]) -> Non
         )
     if arguments.get("is_causal") is False:
         raise unsupported("non-causal attention")
+    if arguments.get("cu_seq_lens_q") is not None:
+        _check_packing(decoder, arguments)
+
+
+def check_mask_argument(arguments: dict[str, Any]) -> None:
     mask = arguments.get("attention_mask")
     if isinstance(mask, dict):
         mask = mask.get(_FULL[0])
     if len(getattr(mask, "shape", ())) == 4:
         check_labels(mask)
-    if arguments.get("cu_seq_lens_q") is not None:
-        _check_packing(decoder, arguments)
 
 
 def _check_packing(decoder: PreTrainedModel, arguments: dict[str, Any]) -> None:

@@ -1,51 +1,74 @@
-"""Switching a model's attention on and off, and the hooks around its forward pass."""
+"""Switching a model's attention on and off."""
 
 import copy
-import inspect
+from contextvars import ContextVar
 from typing import Any
 
+import numpy as np
 import torch
 from transformers import (
     AttentionInterface,
     AttentionMaskInterface,
+    AutoTokenizer,
     PreTrainedConfig,
     PreTrainedModel,
     PreTrainedTokenizerBase,
 )
 
-from gzattn._compile import recorder, refuse
 from gzattn.attention.backend import find as find_backend
 from gzattn.attention.skipped import check_options
 from gzattn.errors import GzattnError, warn
-from gzattn.hf import history, interface
-from gzattn.hf.caches import PruningCache
-from gzattn.hf.forward import ForwardPass, Settings
+from gzattn.hf import interface, stored
+from gzattn.hf.forward import Settings
+from gzattn.hf.hooks import Hooks
 from gzattn.hf.interface import EAGER_NAME, NAME, NAMES
 from gzattn.hf.scores import TokenScorer
-from gzattn.hf.support import check_model, check_model_call, kept_layers, layer_kinds, unsupported
+from gzattn.hf.support import check_model, kept_layers, layer_kinds, unsupported
 from gzattn.hf.vocabulary import token_bytes
-from gzattn.masks import MaskConfig
+from gzattn.masks import METHODS, MaskConfig
 from gzattn.masks.config import config_from_keywords
+from gzattn.masks.limits import MAX_LENGTH, check_int
 from gzattn.masks.scorers import Scorer
 
 for _name in NAMES:
     AttentionInterface.register(_name, interface.attend)
     AttentionMaskInterface.register(_name, interface.make_mask)
 
-_OPENED_WITH_LINKS = 4
+_Hooks = Hooks  # the name under which earlier releases pickled it
+SWITCHING = ContextVar("gzattn_switching", default=False)  # while we set the attention's name
+
 _DEFAULTS = MaskConfig("gzip-topk", 32, top_k=4, sinks=1, split_heads=False, min_match=1)
+# What None stands for among the keywords of `enable`.
+_PLAIN: dict[str, Any] = {
+    "sinks": 1,
+    "summaries": False,
+    "open_blocks": 0,
+    "cluster_span": 0,
+    "open_share": 0.0,
+    "dense_start": 0,
+}
+_WITH_LINKS: dict[str, Any] = _PLAIN | {"summaries": True, "open_blocks": 4}
+# Clusters always see the first tokens, so they need no sink block.
+AUTO, _AUTO_MASK = "auto", "local"
+_AUTO: dict[str, Any] = _PLAIN | {
+    "sinks": 0,
+    "summaries": True,
+    "cluster_span": 512,
+    "open_share": 0.025,
+    "dense_start": 2048,
+}
 
 
 def enable(
     model: torch.nn.Module,
-    tokenizer: PreTrainedTokenizerBase,
+    tokenizer: PreTrainedTokenizerBase | None = None,
     method: str = _DEFAULTS.method,
     *,
     block_size: int = _DEFAULTS.block_size,
     window: int = MaskConfig.window,
     scorer: str | Scorer = MaskConfig.scorer,
     top_k: int = _DEFAULTS.top_k,
-    sinks: int = _DEFAULTS.sinks,
+    sinks: int | None = None,
     split_heads: bool = _DEFAULTS.split_heads,
     seed: int = MaskConfig.mask_seed,
     backend: str = "auto",
@@ -54,26 +77,43 @@ def enable(
     reach: int = MaskConfig.reach,
     summaries: bool | None = None,
     open_blocks: int | None = None,
+    cluster_span: int | None = None,
+    open_share: float | None = None,
+    dense_start: int | None = None,
     **settings: Any,
 ) -> list[int]:
     """Switch a causal language model to sparse attention, in place. Gives the layers switched.
 
-    The settings are those of `gzattn.build_mask`, but a block is `block_size` tokens, and its score
-    is the compressed size of their bytes over the number of bytes. The defaults suit a model that
-    was trained with dense attention. Calling again replaces the settings.
+    Calling again replaces the settings, and `save_pretrained` stores them.
 
-    `summaries` and `open_blocks` are those of `gzattn.attention`. They default to True and 4 under
-    `lz`, and are off under the methods without links.
+    Args:
+        model: a decoder from transformers, or a model that holds one.
+        tokenizer: needed only by the methods that score blocks, such as `gzip-topk`.
+        method: "auto" is the one to use: a local window, and clusters of all earlier keys. Its
+            settings may improve between releases. Any method of `gzattn.build_mask` serves too.
+        block_size, window, scorer, top_k, split_heads, seed, links, min_match, reach, settings: as
+            in `gzattn.build_mask`, but a block is made of tokens, and its score is the compressed
+            size of their bytes over the number of bytes.
+        sinks: first blocks that every query sees; by default 1, and 0 under `auto`.
+        backend: as in `gzattn.attention`.
+        summaries, open_blocks, cluster_span, open_share: as in `gzattn.attention`. `auto` has its
+            own, and a smaller `open_share` makes it better and slower. `lz` has summaries and opens
+            4 blocks. The other methods have none.
+        dense_start: how many first positions attend exactly densely; 2,048 under `auto`, else 0.
     """
-    config = config_from_keywords(MaskConfig.among(locals()) | {"seed": seed} | settings, _DEFAULTS)
-    config.start()  # refuses a method that has no mask
+    given = dict(locals())
+    mask_method = _AUTO_MASK if method == AUTO else MaskConfig(method).start().name
+    defaults = _AUTO if method == AUTO else _WITH_LINKS if METHODS[method].linked else _PLAIN
+    own = {name: value if given[name] is None else given[name] for name, value in defaults.items()}
+    of_mask = MaskConfig.among(given | own) | {"method": mask_method, "seed": seed} | settings
+    config = config_from_keywords(of_mask, _DEFAULTS)
     find_backend(backend)
-    linked = config.method_class.linked
+    check_int("dense_start", own["dense_start"], 0, MAX_LENGTH)
     skipping = check_options(
-        linked if summaries is None else summaries,
-        linked * _OPENED_WITH_LINKS if open_blocks is None else open_blocks,
-        backend,
+        own["summaries"], own["open_blocks"], backend, own["cluster_span"], own["open_share"]
     )
+    if skipping:
+        skipping.check_block_size(config.block_size)
     decoder = _decoder(model)
     check_model(decoder)
     kinds, kept = layer_kinds(decoder.config), kept_layers(decoder.config)
@@ -96,26 +136,60 @@ def enable(
     _unshare_config(model)
     stock = decoder.config._attn_implementation
     name = EAGER_NAME if kept and (stock == "eager" or capped) else NAME
-    decoder.set_attn_implementation(name)
-    if decoder.config._attn_implementation != name:
-        raise unsupported(f"{type(decoder).__name__}, which does not use AttentionInterface")
-    for own in _layer_configs(decoder):
-        own._attn_implementation_internal = name
-    vars(decoder)[_Hooks.ATTRIBUTE] = _Hooks(
-        decoder, Settings(token_scorer, backend, skipping), stock
+    _set_name(decoder, name)
+    wrappers = [x for x in _models(model) if decoder in x.modules() and x.config.sub_configs]
+    hooks = vars(decoder)[Hooks.ATTRIBUTE] = Hooks(
+        decoder, wrappers, Settings(token_scorer, backend, skipping, own["dense_start"]), stock
     )
+    keywords = {"seed": config.mask_seed} | own | config.flat() | {"backend": backend}
+    del keywords["mask_seed"]
+    keywords = {name: x.item() if isinstance(x, np.generic) else x for name, x in keywords.items()}
+    hooks.keywords = keywords | {"method": method}
+    stored.write(decoder.config, keywords)
     return switched
+
+
+def settings_of(model: torch.nn.Module) -> dict[str, Any] | None:
+    """The keywords that make `enable` do again what it did, or None if it is not in force."""
+    decoder = _decoder(model)
+    hooks = vars(decoder).get(Hooks.ATTRIBUTE)
+    if not (hooks and hooks.keywords and decoder.config._attn_implementation in NAMES):
+        return None
+    return dict(hooks.keywords)
+
+
+def restore(model: PreTrainedModel) -> None:
+    """Serves a request for the attention named gzattn, with the stored settings or else `auto`."""
+    decoder = _decoder(model)
+    if Hooks.ATTRIBUTE in vars(decoder):  # it was switched before, and keeps those settings
+        return _set_name(decoder, NAME)
+    # The request has reached every part, a vision tower too, and `enable` starts from stock.
+    for part in _models(model):
+        if part.config._attn_implementation in NAMES:
+            part.config._attn_implementation_internal = part.get_correct_attn_implementation(None)
+    keywords = stored.read(decoder.config) or {"method": AUTO}
+    tokenizer = None
+    if keywords["method"] != AUTO and MaskConfig(keywords["method"]).scored:
+        try:
+            tokenizer = AutoTokenizer.from_pretrained(model.name_or_path)
+        except (OSError, ValueError) as error:
+            raise GzattnError(
+                f"the stored method {keywords['method']} needs the tokenizer, which does not load "
+                f"from {model.name_or_path!r}: save it there, or pass it to gzattn.hf.enable"
+            ) from error
+    enable(model, tokenizer, **keywords)
 
 
 def disable(model: torch.nn.Module) -> None:
     """Give the model back the attention that it had before `enable`. Harmless if not enabled."""
     decoder = _decoder(model)
-    hooks = vars(decoder).pop(_Hooks.ATTRIBUTE, None)
+    hooks = vars(decoder).pop(Hooks.ATTRIBUTE, None)
     for handle in hooks.handles if hooks else ():
         handle.remove()
     configs = [decoder.config, *_layer_configs(decoder)]
     if not hooks and any(config._attn_implementation in NAMES for config in configs):
         _unshare_config(model)  # an enabled model has its own, which its outer parts must keep too
+    stored.remove(decoder.config)
     if decoder.config._attn_implementation in NAMES:
         stock = hooks.stock if hooks else None  # a model built from an enabled config has none
         decoder.set_attn_implementation(stock or decoder.get_correct_attn_implementation(None))
@@ -124,10 +198,26 @@ def disable(model: torch.nn.Module) -> None:
             own._attn_implementation_internal = decoder.config._attn_implementation
 
 
-def _decoder(model: torch.nn.Module) -> PreTrainedModel:
-    """The innermost model that holds the token embeddings: every head calls it with the ids."""
+def _set_name(decoder: PreTrainedModel, name: str) -> None:
+    token = SWITCHING.set(True)
+    try:
+        decoder.set_attn_implementation(name)
+    finally:
+        SWITCHING.reset(token)
+    if decoder.config._attn_implementation != name:
+        raise unsupported(f"{type(decoder).__name__}, which does not use AttentionInterface")
+    for own in _layer_configs(decoder):
+        own._attn_implementation_internal = name
+
+
+def _models(model: torch.nn.Module) -> list[PreTrainedModel]:
     modules = model.modules() if isinstance(model, torch.nn.Module) else ()
-    models = [module for module in modules if isinstance(module, PreTrainedModel)]
+    return [module for module in modules if isinstance(module, PreTrainedModel)]
+
+
+def _decoder(model: torch.nn.Module) -> PreTrainedModel:
+    """The innermost model that holds the token embeddings."""
+    models = _models(model)
     if not models:
         raise GzattnError(
             f"model must be a transformers model, not {type(model).__name__}: "
@@ -151,67 +241,3 @@ def _layer_configs(decoder: PreTrainedModel) -> list[PreTrainedConfig]:
     """A copied layer has a config of its own, and looks there for its attention."""
     held = (vars(m) for m in decoder.modules() if {"layer_idx", "is_causal"} & vars(m).keys())
     return [own["config"] for own in held if isinstance(own.get("config"), PreTrainedConfig)]
-
-
-class _Hooks:
-    """Holds settings only. Its hooks are bound methods, so they follow a copy of the model."""
-
-    ATTRIBUTE = "_gzattn_hooks"
-
-    def __init__(self, decoder: PreTrainedModel, settings: Settings, stock: str | None) -> None:
-        self.settings, self.stock = settings, stock
-        self.parameters = list(inspect.signature(decoder.forward).parameters)
-        self.handles = [
-            decoder.register_forward_pre_hook(self.before, with_kwargs=True),
-            decoder.register_forward_hook(self.after, with_kwargs=True, always_call=True),
-        ]
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A model that the first release pickled has two settings, side by side."""
-        if "settings" not in state:
-            state["settings"] = Settings(state.pop("scorer"), state.pop("backend"), None)
-        vars(self).update(state)
-
-    def before(
-        self, decoder: PreTrainedModel, args: tuple, kwargs: dict[str, Any]
-    ) -> tuple[tuple, dict[str, Any]] | None:
-        if decoder.config._attn_implementation not in NAMES:  # changed by set_attn_implementation
-            return None
-        if by := recorder():
-            refuse(
-                f"{by} cannot record a model under gzattn.hf.enable, whose masks are built in "
-                "Python for each input: call gzattn.hf.disable, or use plain torch.compile"
-            )
-        return args, kwargs | {"gzattn_pass": self._begin(decoder, args, kwargs)}
-
-    @torch.compiler.disable
-    def _begin(self, decoder: PreTrainedModel, args: tuple, kwargs: dict[str, Any]) -> ForwardPass:
-        arguments = dict(zip(self.parameters, args, strict=False)) | kwargs
-        check_model_call(decoder, arguments)
-        ids = None
-        if self.settings.reads_ids:
-            if (ids := arguments.get("input_ids")) is None:
-                raise unsupported(
-                    "inputs_embeds without input_ids, as in prompt tuning, under "
-                    f"{self.settings.scorer.config.method}, which reads token ids",
-                    'pass input_ids, or choose a method such as "local" with summaries=True',
-                )
-            ids = ids.reshape(-1, ids.shape[-1]).long()
-        cache = history.find_cache(*arguments.values())
-        return ForwardPass(self.settings, kept_layers(decoder.config), ids, cache)
-
-    @torch.compiler.disable
-    def after(
-        self, decoder: PreTrainedModel, args: tuple, kwargs: dict[str, Any], output: Any
-    ) -> None:
-        """Without `output` the call has failed."""
-        results = output.values() if isinstance(output, dict) else output or ()
-        cache = history.find_cache(*args, *kwargs.values(), *results)
-        if isinstance(cache, PruningCache):
-            cache.in_use = False
-        forward_pass = kwargs.get("gzattn_pass")
-        if forward_pass is None or output is None:
-            return
-        if not forward_pass.plans:
-            raise unsupported(f"{type(decoder).__name__}, whose layers never called its attention")
-        forward_pass.finish(cache)

@@ -22,12 +22,12 @@ _INVISIBLE = [*range(0x21), *range(0x7F, 0xA1), 0xAD]
 _TO_LATIN1 = dict(enumerate(_INVISIBLE, 0x100))
 
 
-def token_bytes(tokenizer: PreTrainedTokenizerBase) -> dict[int, bytes]:
+def token_bytes(tokenizer: PreTrainedTokenizerBase | None) -> dict[int, bytes]:
     """By token id. Special and added tokens stand for their own text."""
     if not isinstance(tokenizer, PreTrainedTokenizerBase):
         raise GzattnError(
             f"tokenizer must be a transformers tokenizer, not {type(tokenizer).__name__}: "
-            "load the model's own with AutoTokenizer.from_pretrained"
+            'load the model\'s own with AutoTokenizer.from_pretrained, or pass method="auto"'
         )
     vocabulary = tokenizer.get_vocab()
     added = tokenizer.get_added_vocab()

@@ -175,3 +175,14 @@ def test_command_mistakes(cli, tmp_path):
 def test_a_prompt_may_look_like_a_flag(prompt, cli, make_model, monkeypatch):
     monkeypatch.setattr("gzattn.lm.training.load", lambda run, **_: make_model())
     assert cli("generate", "run", "--prompt", prompt, "--max-bytes", 0) == (0, prompt + "\n", "")
+
+
+@pytest.mark.parametrize(
+    ("settings", "length", "warns"),
+    [({}, 257, True), ({}, 256, False), ({"fade": 64}, 900, False), ({"reach": 99}, 900, False)],
+)
+def test_very_long_texts_need_fading(make_model, recwarn, settings, length, warns):
+    model = make_model(method="lz", seq_len=64, **settings)
+    model(torch.tensor([list(prose(length))]))
+    model.generate(prose(length), max_bytes=1)
+    assert {"set fade to 64" in str(x.message) for x in recwarn} == ({True} if warns else set())

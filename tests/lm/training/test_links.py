@@ -182,7 +182,8 @@ def test_a_long_prompt_file_is_read_whole(cli, linked, tmp_path):
     model, ids = gzattn.load(linked), list(text + b"the ")
     for _ in range(5):
         ids.append(int(model(torch.tensor([ids]))[0, -1].argmax()))
-    assert (status, out, err) == (0, bytes(ids[5000:]).decode() + "\n", "")
+    assert (status, out) == (0, bytes(ids[5000:]).decode() + "\n")
+    assert err.count("\n") == 1 and "--fade 96" in err
     assert "nowhere" in cli("generate", linked, "--prompt-file", tmp_path / "nowhere")[2]
 
 

@@ -11,9 +11,10 @@ from torch import Tensor
 from gzattn import _native
 from gzattn.attention import api
 from gzattn.attention.cache.heads import HeadGroup
-from gzattn.attention.skipped import Means, Skipping
+from gzattn.attention.clusters import Clusters
+from gzattn.attention.skipped import Skipping
 from gzattn.masks import Mask, MaskConfig
-from gzattn.masks.build import mask_from_documents, score_items
+from gzattn.masks.build import mask_from_documents, mask_from_scores, score_items
 from gzattn.masks.stream import BlockScorer, MaskStream, StepMask
 
 
@@ -25,6 +26,7 @@ class CacheConfig(NamedTuple):
     rewind: int = 0  # positions before a step to which `crop` can always go back
     total: int = 0  # the final length if it is known, which limits the spare room
     holds_keys: bool = True  # else the caller has them all, and uses `Band.attend_over`
+    dense_start: int = 0  # the first positions that attend densely there
 
     @classmethod
     def of(cls, mask: MaskConfig, **options: Any) -> "CacheConfig":
@@ -38,7 +40,7 @@ class Band:
         self.streams = [MaskStream(config.mask, config.score) for _ in range(rows)]
         self.queries = 0  # of the current step
         self.earliest = 0  # the least length to which it can be cropped
-        self.summaries: dict[Any, Means] = {}  # by layer
+        self.summaries: dict[int, Clusters] = {}  # by layer
         self._frees = config.holds_keys and not config.skipping  # which may read any key
         # Heads of different roles need different blocks, so each role has stores of its own.
         roles = config.mask.start().roles(heads)
@@ -47,7 +49,7 @@ class Band:
         for first, stop in zip(firsts, [*firsts[1:], heads], strict=True):
             mask = StepMask(config.mask, roles[first:stop], rows, regular=bool(config.skipping))
             self.groups.append(HeadGroup(range(first, stop), mask, config.mask.block_size))
-        self._masks: list[Mask] = []
+        self._masks: dict[int, list[Mask]] = {}  # by the number of queries
         self._fused: Any = None
         self._fused_length = 0  # for which that is up to date
         self._fused_arrays: list[list[np.ndarray]] = []
@@ -60,7 +62,7 @@ class Band:
         config, past = self.config, self.length
         for stream, items in zip(self.streams, rows, strict=True):
             stream.extend(items)
-        self.queries, self._masks = len(rows[0]), []
+        self.queries, self._masks = len(rows[0]), {}
         size = config.mask.block_size
         oldest = max(past - config.rewind, self.earliest) // size if self._frees else 0
         for group in self.groups if config.holds_keys else ():
@@ -74,18 +76,19 @@ class Band:
         every = -(-self.length // self.config.mask.block_size)
         self.groups[0].mask.hold(blocks, every - blocks.shape[1])
 
-    def masks(self) -> list[Mask]:
-        """Of the current step, for each group. All layers share them."""
-        if not self._masks:
+    def masks(self, queries: int = 0) -> list[Mask]:
+        """For each group, and the step's last `queries` or all. All layers share them."""
+        config, queries = self.config, queries or self.queries
+        if queries not in self._masks:
             for stream in self.streams:
                 stream.score_new_blocks()
-            config = self.config
             if config.mask.method_class.causal or config.holds_keys:
-                self._masks = [Mask(x.mask.layout(self.streams, self.queries)) for x in self.groups]
+                masks = [Mask(group.mask.layout(self.streams, queries)) for group in self.groups]
             else:  # the paper's own mask, for a first and only step
                 rows = [[stream.document()] for stream in self.streams]
-                self._masks = [mask_from_documents(rows, config.mask, self._heads, self.length)]
-        return self._masks
+                masks = [mask_from_documents(rows, config.mask, self._heads, self.length)]
+            self._masks[queries] = masks
+        return self._masks[queries]
 
     def attend(self, layer: int, q: Tensor, k: Tensor, v: Tensor, scale: float | None) -> Tensor:
         """Stores the step's keys and values, and attends over all that are held."""
@@ -93,13 +96,29 @@ class Band:
         for group, mask in zip(self.groups, self.masks(), strict=True):
             own, keys, values = (x if whole else group.part(x, self._heads) for x in (q, k, v))
             keys, values = group.store(layer, keys, values, mask.length)
-            outs.append(self.attend_over(layer, own, keys, values, mask, scale).transpose(1, 2))
+            outs.append(self._attend(layer, own, keys, values, mask, scale).transpose(1, 2))
         # Heads stay inside positions, so that merging them again copies nothing.
         return (outs[0] if whole else torch.cat(outs, 2)).transpose(1, 2)
 
     def attend_over(
+        self, layer: int, q: Tensor, k: Tensor, v: Tensor, scale: float | None, cap: float
+    ) -> Tensor:
+        """Over all the caller's keys and values. Earlier ones must be as `layer` had them."""
+        queries, past = q.shape[2], self.length - q.shape[2]
+        dense = min(self.config.dense_start - past, queries)
+        if dense <= 0:
+            return self._attend(layer, q, k, v, self.masks(queries)[0], scale, cap)
+        stop, backend = past + dense, self.config.backend
+        first = q[:, :, :dense], k[:, :, :stop], v[:, :, :stop], _dense_mask(stop)
+        out = api.run(*first, scale, backend, False, None, cap)[0]
+        if dense == queries:
+            return out
+        rest = self.attend_over(layer, q[:, :, dense:], k, v, scale, cap)
+        return torch.cat([out.transpose(1, 2), rest.transpose(1, 2)], 1).transpose(1, 2)
+
+    def _attend(
         self,
-        layer: Any,
+        layer: int,
         q: Tensor,
         k: Tensor,
         v: Tensor,
@@ -107,12 +126,13 @@ class Band:
         scale: float | None,
         cap: float = 0,
     ) -> Tensor:
-        """`k` and `v` are all that `mask` describes. Earlier ones must be as `layer` had them."""
         skipping = self.config.skipping
         if skipping:
-            means = self.summaries.get(layer) or self.summaries.setdefault(layer, Means())
-            means.known = min(means.known, (self.length - self.queries) // mask.block_size)
-            skipping = skipping._replace(means=means)
+            if layer not in self.summaries:
+                self.summaries[layer] = Clusters()
+            state = self.summaries[layer]
+            state.crop(self.length - self.queries)  # the layer may attend again, with other keys
+            skipping = skipping._replace(state=state)
         return api.run(q, k, v, mask, scale, self.config.backend, False, skipping, cap)[0]
 
     def fused(self) -> Any:
@@ -144,10 +164,9 @@ class Band:
             for n, row in enumerate(rows)
         ]
         other.groups = [group.select(rows) for group in self.groups]
-        other.summaries = {layer: copy.copy(means) for layer, means in self.summaries.items()}
-        with torch.inference_mode(False):
-            for means in other.summaries.values():
-                means.tensors = [x[rows] for x in means.tensors]
+        other.summaries = {layer: copy.copy(state) for layer, state in self.summaries.items()}
+        for state in other.summaries.values():
+            state.select(torch.tensor(rows, device="cpu"))
         return other
 
     def crop(self, length: int) -> None:
@@ -156,8 +175,13 @@ class Band:
             stream.crop(length)
         for group in self.groups:
             group.mask.hold(group.mask.kept, group.mask.freed)
-        for means in self.summaries.values():
-            means.known = min(means.known, length // self.config.mask.block_size)
+        for state in self.summaries.values():
+            state.crop(length)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_masks": [], "_fused": None, "_fused_length": 0}
+        return vars(self) | {"_masks": {}, "_fused": None, "_fused_length": 0}
+
+
+@functools.lru_cache(maxsize=2)
+def _dense_mask(length: int) -> Mask:
+    return mask_from_scores([None], [length], MaskConfig("dense"), 1)

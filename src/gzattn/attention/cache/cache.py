@@ -32,7 +32,7 @@ class Cache:
 
     Args:
         method, heads, settings: as for `build_mask`. The method must be causal.
-        summaries, open_blocks, backend: as for `attention`.
+        summaries, open_blocks, cluster_span, open_share, backend: as for `attention`.
         rewind: `crop` can always take back the last step, and this many positions before it.
     """
 
@@ -43,6 +43,8 @@ class Cache:
         *,
         summaries: bool = False,
         open_blocks: int = 0,
+        cluster_span: int = 0,
+        open_share: float = 0.0,
         backend: str = "auto",
         rewind: int = 32,
         **settings: Any,
@@ -53,7 +55,9 @@ class Cache:
         check_int("heads", heads, 1, MAX_HEADS)
         check_int("rewind", rewind, 0, MAX_LENGTH)
         find(backend)
-        skipping = check_options(summaries, open_blocks, backend)
+        skipping = check_options(summaries, open_blocks, backend, cluster_span, open_share)
+        if skipping:
+            skipping.check_block_size(mask.block_size)
         self._start(CacheConfig.of(mask, backend=backend, skipping=skipping, rewind=rewind), heads)
 
     @classmethod

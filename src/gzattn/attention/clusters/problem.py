@@ -46,11 +46,7 @@ def problems(call: Call) -> Iterator[tuple[Document, Problem]]:
     summaries, count, span, share, _, kept = call.skipping
     size, queries = call.mask.block_size, call.q.shape[2]
     span = span or size
-    if span % size or (span // size).bit_count() > 1:
-        refuse(
-            f"cluster_span must be the block size of {size} times a power of two, "
-            f"such as {16 * size}, not {span}"
-        )
+    call.skipping.check_block_size(size)
     if kept and not is_whole(call.mask):
         refuse("a cache keeps clusters only for rows that are each one document without padding")
     settings = (call.scale, call.cap, summaries, count, span, share)

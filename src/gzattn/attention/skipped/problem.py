@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from gzattn._compile import refuse
 from gzattn.attention.call import sum_dtype
 from gzattn.masks.layout import Layout
 
@@ -48,6 +49,13 @@ class Skipping(NamedTuple):
     def clustered(self) -> bool:
         """Whether the rule of attention/clusters applies, in place of that for blocks."""
         return bool(self.cluster_span or self.open_share)
+
+    def check_block_size(self, size: int) -> None:
+        if self.cluster_span % size or (self.cluster_span // size).bit_count() > 1:
+            refuse(
+                f"cluster_span must be the block size of {size} times a power of two, "
+                f"such as {16 * size}, not {self.cluster_span}"
+            )
 
 
 class Problem(NamedTuple):

@@ -3,13 +3,14 @@
 import functools
 from dataclasses import dataclass
 
-from gzattn.errors import GzattnError
+from gzattn.errors import GzattnError, warn
 from gzattn.masks import MaskConfig
 from gzattn.masks.limits import MAX_HEADS, MAX_LENGTH
 from gzattn.schema import setting
 
 VOCABULARY = 256
 START = b"\n"  # stands before a document, so that its first byte has something to follow
+_FAR = 4  # training lengths; links of twice that length were measured to help, of 8 times to harm
 
 
 @dataclass(frozen=True)
@@ -49,3 +50,28 @@ class ModelConfig(MaskConfig):
     def mask(self) -> MaskConfig | None:
         """None for a method that learns its own pattern."""
         return None if self.method_class.learned else self
+
+
+def warn_of_new_distances(config: ModelConfig, length: int) -> None:
+    """For `length` bytes in one pass. A model knows only the distances that it was trained on."""
+    method, context = config.start(), config.seq_len
+    if length <= context:
+        return
+    rotated_links = any(role.links and role.blocks for role in method.roles(config.heads))
+    unfaded = config.link_heads and "fade" in method.settings and not config.fade
+    remedy = ""
+    if config.sinks:
+        cause = "it has sinks"
+    elif rotated_links and not 0 < config.reach < context:
+        cause = "its links share their heads with the window"
+    elif (method.window + 1) * config.block_size > context:
+        cause = "its window is longer than that"
+    elif unfaded and min(length, config.reach or length) > _FAR * context:
+        cause = "its links do not fade"
+        remedy = f" than with no links: set fade to {context}, as in --fade {context}"
+    else:
+        return
+    warn(
+        f"this model was trained on {context:,} bytes at a time and {cause}, so in a longer text "
+        f"it meets distances that it never learned, and may do worse{remedy}"
+    )

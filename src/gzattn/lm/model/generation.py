@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from gzattn.errors import GzattnError, warn
-from gzattn.lm.model.config import START, ModelConfig
+from gzattn.lm.model.config import START, ModelConfig, warn_of_new_distances
 from gzattn.lm.model.network import Network
-from gzattn.lm.model.reading import PIECE, Reader, warn_of_new_distances
+from gzattn.lm.model.reading import PIECE, Reader
 from gzattn.lm.model.sampling import Sampling
 from gzattn.masks.scorers import SCORERS
 

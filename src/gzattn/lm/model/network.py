@@ -13,7 +13,7 @@ from gzattn._compile import eager
 from gzattn.attention import attention
 from gzattn.errors import GzattnError
 from gzattn.lm.model import fused
-from gzattn.lm.model.config import VOCABULARY, ModelConfig
+from gzattn.lm.model.config import VOCABULARY, ModelConfig, warn_of_new_distances
 from gzattn.lm.model.noise import dropout
 from gzattn.lm.model.rotary import rotary_embeddings, rotate
 from gzattn.lm.model.sbm import SBMAttention
@@ -171,6 +171,8 @@ class Network(nn.Module):
             )
         if mask is None:
             mask = self.build_mask(ids)
+            if self.config.method_class.linked:
+                warn_of_new_distances(self.config, ids.shape[1])
         elif self.config.method_class.learned:
             raise GzattnError("an sbm model samples its own pattern: call it without a mask")
         return mask, self.rotary_table(0, ids.shape[1])

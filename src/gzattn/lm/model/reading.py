@@ -9,9 +9,7 @@ from torch import Tensor
 
 from gzattn.attention.cache import Cache
 from gzattn.attention.cache.band import CacheConfig
-from gzattn.errors import warn
 from gzattn.lm.model import stepping
-from gzattn.lm.model.config import ModelConfig
 from gzattn.lm.model.network import Network
 from gzattn.lm.model.sbm import SBMAttention
 from gzattn.lm.model.sbm_cache import SBMCache
@@ -20,26 +18,6 @@ from gzattn.masks.scorers import Scorer
 
 PIECE = 4096  # bytes at a time: enough to fill the threads, and few enough to stay in the cache
 _TABLE_ROWS = 512  # rotary embeddings are computed for this many positions at a time
-
-
-def warn_of_new_distances(config: ModelConfig, length: int) -> None:
-    """For `length` bytes in one pass: rotary embeddings know only the trained distances."""
-    method, context = config.start(), config.seq_len
-    rotated_links = any(role.links and role.blocks for role in method.roles(config.heads))
-    if length <= context:
-        return
-    if config.sinks:
-        cause = "it has sinks"
-    elif rotated_links and not 0 < config.reach < context:
-        cause = "its links share their heads with the window"
-    elif (method.window + 1) * config.block_size > context:
-        cause = "its window is longer than that"
-    else:
-        return
-    warn(
-        f"this model was trained on {context:,} bytes at a time and {cause}, so in a longer text "
-        "it meets distances that it never learned, and may do worse"
-    )
 
 
 class Reader:

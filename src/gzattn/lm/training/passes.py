@@ -12,7 +12,8 @@ import torch
 from gzattn.errors import GzattnError
 from gzattn.lm.data import Corpus
 from gzattn.lm.model import ByteLM
-from gzattn.lm.model.reading import PIECE, Reader, warn_of_new_distances
+from gzattn.lm.model.config import warn_of_new_distances
+from gzattn.lm.model.reading import PIECE, Reader
 from gzattn.lm.training import batches, hardware
 from gzattn.lm.training.batches import IGNORED, Batch
 from gzattn.lm.training.world import World

@@ -1,0 +1,52 @@
+"""The settings of a switched model in its config, where `save_pretrained` finds them.
+
+Without gzattn the entry is an unknown attribute, which transformers keeps and ignores.
+"""
+
+from typing import Any
+
+from transformers import PreTrainedConfig
+
+from gzattn.errors import GzattnError
+from gzattn.masks import METHODS
+
+KEY, VERSION = "gz_attention", 1
+
+
+def write(config: PreTrainedConfig, keywords: dict[str, Any]) -> None:
+    """`keywords` are those of `enable`. A function cannot be stored, and leaves None."""
+    plain = {name: None if callable(value) else value for name, value in keywords.items()}
+    setattr(config, KEY, {"version": VERSION, **plain})
+
+
+def read(config: PreTrainedConfig) -> dict[str, Any]:
+    """Keywords for `enable`, or none."""
+    keywords = vars(config).get(KEY, {"version": VERSION})
+    version = keywords.get("version") if isinstance(keywords, dict) else None
+    if version != VERSION:
+        raise GzattnError(
+            f"the config's {KEY} has version {version!r}, and this gzattn reads {VERSION}: upgrade "
+            "gzattn, or load the model with stock attention and call gzattn.hf.enable"
+        )
+    if keywords.get("scorer", "") is None:
+        raise GzattnError(
+            "the model was saved with a scorer function, which a config cannot hold: load it with "
+            "stock attention, and pass that function to gzattn.hf.enable"
+        )
+    return {name: value for name, value in keywords.items() if name != "version"}
+
+
+def remove(config: PreTrainedConfig) -> None:
+    vars(config).pop(KEY, None)
+
+
+def stock_length(config: PreTrainedConfig | None) -> int:
+    """Calls that end within this many positions run the stock attention, and keep no state.
+
+    The mask function must know that too, and it is given nothing but the config.
+    """
+    entry = config and vars(config).get(KEY)
+    if not entry or vars(config).get("attn_logit_softcapping"):  # which SDPA does not apply
+        return 0
+    method = METHODS[entry["method"]]
+    return 0 if method.linked or "scorer" in method.settings else entry["dense_start"]
