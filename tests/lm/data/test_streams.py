@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import io
+import json
 import lzma
 
 import pyarrow as pa
@@ -76,3 +77,25 @@ def test_parquet_checksums_are_checked(write):
 def test_joined_arrow_streams_stop(write):
     with pytest.raises(GzattnError, match="more follows the end"):
         documents(write("a.arrow", columns(["a"], pa.ipc.new_stream) * 2))
+
+
+@pytest.mark.parametrize("writer", [pq.ParquetWriter, pa.ipc.new_file])
+@pytest.mark.parametrize("save", [bytes, gzip.compress])
+@pytest.mark.parametrize("second", ["b", "longer" * 9])
+def test_joined_tables_stop(write, monkeypatch, writer, save, second):
+    first = columns(["a"], writer)
+    monkeypatch.setattr(streams, "CHUNK_BYTES", len(first))  # so that the seam spans two chunks
+    with pytest.raises(GzattnError, match="files joined into one"):
+        documents(write("a", save(first) + save(columns([second], writer))))
+
+
+def test_a_notebook_is_read_to_its_end(write, monkeypatch):
+    monkeypatch.setattr(streams, "CHUNK_BYTES", 600)
+    notebook = json.dumps({"cells": [{"cell_type": "code", "source": ["a"]}]}).encode()
+    saved = gzip.compress(notebook + b"\n" * 2000)
+    assert documents(write("a.ipynb.gz", saved)) == [b"a"]
+    assert documents(write("b.ipynb.gz", saved * 2), reading_rules=2) == [b"a"]
+    with pytest.raises(GzattnError, match="goes on after its notebook"):
+        documents("b.ipynb.gz")
+    with pytest.raises(GzattnError, match="damaged or cut off"):
+        documents(write("c.ipynb.gz", saved + saved[1:]))

@@ -123,7 +123,11 @@ class Notebook(Format):
     def documents(self) -> Iterator[Document]:
         """What was typed into the cells, a blank line between them: no outputs, and no pictures."""
         name = self.stream.name
-        notebook = _Cursor(self.text(), name).value()
+        notebook = (cursor := _Cursor(self.text(), name)).value()
+        if self.options.rules.whole_files and cursor.peek():
+            raise GzattnError(
+                f"{name} goes on after its notebook: keep one in each file, or pass --format text"
+            )
         try:
             cells = ["".join(cell["source"]) for cell in notebook["cells"]]
         except (KeyError, TypeError) as error:

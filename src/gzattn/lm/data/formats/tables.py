@@ -168,10 +168,8 @@ class Csv(Records):
         (rows, _, _), (plain_rows, _, escaped) = readings.values()
         self.doubt = "its quotes may wrap cells, as in CSV, or be part of the text"
         if rows != plain_rows or not escaped:
-            raise GzattnError(
-                f"{name}: {self.doubt}, which gives {rows:,} or {plain_rows:,} rows: "
-                "pass --quoting csv or --quoting none"
-            )
+            effect = f", which gives {rows:,} or {plain_rows:,} rows" if rows != plain_rows else ""
+            raise GzattnError(f"{name}: {self.doubt}{effect}: pass --quoting csv or --quoting none")
         self.doubt += "; some are doubled, so it was read as CSV: --quoting none keeps them"
         return csv.QUOTE_MINIMAL
 
@@ -234,10 +232,13 @@ class Arrow(Records):
     name, label, unit = "arrow", "Arrow", "row"
     suffixes: tuple[str, ...] = (".arrow", ".feather")
     signature = rb"ARROW1\0\0|\xff{4}...\0\x10\0\0\0"
+    seam = b"ARROW1ARROW1\0\0"  # the end of one file and the start of the next
 
     def records(self) -> Iterator[tuple[int, Any]]:
         """Each holds only the columns that can hold the field."""
         arrow = import_extra("pyarrow", f"reading {self.stream.name}")
+        if self.options.rules.whole_files:
+            self._refuse_joined()
         with reporting_damage(self.stream.name, arrow.ArrowException, UnicodeDecodeError):
             number = 0
             for batch in self._batches(arrow, self.stream.whole()):
@@ -250,6 +251,16 @@ class Arrow(Records):
                 parse = self.options.rules.by_content and _JSON in str(kind)
                 for row in batch.to_pylist():
                     yield (number := number + 1), _parsed(row, kind) if parse else row
+
+    def _refuse_joined(self) -> None:
+        """pyarrow would apply the last file's index to the first file's rows, and read no more."""
+        window = b""
+        for chunk in self.stream.chunks():
+            if self.seam in (window := window[-len(self.seam) :] + chunk):
+                raise GzattnError(
+                    f"{self.stream.name} is several {self.label} files joined into one, which that "
+                    "format does not allow: name the separate files"
+                )
 
     def _chosen(self, schema: Any) -> list[str]:
         names = dict.fromkeys(schema.names)
@@ -286,6 +297,7 @@ class Parquet(Arrow):
     name, label = "parquet", "Parquet"
     suffixes = (".parquet",)
     signature = rb"PAR1\x15"
+    seam = b"PAR1PAR1\x15"
 
     def _batches(self, arrow: Any, file: Any) -> Iterator[Any]:
         module = import_extra("pyarrow.parquet", f"reading {self.stream.name}")
