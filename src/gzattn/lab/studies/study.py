@@ -1,6 +1,7 @@
 """What a study must say about itself, and how any study is run and reported."""
 
 import dataclasses
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,11 +11,11 @@ from gzattn.errors import GzattnError
 from gzattn.lab.studies.records import Data, Split, read_records
 from gzattn.lab.studies.report.document import Heading, Part, publish
 from gzattn.lab.studies.runner import RUNS, Job, Runner
+from gzattn.lab.templates import TEMPLATES
 from gzattn.lm.data.sources import counted
 from gzattn.lm.training import Settings, checkpoint
 
 STUDIES: dict[str, type["Study"]] = {}
-SMOKE = "This scale only shows that the studies run. Its scores say nothing of the methods."
 
 S = TypeVar("S", bound=Any)
 
@@ -31,6 +32,7 @@ class Study(Generic[S]):
     name: ClassVar[str]
     folder: ClassVar[str]  # of the result files, in --out; studies that share it share their runs
     kinds: ClassVar[Mapping[str, type]]  # of its records, as for `read_records`
+    prose: ClassVar[str]  # the template whose blocks `say` fills in
     scale_key: ClassVar[str] = "scale"  # in the report's JSON
     takes_test: ClassVar[bool] = False
 
@@ -66,6 +68,13 @@ class Study(Generic[S]):
 
     def missing(self) -> list[str]:
         return [job.name for job in self.jobs() if job.name not in self.records]
+
+    def say(self, block: str, **values: Any) -> str:
+        """A block of `prose`, with each paragraph on one line. It also sees `study` and `scale`."""
+        template = TEMPLATES.get_template(self.prose)
+        context = template.new_context({"study": self, "scale": self.scale, **values})
+        text = "".join(template.blocks[block](context))
+        return re.sub(r"(?<!\n)\n(?!\n)", " ", text.strip())
 
     def done(self, out: Path, data: Data | None = None, test: Split | None = None) -> set[str]:
         """The names of the folder's results, which must be comparable with this study's."""

@@ -9,28 +9,14 @@ from gzattn.lab.studies.links.results import FADED, MIXED, Results
 from gzattn.lab.studies.report import cells, figures
 from gzattn.lab.studies.report.document import Cell, Heading, Part, Table
 from gzattn.lab.studies.report.stats import Estimate, per_byte
-from gzattn.lab.studies.study import SMOKE, describe
-from gzattn.lm.data.sources import counted
+from gzattn.lab.studies.study import describe
 from gzattn.masks import METHODS
 
 _TITLES = {SHORT: "Short runs", FULL: "Full runs"}
 
 
 def report(results: Results) -> Iterator[Part]:
-    if missing := results.missing():
-        yield f"Incomplete. Still missing: {', '.join(missing)}."
-    if results.scale.name == "smoke":
-        yield SMOKE
-    yield (
-        "This study is ours, and the paper has nothing like it. Scores are bits per byte, and "
-        "lower is better. Methods that can stream read each document in one pass. The others read "
-        "windows of the training length that overlap by half. The match model gets the links of "
-        "lz, and raises the bytes that they point at in a finished model's output."
-    )
-    yield (
-        "A difference is paired: both runs of a seed share their initial weights and data order. "
-        "± is half a 95% Student's t interval over seeds, unless a table says otherwise."
-    )
+    yield from results.say("introduction").split("\n\n")
     for name, subject, section in (
         (SHORT, "does lz beat its control and its rivals?", short),
         (FULL, "does the gap last?", full),
@@ -56,21 +42,6 @@ def setup(results: Results) -> Iterator[Part]:
         yield f"The methods' steps were timed in turn on {results.pace.hardware}."
 
 
-def _description(results: Results, name: str) -> str:
-    settings = results.scale.series[name].settings
-    text = (
-        f"{_TITLES[name]}: {counted(settings['layers'], 'layer')} of width {settings['dim']}, "
-        f"{settings['steps']:,} steps of {settings['batch_size']} x {settings['seq_len']:,} bytes."
-    )
-    for record in (record for record in results.runs if record.run.series == name):
-        sizes = record.validation.bytes
-        return (
-            f"{text} Scores are of {sum(sizes):,} bytes from {counted(len(sizes), 'document')} of "
-            f"the validation data, and of at most {max(sizes):,} from each."
-        )
-    return text
-
-
 def _judged(difference: Estimate, rival: str) -> list[Cell | str]:
     return cells.judged(difference, cells.verdict(difference, "lz is better", f"{rival} is better"))
 
@@ -83,7 +54,7 @@ def _gaps(results: Results, name: str) -> dict[str, Estimate]:
 
 def _comparisons(results: Results, name: str) -> Iterator[Part]:
     methods = results.scale.series[name].methods
-    yield _description(results, name)
+    yield results.say("series", name=name)
     rows: list[list[Cell | str]] = [
         [
             method,
@@ -106,13 +77,8 @@ def _comparisons(results: Results, name: str) -> Iterator[Part]:
         ended = results.at_step(name, LZ, last) - results.at_step(name, rival, last)
         timed = _judged(results.at_equal_time(name, rival), rival)
         rows.append([rival, cells.estimate(ended, "+.4f"), *timed])
-    note = (
-        "These are read off the curves, where every method sees the same windows of the training "
-        "length. At equal time the slower run is in the middle of its schedule, which favours the "
-        "faster."
-    )
     columns = ["lz minus", "At equal steps", "At equal time", *cells.COMPARED[1:]]
-    yield Table(f"{name}-time", "At equal time", columns, rows, note)
+    yield Table(f"{name}-time", "At equal time", columns, rows, results.say("time"))
 
 
 def short(results: Results) -> Iterator[Part]:
@@ -157,10 +123,7 @@ def full(results: Results) -> Iterator[Part]:
 
 
 def reach(results: Results) -> Iterator[Part]:
-    yield (
-        "The trained lz models are scored again, with a limit on how far back a link may point, "
-        "and then without a limit but with links that fade past the training length."
-    )
+    yield results.say("reach")
     panels = figures.panels(list(_TITLES.values()))
     for axes, (name, title) in zip(panels, _TITLES.items(), strict=True):
         whole = results.bpb(name, LZ)
@@ -191,11 +154,7 @@ def test(results: Results) -> Iterator[Part]:
     if not bits:
         yield "No test documents have been scored. Name them with --test once all is settled."
         return
-    yield (
-        f"The full runs on {counted(len(sizes), 'whole document')} of {sum(sizes):,} bytes. Our "
-        "models have seen training text, and the compressors have not: each gets one document at "
-        "a time. The match model and PPMd's order were tuned on validation text."
-    )
+    yield results.say("test", sizes=sizes)
     rows: list[list[Cell | str]] = []
     for name, own in bits.items():
         gap = Cell("-", None)

@@ -19,6 +19,7 @@ from gzattn.masks import METHODS
 
 class Links(Results, name="links"):
     folder, scale_key, takes_test = "results/links", "design", True
+    prose = "studies/links/prose.txt"
     kinds: ClassVar[Mapping[str, type]] = {
         "scores": records.HeldOutRecord,
         "compressed_bits": records.CompressorRecord,

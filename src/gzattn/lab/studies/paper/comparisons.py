@@ -59,11 +59,7 @@ def per_second(study: PaperStudy, name: str, title: str, pairs: Sequence[Pair]) 
         timed = [estimate(ratio, ".2f", "-"), estimate(difference, "+.4f", "-"), seeds(difference)]
         rows.append([pair_label(first, second), first.positions, *timed, outcome])
     columns = ["Ratio of training times", "Difference at equal time", "Seeds", "Verdict"]
-    note = (
-        "Both curves are read at the moment when the faster run ends. The slower one is then in "
-        "the middle of its learning-rate schedule, which favours the faster. A seed counts only "
-        "if both of its runs had the same kind of hardware."
-    )
+    note = study.say("per_second")
     return Table(name, title, ["Bits per byte of", "Positions", *columns], rows, note)
 
 
@@ -117,8 +113,4 @@ def time_curves(name: str, study: PaperStudy, variants: Sequence[Variant], what:
     panels = figures.panels(machines or ["Ours"])
     for axes, machine in zip(panels, machines, strict=False):
         curves(axes, study, variants, machine)
-    caption = (
-        f"{what} over wall time, mask building included and validation left out: one panel for "
-        "each kind of hardware, with the seeds that ran on it."
-    )
-    return figures.picture(name, caption, panels)
+    return figures.picture(name, study.say("time_curves", what=what), panels)

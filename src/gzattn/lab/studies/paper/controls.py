@@ -32,10 +32,7 @@ class Controls(PaperStudy, name="controls"):
 
     def section(self) -> Iterator[Part]:
         variant, everything = self.variant, self.variants()
-        yield (
-            "The paper has none of these comparisons. A method 'by hash' builds the same kind of "
-            "mask from a hash of each block, which says nothing about the text."
-        )
+        yield self.say("controls_introduction")
         rows = [[v.label, v.positions, *compare.scores(self, v)] for v in everything]
         yield Table("controls", "Final scores", ["Method", "Positions", *SCORES], rows)
 

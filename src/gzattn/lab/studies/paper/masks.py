@@ -36,10 +36,7 @@ class Context(PaperStudy, name="context"):
 
         columns = ["Budget", *self.methods]
         rows = [[number(size, "d"), *(estimate(at(v, size)) for v in methods)] for size in sizes]
-        note = (
-            "Key blocks before the budget are masked, but every query keeps its own block. No "
-            "model was trained under such masks, so compare within a column rather than across."
-        )
+        note = self.say("context")
         yield Table("context", f"Bits per byte of the last {tail} bytes", columns, rows, note)
         rows = [
             [number(size, "d"), *(number(paper.CONTEXT[method][n]) for method in self.methods)]
@@ -101,12 +98,7 @@ class Edges(PaperStudy, name="edges"):
         columns = ["Statistic", "Literal share", *(f"Edges of {label}" for label in record.edges)]
         columns += [self.papers("literal share"), self.papers("edges of gzip")]
         title = f"{len(shares):,} training sequences of {record.seq_len:,} bytes"
-        note = (
-            "An edge is a query block and an earlier key block outside the local window. The paper "
-            f"counts over 1,000 sequences of 8,192 bytes of PG-19, and gives {paper.BIGBIRD_EDGES} "
-            "edges for BigBird without saying which it counts; ours include those of global blocks."
-        )
-        yield Table("edges", title, columns, rows, note)
+        yield Table("edges", title, columns, rows, self.say("edges"))
 
         panels = figures.panels(
             ["Ours: long-range edges of gzip", "Ours: literal share"], height=3.4

@@ -1,7 +1,9 @@
 """The runs of the paper's studies, and their sizes."""
 
+import tomllib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from gzattn.errors import GzattnError
@@ -43,49 +45,8 @@ class Scale:
         return [comparable(self.settings) | {name: getattr(self, name) for name in sizes}]
 
 
-SCALES = {
-    "cpu": Scale(
-        name="cpu",
-        settings={"preset": "tiny", "dim": 128, "layers": 2, "heads": 4, "ffn": 512}
-        | {"seq_len": 4096, "steps": 500, "batch_size": 2, "lr": 3e-3}
-        # Not `auto`: the scores of different machines are pooled.
-        | {"precision": "fp32", "eval_every": 50, "eval_chunks": 16},
-        seeds=[42, 43, 44],
-        sbm_seeds=[42],
-        lengths=[4096, 8192],
-        final_chunks=96,
-        context_chunks=24,
-        context_tail=512,
-        edge_sequences=1000,
-        gflops=90,
-    ),
-    "paper": Scale(
-        name="paper",
-        settings={"preset": "paper", "precision": "bf16", "eval_every": 1000, "eval_chunks": 30},
-        seeds=[42],
-        sbm_seeds=None,
-        lengths=[4096, 8192],
-        final_chunks=30,
-        context_chunks=30,
-        context_tail=512,
-        edge_sequences=1000,
-        gflops=400_000,
-    ),
-    "smoke": Scale(
-        name="smoke",
-        settings={"preset": "tiny", "dim": 32, "layers": 1, "heads": 4, "ffn": 32}
-        | {"seq_len": 256, "steps": 4, "batch_size": 2, "lr": 1e-2, "block_size": 32, "top_k": 2}
-        | {"precision": "fp32", "eval_every": 2, "eval_chunks": 2},
-        seeds=[42, 43],
-        sbm_seeds=[42],
-        lengths=[256, 512],
-        final_chunks=4,
-        context_chunks=2,
-        context_tail=64,
-        edge_sequences=20,
-        gflops=1,
-    ),
-}
+_FILE = tomllib.loads(Path(__file__).with_name("scales.toml").read_text("utf-8"))
+SCALES = {name: Scale(name, **{"sbm_seeds": None} | sizes) for name, sizes in _FILE.items()}
 
 
 def resolve_scale(name: str, changes: Mapping[str, Any]) -> Scale:

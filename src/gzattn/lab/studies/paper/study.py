@@ -5,15 +5,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import ClassVar
 
-from gzattn.lab.studies.paper import quoted
 from gzattn.lab.studies.paper.measure import EdgeRecord, RunRecord, train_and_score
 from gzattn.lab.studies.paper.plan import Run, Scale, Variant, budgets, resolve_scale
 from gzattn.lab.studies.report import cells, stats
 from gzattn.lab.studies.report.document import Heading, Part, Table
 from gzattn.lab.studies.report.stats import Estimate
 from gzattn.lab.studies.runner import Job
-from gzattn.lab.studies.study import SMOKE, Study, describe
-from gzattn.lm.data.sources import counted
+from gzattn.lab.studies.study import Study, describe
 from gzattn.masks import METHODS
 from gzattn.masks.scorers import SCORERS
 
@@ -21,7 +19,7 @@ from gzattn.masks.scorers import SCORERS
 class PaperStudy(Study[Scale]):
     """A subclass gives its `subject`, its `methods` or `variants`, and its `section`."""
 
-    folder = "results"
+    folder, prose = "results", "studies/paper/prose.txt"
     kinds: ClassVar[Mapping[str, type]] = {"edges": EdgeRecord, "curve": RunRecord}
     resolve = staticmethod(resolve_scale)
     subject: ClassVar[str]
@@ -110,48 +108,12 @@ class PaperStudy(Study[Scale]):
         return f"Paper's {what}".strip() + mark
 
     def sections(self) -> Iterator[Part]:
-        yield from self._introduction()
+        yield from self.say("introduction").split("\n\n")
         for study in self.members():
             yield Heading(study.name, f"{study.name}: {study.subject}")
             if missing := study.missing():
                 yield f"Incomplete. Still missing: {', '.join(missing)}."
             yield from study.section()
-
-    def _introduction(self) -> Iterator[Part]:
-        scale, settings = self.scale, self.scale.settings
-        if missing := self.missing():
-            total = len(self.jobs())
-            yield (
-                f"Incomplete: {len(missing)} of {total} results are missing, and each section "
-                "names its own. Means of different methods may rest on different seeds; "
-                "differences never do."
-            )
-        if scale.name.startswith("smoke"):
-            yield SMOKE
-        yield (
-            f"Ours: {counted(settings['layers'], 'layer')} of width {settings['dim']} with "
-            f"{settings['heads']} heads, {scale.seq_len:,} bytes of context, {settings['steps']:,} "
-            f"steps of {counted(settings['batch_size'], 'sequence')}, on "
-            f"{self.data.train.bytes:,} bytes of training data. Positions are learned, as in the "
-            "paper, unless a table says rotary. Lower scores are better."
-        )
-        origin = (
-            "Ours have the same settings, but are another run and may use other data."
-            if scale.name == "paper"
-            else "They come from another scale: compare orders and signs with ours, not sizes."
-        )
-        yield (
-            f'Columns and panels headed "Paper\'s" are quoted from {quoted.CITATION} '
-            f"({quoted.SETUP}). {origin}"
-        )
-        yield (
-            "A difference is paired: both runs of a seed share their initial weights, data order "
-            "and validation windows. ± is half a 95% Student's t interval over seeds, and a "
-            f'difference whose interval holds zero is "{cells.NOISE}". Intervals are not widened '
-            "for the number of comparisons, so about one in twenty between equal methods will name "
-            "a winner. gzip and literal build their masks from bytes yet to come; the price of "
-            "reading the future is the most that this can gain them, one bit per block."
-        )
 
     def setup(self) -> Iterator[Part]:
         records = [self.records[run.name] for run in self.runs() if run.name in self.records]

@@ -79,7 +79,7 @@ def _convergence(study: PaperStudy, methods: Sequence[Variant]) -> Table:
         return cell
 
     def quoted(method: str) -> Cell:
-        values = list(paper.STEPS_TO.get(method, {}).values())
+        values = [None if n == "never" else n for n in paper.STEPS_TO.get(method, ())]
         return Cell(" / ".join(f"{n:,}" if n else "never" for n in values) or "-", values)
 
     rows: list[list[Cell | str]] = [
@@ -94,11 +94,7 @@ def _convergence(study: PaperStudy, methods: Sequence[Variant]) -> Table:
     ]
     columns = ["Method", *(f"To {target}" for target in TARGETS), "Speed-up over bigbird"]
     columns += [study.papers("steps to 3.0 / 2.5 / 2.0"), study.papers("speed-up to 2.5")]
-    note = (
-        "Interpolated between validations, and never earlier than the first. The speed-up is a "
-        "ratio of steps, at the lowest target that both methods cross with every seed."
-    )
-    return Table("convergence", "Steps to reach a score", columns, rows, note)
+    return Table("convergence", "Steps to reach a score", columns, rows, study.say("convergence"))
 
 
 def _trajectories(name: str, study: PaperStudy, methods: Sequence[Variant]) -> Table:
@@ -145,12 +141,7 @@ class Ablation(PaperStudy, name="ablation"):
         rows.append(row("in all: gzip minus bigbird", -1, 0))
         columns = ["Configuration", "Bits per byte", *COMPARED, "Share"]
         columns += [self.papers("difference"), self.papers("share")]
-        note = (
-            "Each row is compared with the one above, over the seeds that all four have. Shares "
-            f"are left out when the total is {cells.NOISE}. The paper credits the first step to "
-            "the global blocks alone, but it removes BigBird's random edges too."
-        )
-        yield Table("ablation", "From bigbird to gzip", columns, rows, note)
+        yield Table("ablation", "From bigbird to gzip", columns, rows, self.say("ablation"))
 
         panels = figures.panels(["Ours", self.papers()])
         labels = ["bigbird", *_CHANGES, "gzip"]
@@ -184,13 +175,9 @@ class Scaling(PaperStudy, name="scaling"):
         ]
         columns = ["Context", *self.methods, "Gap", *COMPARED[1:], "Speed-up in steps"]
         columns += [self.papers("gap"), self.papers("speed-up")]
-        note = (
-            "The gap is bigbird minus gzip. As in the paper, both lengths take the same steps and "
-            "sequences per step, so the longer one sees more bytes. Each length is scored on its "
-            "own windows of the validation text, so compare the gaps of two rows and not their "
-            "scores."
+        yield Table(
+            "scaling", "bigbird and gzip at each length", columns, rows, self.say("scaling")
         )
-        yield Table("scaling", "bigbird and gzip at each length", columns, rows, note)
 
         theirs = {n: final["bigbird"] - final["gzip"] for n, final in paper.FINAL.items()}
         growth = gaps[lengths[-1]] - gaps[lengths[0]]
