@@ -70,7 +70,7 @@ def inspect(
         fields = dataclasses.asdict(summary).items()
         print(json.dumps({"version": JSON_VERSION} | {k: v for k, v in fields if v is not None}))
     else:
-        for label, value in [("file", printable(str(path))), *facts(inspection, summary)]:
+        for label, value in [("file", printable(str(path))), *facts(inspection, summary).items()]:
             print(f"{label:<18}{value}")
     if out is not None:
         note(f"wrote {out}")

@@ -53,10 +53,11 @@ def measure(setup: Setup, length: int, rivals: Sequence[str]) -> Iterator[Row]:
         seconds = race(calls, setup.rounds, setup.device)
         rates = {name: flops[name] / seconds[name] / 1e9 for name in calls}
         for name, rate in rates.items():
-            ratio = None if name == PEAK else speedup(seconds, name)
             memory = None if name == PEAK else peak_memory(calls[name], setup.device)
             share = rate / rates[PEAK] if PEAK in rates else None
-            yield Row(length, task, name, seconds[name], ratio, memory, rate, share)
+            yield Row(
+                length, task, name, seconds[name], speedup(seconds, name), memory, rate, share
+            )
 
 
 def _run(attend: Callable[..., Tensor], inputs: list[Tensor], grad: Tensor) -> None:

@@ -63,7 +63,7 @@ def measure(setup: Setup, length: int, layers: int) -> Iterator[Row]:
         seconds = race(calls, setup.rounds, setup.device)
     rates = {name: read[name] * config.block_size / time / 1e9 for name, time in seconds.items()}
     for name, time in seconds.items():
-        ratio = None if name == PEAK else speedup(seconds, name)
+        ratio = speedup(seconds, name)
         shares = (rates[name] / rates[PEAK], rates[name])
         per_byte = time / config.block_size
         yield Row(length, "decode a byte", name, per_byte, ratio, memory.get(name), None, *shares)

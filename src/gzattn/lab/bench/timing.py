@@ -23,7 +23,7 @@ class Row:
     task: str
     contender: str
     seconds: float
-    speedup: float | None  # over the baseline, if that ran
+    speedup: float | None  # over the baseline, if that ran; PEAK has none
     memory_bytes: int | None = None
     gflops: float | None = None
     share_of_peak: float | None = None
@@ -58,7 +58,7 @@ def race(calls: Mapping[str, Call], rounds: int, device: torch.device) -> dict[s
 
 
 def speedup(seconds: Mapping[str, float], name: str) -> float | None:
-    return seconds[BASELINE] / seconds[name] if BASELINE in seconds else None
+    return seconds[BASELINE] / seconds[name] if BASELINE in seconds and name != PEAK else None
 
 
 def peak_memory(call: Call, device: torch.device) -> int:

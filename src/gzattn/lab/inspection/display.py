@@ -3,7 +3,7 @@
 import functools
 import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -59,80 +59,42 @@ def block_texts(inspection: Inspection, start: int) -> Iterator[str]:
     return ("".join(shown[first : first + size]) for first in range(0, len(shown), size))
 
 
-def facts(inspection: Inspection, summary: Summary) -> list[tuple[str, str]]:
-    """The summary as (label, value) lines."""
-    config = inspection.config
-    return [
-        (
-            "text",
-            f"{counted(summary.bytes, 'byte')} in {counted(summary.sequences, 'sequence')} "
-            f"of up to {inspection.seq_len:,}",
-        ),
-        (
-            "mask",
-            f"{config.method}, {counted(inspection.heads, 'head')}, "
-            f"blocks of {counted(config.block_size, 'byte')}",
-        ),
-        *(_link_facts(summary) or _block_facts(summary)),
-        (
-            "work saved",
-            f"{1 - summary.density:.1%} of dense attention, {1 / summary.density:.1f}x less "
-            f"(BigBird {1 - summary.bigbird_density:.1%})",
-        ),
-    ]
-
-
-def _block_facts(summary: Summary) -> list[tuple[str, str]]:
-    return [
-        (
-            "literal share",
-            f"{summary.literal_share:.1%} ({summary.literal_blocks:,} of "
-            f"{counted(summary.whole_blocks, 'whole block')})",
-        ),
-        _edge_fact(summary),
-        (
-            "long-range edges",
-            f"{summary.long_range_edges:,} "
-            f"({summary.long_range_edges / summary.sequences:,.0f} per sequence)",
-        ),
-    ]
-
-
-def _link_facts(summary: Summary) -> list[tuple[str, str]]:
-    links, size = summary.links, summary.bytes
-    if links is None:
-        return []
-    return [
-        ("linked bytes", f"{links.linked_bytes / size:.1%} ({links.linked_bytes:,} of {size:,})"),
-        (
-            "links",
-            f"{links.total:,} ({links.total / size:.1f} per byte), "
-            f"{links.long_range / max(links.total, 1):.1%} beyond the local window",
-        ),
-        (
-            "next byte found",
-            f"by the best link for {links.best_hits / size:.1%} of bytes, "
+def facts(inspection: Inspection, summary: Summary) -> dict[str, str]:
+    """The summary's lines, by label."""
+    config, links, size = inspection.config, summary.links, summary.bytes
+    sequences, heads = counted(summary.sequences, "sequence"), counted(inspection.heads, "head")
+    lines = {
+        "text": f"{counted(size, 'byte')} in {sequences} of up to {inspection.seq_len:,}",
+        "mask": f"{config.method}, {heads}, blocks of {counted(config.block_size, 'byte')}",
+    }
+    by_group = ", ".join(f"{name} heads {n:,}" for name, n in summary.edges.items() if n)
+    edges = f"{by_group} (BigBird {summary.bigbird_edges:,}, dense {summary.dense_edges:,})"
+    if links:
+        linked, far = links.linked_bytes, links.long_range / max(links.total, 1)
+        lines |= {
+            "linked bytes": f"{linked / size:.1%} ({linked:,} of {size:,})",
+            "links": f"{links.total:,} ({links.total / size:.1f} per byte), "
+            f"{far:.1%} beyond the local window",
+            "next byte found": f"by the best link for {links.best_hits / size:.1%} of bytes, "
             f"by any link for {links.any_hits / size:.1%}",
-        ),
-        _edge_fact(summary),
-    ]
-
-
-def _edge_fact(summary: Summary) -> tuple[str, str]:
-    by_group = _listed((f"{name} heads", edges) for name, edges in summary.edges.items() if edges)
-    others = _listed([("BigBird", summary.bigbird_edges), ("dense", summary.dense_edges)])
-    return "edges per head", f"{by_group} ({others})"
+            "edges per head": edges,
+        }
+    else:
+        whole, far = counted(summary.whole_blocks, "whole block"), summary.long_range_edges
+        lines |= {
+            "literal share": f"{summary.literal_share:.1%} ({summary.literal_blocks:,} of {whole})",
+            "edges per head": edges,
+            "long-range edges": f"{far:,} ({far / summary.sequences:,.0f} per sequence)",
+        }
+    saved = f"{1 - summary.density:.1%} of dense attention, {1 / summary.density:.1f}x less"
+    return lines | {"work saved": f"{saved} (BigBird {1 - summary.bigbird_density:.1%})"}
 
 
 def headline(inspection: Inspection, passage: Passage) -> str:
     """One sequence's main numbers, in a line."""
-    numbers = dict(facts(inspection, summarise([passage])))
+    numbers = facts(inspection, summarise([passage]))
     labels = ("linked bytes" if passage.links else "literal share", "work saved")
     return " ".join(f"{label.capitalize()} {numbers[label]}." for label in labels)
-
-
-def _listed(items: Iterable[tuple[str, int]]) -> str:
-    return ", ".join(f"{name} {number:,}" for name, number in items)
 
 
 def panels(passage: Passage) -> list[tuple[str, str, np.ndarray]]:

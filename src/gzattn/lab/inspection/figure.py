@@ -54,7 +54,7 @@ def draw(inspection: Inspection, index: int) -> Figure:
     # The bottom row is taller than its square pictures need: the layout would clip their labels.
     grid = figure.add_gridspec(3, height_ratios=[2.1, 1.9, 3.1])
     top, middle, bottom = (figure.add_subfigure(grid[row]) for row in range(3))
-    numbers = dict(facts(inspection, summarise([passage])))
+    numbers = facts(inspection, summarise([passage]))
     figure.suptitle(
         f"{_drawable(inspection.name, _NAME_COLUMNS)}, sequence {index + 1:,} of "
         f"{len(inspection):,}: {numbers['mask']}\n"

@@ -12,7 +12,6 @@ from gzattn.lab.studies.paper.study import PaperStudy
 from gzattn.lab.studies.report import cells, figures
 from gzattn.lab.studies.report.cells import COMPARED, estimate, number
 from gzattn.lab.studies.report.document import Cell, Part, Table
-from gzattn.lab.studies.report.stats import Estimate
 from gzattn.masks import METHODS
 
 _FINAL = paper.FINAL[paper.SEQ_LEN]
@@ -99,8 +98,7 @@ def _convergence(study: PaperStudy, methods: Sequence[Variant]) -> Table:
 
 def _trajectories(name: str, study: PaperStudy, methods: Sequence[Variant]) -> Table:
     def at(variant: Variant, step: int) -> Cell:
-        curves = {seed: record.curve for seed, record in study.of(variant).items()}
-        value = Estimate({s: c.validation_bpb[c.steps.index(step)] for s, c in curves.items()})
+        value = study.measure(variant, lambda r: r.curve.validation_bpb[r.curve.steps.index(step)])
         return number(value.mean if value else None, ".3f", cells.MISSING)
 
     steps = {step for v in methods for r in study.of(v).values() for step in r.curve.steps}

@@ -79,18 +79,13 @@ def to_markdown(title: str, parts: Sequence[Part]) -> str:
     return "\n\n".join(filter(None, blocks)) + "\n"
 
 
-def to_html(title: str, parts: Sequence[Part]) -> str:
-    """One file that loads nothing else."""
-    page = TEMPLATES.get_template("studies/report/page.html")
-    return page.render(title=title, parts=parts, Heading=Heading, Picture=Picture, list=list)
-
-
 def publish(out: Path, name: str, title: str, parts: list[Part], facts: dict[str, Any]) -> str:
     """Write NAME.json, NAME.html, NAME.md and the figures. Gives the tables as Markdown."""
     tables = {part.name: part.as_json() for part in parts if isinstance(part, Table)}
     summary = {"format": FORMAT, **facts, "tables": tables}
-    texts = {"json": json.dumps(summary) + "\n"}
-    texts |= {"html": to_html(title, parts), "md": to_markdown(title, parts)}
+    page = TEMPLATES.get_template("studies/report/page.html")  # it loads no other file
+    html = page.render(title=title, parts=parts, Heading=Heading, Picture=Picture, list=list)
+    texts = {"json": json.dumps(summary) + "\n", "html": html, "md": to_markdown(title, parts)}
     files = {out / FIGURES / f"{p.name}.png": p.png for p in parts if isinstance(p, Picture)}
     files |= {out / f"{name}.{kind}": text.encode(errors="replace") for kind, text in texts.items()}
     write_files(files)
