@@ -189,3 +189,20 @@ def test_nested_records_are_no_frames(write):
         read_text(write("a", '{"pair": {"en": "a", "de": ""}}'), ReadOptions(field="pair.en"))
         == b"a"
     )
+
+
+@pytest.mark.parametrize(("number", "text"), [(40, b"40"), (0, b"0"), (-0.25, b"-0.25")])
+def test_a_number_beside_text_is_read_as_in_csv(write, tmp_path, number, text):
+    record = {"question": "Q", "answer": number}
+    pq.write_table(pa.Table.from_pylist([record]), table := tmp_path / "a.parquet")
+    saved = write("a.jsonl", json.dumps(record)), write("a.csv", f"question,answer\nQ,{number}\n")
+    for path in (*saved, table):
+        assert documents(path) == [b"Q\n" + text]
+        assert documents(path, field="answer,question") == [text + b"\nQ"]
+    assert documents(write("b.jsonl", json.dumps(record | {"question": None}))) == [text]
+
+
+@pytest.mark.parametrize(("question", "answer"), [(1, 2), ("Q", True), ("Q", 2**53 + 1)])
+def test_other_values_are_no_text(write, question, answer):
+    with pytest.raises(GzattnError, match="is not a string"):
+        documents(write("a.jsonl", json.dumps({"question": question, "answer": answer})))

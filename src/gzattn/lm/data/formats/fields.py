@@ -68,6 +68,12 @@ def is_null(value: Any) -> bool:
     return value is None or (isinstance(value, float) and math.isnan(value))  # as pandas has it
 
 
+def spelled(value: Any) -> Any:
+    """A number as text. JSON's integers arrive as floats, which are exact only so far."""
+    is_number = type(value) in (int, float) and abs(value) < 2**53
+    return str(value).removesuffix(".0") if is_number else value
+
+
 def is_message(value: Any) -> bool:
     return isinstance(value, dict) and not value.keys().isdisjoint((*_SPEAKER, "parts"))
 

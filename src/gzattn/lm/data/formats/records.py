@@ -79,6 +79,9 @@ class Records(Format):
                 if isinstance(value, bytes) and len(names) == 1:
                     self._count_unread(record, {})
                     return value
+                joined = (record.get(other, MISSING) for other in names)
+                if any(isinstance(cell, str) or fields.is_null(cell) for cell in joined):
+                    value = fields.spelled(value)  # a number beside text: the answer to a sum
                 found[name] = list(filter(None, texts(value)))
             except (TypeError, RecursionError) as error:
                 inner = next(field_names(value, f"{name}."))
