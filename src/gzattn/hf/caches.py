@@ -27,7 +27,7 @@ class GrowingLayer(DynamicLayer):
     behind, so a position that has been handed out is never written again.
     """
 
-    _room: tuple[Tensor, ...] = (Tensor(),) * 4  # the views that were handed out, and their stores
+    _room: tuple[Any, ...] = (None,) * 4  # the keys last handed out, their kind, and both stores
     previous = Stamp()  # of the keys and values to which the last update appended
 
     def update(
@@ -38,28 +38,26 @@ class GrowingLayer(DynamicLayer):
         if not self.is_initialized:
             self.lazy_initialization(key_states, value_states)
         assert self.keys is not None and self.values is not None
-        old, new = (self.keys, self.values), (key_states, value_states)
-        self.previous = Stamp(old)
-        past, count = DynamicLayer.get_seq_length(self), key_states.shape[-2]
+        # This runs for each layer at each step, so it avoids __setattr__ and any other detour.
+        own, past = vars(self), DynamicLayer.get_seq_length(self)
+        own["previous"], count = Stamp((self.keys, self.values)), key_states.shape[-2]
+        _, held, keys, values = self._room if self._room[0] is self.keys else GrowingLayer._room
+        kind = _kind(key_states, value_states)
         # A backward pass needs its tensors unchanged, and `cat` knows what to make of a misfit.
-        if torch.is_grad_enabled() or (past and list(map(_kind, old)) != list(map(_kind, new))):
-            self.release()
+        if torch.is_grad_enabled() or (past and kind != (held or _kind(self.keys, self.values))):
             return super().update(key_states, value_states)
-        keys, values, *stores = self._room
-        if keys is not self.keys or values is not self.values or past + count > stores[0].shape[-2]:
-            stores = [_store(*pair, past, past + count) for pair in zip(old, new, strict=True)]
-        for store, states in zip(stores, new, strict=True):
-            store.narrow(-2, past, count).copy_(states)
-        self.keys, self.values = (store.narrow(-2, 0, past + count) for store in stores)
-        self._room = (self.keys, self.values, *stores)
+        if kind != held or past + count > keys.shape[-2]:
+            keys = _store(self.keys, key_states, past, past + count)
+            values = _store(self.values, value_states, past, past + count)
+        keys.narrow(-2, past, count).copy_(key_states)
+        values.narrow(-2, past, count).copy_(value_states)
+        own["keys"], own["values"] = (x.narrow(-2, 0, past + count) for x in (keys, values))
+        own["_room"] = self.keys, kind, keys, values
         return self.keys, self.values
-
-    def release(self) -> None:
-        vars(self).pop("_room", None)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("keys", "values") and not torch.compiler.is_compiling():
-            self.release()  # or the stores would outlive an eviction
+            vars(self).pop("_room", None)  # which they no longer lie in
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -67,8 +65,9 @@ class GrowingLayer(DynamicLayer):
         return {name: value for name, value in vars(self).items() if name != "_room"}
 
 
-def _kind(x: Tensor) -> tuple[object, ...]:
-    return x.shape[:-2], x.shape[-1], x.dtype, x.device
+def _kind(k: Tensor, v: Tensor) -> tuple[object, ...]:
+    (*rows, _, dim), (*value_rows, _, value_dim) = k.shape, v.shape
+    return rows, dim, k.dtype, k.device, value_rows, value_dim, v.dtype, v.device
 
 
 def _store(old: Tensor, new: Tensor, past: int, length: int) -> Tensor:

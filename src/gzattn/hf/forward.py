@@ -11,6 +11,7 @@ import torch
 import transformers
 from torch import Tensor
 
+from gzattn._compile import version
 from gzattn.attention.cache import Cache
 from gzattn.attention.cache.band import Band, CacheConfig
 from gzattn.attention.skipped import Skipping
@@ -45,6 +46,7 @@ class StockPass(NamedTuple):
 
     length: int  # cached and new positions
     kept: tuple[int, ...]
+    is_eager: bool
 
 
 class ForwardPass:
@@ -103,15 +105,16 @@ class ForwardPass:
         cap: float,
     ) -> Tensor:
         """[batch, queries, heads, dim]. `layer` is -1 for a layer without a number."""
-        heads, given = q.shape[1], labels.numpy(force=True)[:, 0, 0]
-        if self.plans and not np.array_equal(given, self._labels):
+        heads = q.shape[1]
+        if self.plans and not self._has_same_labels(labels):
             raise unsupported(
                 "layers that get different attention masks, as from a wrapper that masks or drops "
                 "tokens or splits the batch",
                 "remove the wrapper, or call gzattn.hf.disable",
             )
         if not self.plans:
-            self._take_labels(given.copy())
+            self._take_labels(labels.numpy(force=True)[:, 0, 0].copy())
+            self._given = labels, None if labels.is_inference() else version(labels)
         # A layer that reuses another's keys may be given only the last queries.
         if (sizes := (heads, q.shape[2])) not in self.plans:
             self.plans[sizes] = self._plan(*sizes)
@@ -127,6 +130,12 @@ class ForwardPass:
             return bands[n].attend_over(layer, q, k, v, scale, cap)
 
         return padding.attend(q, k, v, cuts, run).contiguous()
+
+    def _has_same_labels(self, labels: Tensor) -> bool:
+        first, changes = self._given
+        if labels is first and changes is not None and version(labels) == changes:
+            return True
+        return np.array_equal(labels.numpy(force=True)[:, 0, 0], self._labels)
 
     def _check_summaries(self, layer: int, k: Tensor, v: Tensor, bands: list[Band]) -> int:
         """Drops those that may be stale. Gives the layer under which they are kept."""

@@ -27,6 +27,7 @@ from gzattn.hf.stamps import Stamp
 
 _MARK_TOLERANCE = 0.1  # a cast to a narrower type is no other token
 _PROGRESS = "gzattn_progress"
+_UNSEEN = Stamp()
 
 
 class TokenLayer(GrowingLayer):
@@ -59,9 +60,9 @@ class Progress:
 
     def only_appended(self, number: int, layer: Any) -> bool:
         """Whether one append is all that changed the layer. A hook may rewrite it within a call."""
-        seen, tensors = self.seen.get(number, Stamp()), _tensors([layer])
+        seen, tensors = self.seen.get(number, _UNSEEN), (layer.keys, layer.values)
         self.seen[number] = Stamp(tensors)
-        appended = isinstance(layer, GrowingLayer) and seen.equals(layer.previous)
+        appended = type(layer) is GrowingLayer and seen.equals(layer.previous)
         return appended or seen.fits(tensors, writes=int(type(layer) is StaticLayer))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -90,10 +91,15 @@ def find_cache(*values: object) -> Cache | None:
     return next((value for value in values if isinstance(value, Cache)), None)
 
 
+def _is_full(layer: Any) -> bool:
+    """Whether it holds every token. The first test is the quick one."""
+    of_keys = type(layer) in _PLAIN or isinstance(layer, CacheLayerMixin)
+    return of_keys and not getattr(layer, "is_sliding", False)
+
+
 def _full_layers(cache: Cache) -> list[Any]:
-    """Those that hold every token, the ids included."""
-    layers = (layer for layer in cache.layers if isinstance(layer, CacheLayerMixin))
-    return [layer for layer in layers if not getattr(layer, "is_sliding", False)]
+    """The ids are among them."""
+    return list(filter(_is_full, cache.layers))
 
 
 def _split(layers: list[Any]) -> tuple[list[Any], Any]:
@@ -107,14 +113,13 @@ def _tensors(layers: list[Any]) -> list[Tensor]:
 
 
 def cached_length(cache: Cache) -> int:
-    layers = _full_layers(cache)
-    return int(layers[0].get_seq_length()) if layers else 0
+    first: Any = next(filter(_is_full, cache.layers), None)
+    return 0 if first is None else int(first.get_seq_length())
 
 
 def is_static(cache: Cache) -> bool:
-    return any(
-        isinstance(x, StaticLayer) or x.get_max_length() > 0 for x in _full_layers(cache)[:1]
-    )
+    first: Any = next(filter(_is_full, cache.layers), None)
+    return first is not None and (isinstance(first, StaticLayer) or first.get_max_length() > 0)
 
 
 def resume(cache: Cache, past: int, settings: uuid.UUID, needs_ids: bool) -> Progress:

@@ -14,7 +14,7 @@ from gzattn.errors import warn
 from gzattn.hf import history, stored
 from gzattn.hf.caches import PruningCache
 from gzattn.hf.forward import ForwardPass, Settings, StockPass
-from gzattn.hf.interface import NAMES
+from gzattn.hf.interface import EAGER_NAME, NAMES
 from gzattn.hf.support import check_mask_argument, check_model_call, kept_layers, unsupported
 
 # A multimodal wrapper embeds the tokens itself, and its decoder gets only the result.
@@ -77,7 +77,7 @@ class Hooks:
         count = count if ids is None else ids.shape[-1]
         length = count + (0 if cache is None else history.cached_length(cache))
         if length <= stored.stock_length(decoder.config) and not isinstance(cache, PruningCache):
-            return StockPass(length, kept)
+            return StockPass(length, kept, decoder.config._attn_implementation == EAGER_NAME)
         check_mask_argument(arguments)
         if not self.settings.reads_ids:
             return ForwardPass(self.settings, kept, None, cache)

@@ -104,16 +104,17 @@ def attend(
             "this very model and run it as model(...); if you did, a wrapper or the architecture "
             "drops keyword arguments and is not supported, so call gzattn.hf.disable"
         )
-    inputs = (query, key, value)
-    if not isinstance(attention_mask, Labels) and _number(module) in gzattn_pass.kept:
+    inputs, kept = (query, key, value), gzattn_pass.kept
+    if kept and not isinstance(attention_mask, Labels) and _number(module) in kept:
         return _own_attention(module)(module, *inputs, attention_mask, scaling=scaling, **options)
     if isinstance(gzattn_pass, StockPass):
         check_layer_call(module, options)
-        if isinstance(attention_mask, Labels):
+        if type(attention_mask) is Labels:
             raise unsupported("a model that attends to positions other than its input tokens")
         if not torch.compiler.is_compiling():
             work.record_dense(query, gzattn_pass.length)
-        return _own_attention(module)(module, *inputs, attention_mask, scaling=scaling, **options)
+        own = _own_attention(module) if gzattn_pass.is_eager else sdpa_attention_forward
+        return own(module, *inputs, attention_mask, scaling=scaling, **options)
     labels, cap = check_labels(attention_mask), float(options.get("softcap") or 0)
     check_layer_call(module, options)
     if torch.compiler.is_compiling() and not torch.is_grad_enabled():

@@ -10,21 +10,20 @@ from gzattn._compile import version
 
 class Stamp:
     def __init__(self, tensors: Sequence[Tensor] = ()) -> None:
-        self._seen = [(weakref.ref(x), _changes(x)) for x in tensors]
+        # Python gives each object one plain weak reference, so that stands for the object.
+        self._seen = list(map(weakref.ref, tensors))
+        self._marks = [*map(id, self._seen), *map(_changes, tensors)]
 
     def fits(self, tensors: Sequence[Tensor], writes: int = 0) -> bool:
         """`writes` is how often each may have been written to since."""
-        return len(self._seen) == len(tensors) and all(
-            x is seen() and count <= _changes(x) <= count + writes
-            for x, (seen, count) in zip(tensors, self._seen, strict=True)
-        )
+        count, now = len(self._seen), Stamp(tensors)._marks
+        pairs = zip(self._marks[count:], now[count:], strict=True)
+        same = len(tensors) == count and now[:count] == self._marks[:count]
+        return same and all(then <= changes <= then + writes for then, changes in pairs)
 
     def equals(self, other: "Stamp") -> bool:
-        """Also for tensors that are gone: Python gives each object one plain weak reference."""
-        return len(self._seen) == len(other._seen) > 0 and all(
-            own[0] is their[0] and own[1] == their[1]
-            for own, their in zip(self._seen, other._seen, strict=True)
-        )
+        """It serves for tensors that are gone, too."""
+        return self._marks == other._marks != []
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """A copy has seen nothing."""

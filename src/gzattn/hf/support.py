@@ -149,6 +149,6 @@ def check_layer_call(module: torch.nn.Module, options: dict[str, Any]) -> None:
     causal = options.get("is_causal")
     if not (getattr(module, "is_causal", True) if causal is None else causal):
         raise unsupported("non-causal attention")
-    for name, what in _LAYER_OPTIONS.items():
-        if options.get(name) is not None:
-            raise unsupported(what)
+    for name in options:
+        if name in _LAYER_OPTIONS and options[name] is not None:
+            raise unsupported(_LAYER_OPTIONS[name])
