@@ -2,16 +2,19 @@
 
 import math
 import numbers
-from typing import Literal, overload
+from typing import TYPE_CHECKING, Literal, overload
 
 import torch
 from torch import Tensor
 
 from gzattn._compile import ONNX, is_recorded, recorder, refuse, warn
-from gzattn.attention import checks, operator, skipped
+from gzattn.attention import checks, operator, parallel, skipped
 from gzattn.attention.backend import BACKENDS, find
 from gzattn.attention.call import Call
 from gzattn.masks import Mask
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
 
 __all__ = ["BACKENDS", "attention", "run"]
 
@@ -30,6 +33,7 @@ def attention(
     open_blocks: int = ...,
     cluster_span: int = ...,
     open_share: float = ...,
+    group: "ProcessGroup | None" = ...,
 ) -> Tensor: ...
 @overload
 def attention(
@@ -45,6 +49,7 @@ def attention(
     open_blocks: int = ...,
     cluster_span: int = ...,
     open_share: float = ...,
+    group: "ProcessGroup | None" = ...,
 ) -> tuple[Tensor, Tensor]: ...
 def attention(
     q: Tensor,
@@ -59,6 +64,7 @@ def attention(
     open_blocks: int = 0,
     cluster_span: int = 0,
     open_share: float = 0.0,
+    group: "ProcessGroup | None" = None,
 ) -> Tensor | tuple[Tensor, Tensor]:
     """Causal attention over the blocks and links of `mask`, in place of PyTorch's SDPA.
 
@@ -79,12 +85,18 @@ def attention(
             their means and their spread. It is the block size times a power of two, such as 512.
         open_share: A query also opens each block or cluster that may hold this share
             of its attention, such as 0.025.
+        group: The ranks that share each sequence. Each passes its contiguous shard of q, k and v,
+            in the order of the ranks, with the mask of the whole sequence.
 
     Returns:
         The output [batch, heads, queries, value_dim] in the inputs' type, 0 in the padding.
         With `return_lse`, also float32 [batch, heads, queries], -inf in the padding.
     """
     skipping = skipped.check_options(summaries, open_blocks, backend, cluster_span, open_share)
+    if group is not None:
+        options = {"scale": scale, "backend": backend, "return_lse": return_lse}
+        out, lse = parallel.attend(run, group, q, k, v, mask, skipping=skipping, **options)
+        return (out, lse) if return_lse else out
     out, lse = run(q, k, v, mask, scale, backend, return_lse, skipping)
     if not is_recorded() and (ends := checks.ragged_lengths(q, mask.layout)):
         # Only the last positions can be queries, so the one query is asked at each row's end.

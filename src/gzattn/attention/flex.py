@@ -64,7 +64,7 @@ def obstacle(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> str:
     if device == "cpu" and backward:
         return "FlexAttention has no backward pass on the CPU"
     if not mask.is_regular:
-        return "the flex back end does not take packed documents"
+        return "the flex back end does not take packed documents or shards"
     if q.shape[2] != mask.length:
         return "the flex back end needs as many queries as keys"
     if q.shape[0] * q.shape[1] * mask.blocks**2 > _MAX_TABLE:  # a shared mask will be widened

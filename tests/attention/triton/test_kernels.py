@@ -8,6 +8,7 @@ from accuracy import assert_same_bits, check, make_case, run
 from samples import prose
 
 import gzattn
+from gzattn.attention.parallel.plan import plan
 from gzattn.attention.skipped import portable
 from gzattn.masks.layout import Layout
 
@@ -58,6 +59,14 @@ def ours(tensors, mask, **options):
 def test_shapes(name, device):
     tensors, mask = case(device, **CASES[name])
     check(ours(tensors, mask), tensors, mask)
+
+
+def test_a_rank_s_shard(device):
+    """Its mask has shrunken and empty blocks, and the rows keep different numbers of keys."""
+    mask = case(device, 90, block_size=16, documents=PACKED, lengths=[90, 75], **LZ)[1]
+    own = gzattn.Mask(plan(mask.layout, 2, [60, 22, 8], 1, torch.device(device)).mask)
+    tensors = case(device, own.length, queries=22, dim=16)[0]
+    check(ours(tensors, own), tensors, own)
 
 
 @pytest.mark.parametrize(("dim", "queries"), [(64, None), (80, 20), (64, 4)])

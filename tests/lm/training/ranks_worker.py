@@ -47,16 +47,20 @@ def gloo_threads():
     return [name for name in names if "gloo" in name]
 
 
+def lasting_threads():
+    deadline = time.monotonic() + 10  # a joined thread stays listed for a moment
+    while gloo_threads() and time.monotonic() < deadline:
+        time.sleep(0.01)
+    return gloo_threads()
+
+
 def main(text, folder):
     rank, seen = int(os.environ["RANK"]), {}
     gc.disable()  # so that no chance collection frees what a run leaves behind
 
     @atexit.register  # before gzattn's own hook, so that it runs after it
     def report():
-        deadline = time.monotonic() + 10  # a joined thread stays listed for a moment
-        while gloo_threads() and time.monotonic() < deadline:
-            time.sleep(0.01)
-        seen["threads at exit"] = gloo_threads()
+        seen["threads at exit"] = lasting_threads()
         (folder / f"rank-{rank}.json").write_text(json.dumps(seen))
 
     def train(name, **given):

@@ -14,6 +14,7 @@ _PER_RUN = ("method", "scorer", "positions", "seed", "mask_seed")
 _INCIDENTAL = (
     *Sources.specs(),
     *("preset", "micro_batch", "checkpoint_activations", "save_minutes", "tensorboard"),
+    "context_parallel",
 )
 
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from gzattn._compile import eager
-from gzattn.attention import attention
+from gzattn.attention import attention, parallel
 from gzattn.errors import GzattnError
 from gzattn.lm.model import fused
 from gzattn.lm.model.config import VOCABULARY, ModelConfig, warn_of_new_distances
@@ -110,17 +110,20 @@ class Network(nn.Module):
             return None
         return mask_from_data(ids, self.config, self.config.heads, lengths, documents)
 
-    def forward(self, ids: Tensor, mask: Mask | None = None) -> Tensor:
-        """`ids` are bytes [batch, length]. Without a `mask`, the model builds its own."""
-        mask, table = self._prepare(ids, mask)
+    def forward(self, ids: Tensor, mask: Mask | None = None, group: Any = None) -> Tensor:
+        """`ids` are bytes [batch, length]. Without a `mask`, the model builds its own.
+
+        The ranks of a process `group` all pass the same, and each gets its shard's logits.
+        """
+        mask, own, table = self._prepare(ids, mask, group)
         rate = self.config.dropout if self.training else 0.0
         recompute = self.checkpoint_activations and torch.is_grad_enabled()
-        x = dropout(self.embed(ids.long()), rate)
+        x = dropout(self.embed(ids[:, own].long(), own.start), rate)
         for block in self.blocks:
             if mask is None:
                 attend = functools.partial(block.get_submodule("sbm"), seeded=not self.training)
             else:
-                attend = functools.partial(attention, mask=mask)
+                attend = functools.partial(attention, mask=mask, group=group)
             if recompute:
                 x = checkpoint(block, x, attend, table, rate, use_reentrant=False)
             else:
@@ -144,8 +147,10 @@ class Network(nn.Module):
         )
 
     @eager
-    def _prepare(self, ids: Tensor, mask: Mask | None) -> tuple[Mask | None, Tensor | None]:
-        """Check the input, and fetch the mask and the rotary table."""
+    def _prepare(
+        self, ids: Tensor, mask: Mask | None, group: Any
+    ) -> tuple[Mask | None, slice, Tensor | None]:
+        """Check the input, and fetch the mask, this rank's positions and their rotary table."""
         if not isinstance(ids, Tensor):
             raise GzattnError(
                 f"ids must be a tensor of bytes, not {type(ids).__name__}: "
@@ -175,7 +180,10 @@ class Network(nn.Module):
                 warn_of_new_distances(self.config, ids.shape[1])
         elif self.config.method_class.learned:
             raise GzattnError("an sbm model samples its own pattern: call it without a mask")
-        return mask, self.rotary_table(0, ids.shape[1])
+        if mask is None and group is not None:
+            raise GzattnError("an sbm model has no mask by which to share keys: pass no group")
+        own = parallel.shard(ids.shape[1], group)
+        return mask, own, self.rotary_table(own.start, own.stop)
 
 
 def _init_std(config: ModelConfig) -> float:

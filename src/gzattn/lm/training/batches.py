@@ -6,11 +6,12 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
+from gzattn.attention import parallel
 from gzattn.lm.data import Corpus
 from gzattn.lm.model import START, ByteLM
 from gzattn.masks import Mask
@@ -102,10 +103,18 @@ class Batch:
         )
         return Batch(ids, targets, self.mask and self.mask.to(device, non_blocking=True))
 
+    def shard(self, group: Any) -> "Batch":
+        """The positions for which a model gives this rank of `group` the logits."""
+        own = parallel.shard(self.ids.shape[1], group)
+        return Batch(self.ids[:, own], self.targets[:, own], self.mask)
 
-def make_batch(model: ByteLM, windows: Sequence[bytes], documents: Documents = None) -> Batch:
+
+def make_batch(
+    model: ByteLM, windows: Sequence[bytes], documents: Documents = None, shards: int = 1
+) -> Batch:
+    """With padding, if that is needed to give each of `shards` a position."""
     lengths = [len(window) - 1 for window in windows]
-    ids = np.zeros((len(windows), max(lengths)), dtype=np.int64)
+    ids = np.zeros((len(windows), max(*lengths, shards)), dtype=np.int64)
     targets = np.full_like(ids, IGNORED)
     for row, window in enumerate(windows):
         text = np.frombuffer(window, dtype=np.uint8)

@@ -121,11 +121,12 @@ def score(
             scored = batch.targets != IGNORED
             sums = torch.stack([bits, scored.sum(1).double()], dim=1)  # [windows, 2]
             by_document.index_add_(0, torch.tensor(numbers), sums)
-            products += sums.T @ sums
+            windows = sums if world.context is None else world.sum(sums, world.context)
+            products += windows.T @ sums  # over the shards, that adds up to windows.T @ windows
             counted += int((scored & _SPACE[batch.ids] & ~_SPACE[batch.targets.clamp(0)]).sum())
             flags, done = flags + future_flags, done + len(numbers)
             if progress is not None:
-                progress(min(done * world.size, total), total)
+                progress(min(done * world.replicas, total), total)
 
     by_document, products = world.sum(by_document), world.sum(products)
     counted, flags = map(int, world.sum([counted, flags]))
@@ -155,7 +156,7 @@ def score(
         stride=stride,
         precision=precision,
         reads_future=not model.config.method_class.causal,
-        future_price_bpb=flags / all_bytes,
+        future_price_bpb=flags / world.shards / all_bytes,
         documents=documents,
         whole=whole,
         link_settings=_optional_link_settings(model.config),

@@ -76,8 +76,9 @@ def check_training_fits(
     model, length = settings.model, settings.model.seq_len
     sequences = min(settings.micro_batch, share)
     width = 2 if precision == "bf16" else 4
-    layer = length * width * (8 * model.dim + 2 * model.ffn)
-    kept = length * 4 * model.dim if settings.checkpoint_activations else layer
+    shard = length // settings.context_parallel
+    layer = shard * width * (8 * model.dim + 2 * model.ffn)
+    kept = shard * 4 * model.dim if settings.checkpoint_activations else layer
     activations = sequences * (layer + (model.layers - 1) * kept)
     weights = 4 * _weights(model)  # beside them: two moments always, gradients after the pass
     if 4 * weights > 3 * weights + activations:

@@ -78,6 +78,7 @@ def train(out: str | os.PathLike[str], *, observer: Observer | None = None, **gi
         old = checkpoint.read_header(run.path) if resume else None
         settings = resumed_settings(old, given, allow_changes) if old else Settings.resolve(**given)
         precision = hardware.pick_precision(settings.precision, world.device)
+        world = world.split(settings.context_parallel)
         _check_machine(settings, world, precision)
         compressor = checkpoint.compressor_name(settings.model)
         splits = _open_data(settings, world, observer)
@@ -105,12 +106,13 @@ def train(out: str | os.PathLike[str], *, observer: Observer | None = None, **gi
 
 
 def _check_machine(settings: Settings, world: World, precision: str) -> None:
-    if settings.batch_size < world.size:
+    if settings.batch_size < world.replicas:
+        takers = "processes" if world.shards == 1 else f"groups of {world.shards} processes"
         raise GzattnError(
-            f"a batch of {settings.batch_size} cannot be shared by {world.size} processes: "
-            f"raise --batch-size to {world.size} or more"
+            f"a batch of {settings.batch_size} cannot be shared by {world.replicas} {takers}: "
+            f"raise --batch-size to {world.replicas} or more"
         )
-    share = -(-settings.batch_size // world.size)
+    share = -(-settings.batch_size // world.replicas)
     hardware.check_training_fits(settings, share, precision, world.device)
     if settings.tensorboard:
         import_extra("tensorboard", "--tensorboard")
@@ -138,6 +140,7 @@ def _describe(trainer: Trainer, step: int, fit_minutes: float | None, observer: 
         f"{parameters:,} parameters, {settings.model.method}, {settings.model.positions} positions;"
         f" {trainer.precision} on {world.device}"
         + (f" in {world.size} processes" if world.size > 1 else "")
+        + (f", {world.shards} for each sequence" if world.shards > 1 else "")
     )
     plan = (
         f"{settings.steps:,} steps of {settings.batch_size} x {windows.length:,} bytes, "

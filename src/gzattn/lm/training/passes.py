@@ -66,11 +66,11 @@ def _windows(
 
 
 def _prepare(
-    model: ByteLM, corpus: Corpus, length: int, group: list[_Window]
+    model: ByteLM, corpus: Corpus, length: int, shards: int, group: list[_Window]
 ) -> tuple[list[_Window], Batch, int]:
     """The batch, and how many of its blocks have a flag that reads the future."""
     texts = [batches.read_document(corpus, d, start, start + length + 1) for d, start, _ in group]
-    batch = batches.make_batch(model, texts)
+    batch = batches.make_batch(model, texts, shards=shards)
     for targets, window in zip(batch.targets, group, strict=True):
         targets[: window.context] = IGNORED
     flags = sum((len(text) - 1) // model.config.block_size for text in texts)
@@ -81,20 +81,22 @@ def in_windows(
     model: ByteLM, corpus: Corpus, world: World, length: int, stride: int, chunks: int | None
 ) -> Pass:
     longest = min(length, int(np.diff(corpus.offsets).max(initial=1)))
-    hardware.check_scoring_fits(model.config, longest, world.device)
+    hardware.check_scoring_fits(model.config, longest // world.shards, world.device)
     if model.config.method_class.linked:
         warn_of_new_distances(model.config, longest)
     total, windows = _windows(corpus, length, stride, chunks)
     size = max(_BATCH_BYTES // longest, 1)
     batched = iter(lambda: list(itertools.islice(windows, size)), [])
-    groups = itertools.islice(batched, world.rank, None, world.size)
+    groups = itertools.islice(batched, world.replica, None, world.replicas)
 
     def predict() -> Generator[Prediction, None, None]:
-        prepared = batches.prefetched(functools.partial(_prepare, model, corpus, length), groups)
+        prepare = functools.partial(_prepare, model, corpus, length, world.shards)
+        prepared = batches.prefetched(prepare, groups)
         with contextlib.closing(prepared):
             for group, batch, flags in prepared:
-                logits = model(batch.ids.to(world.device), batch.mask)
-                yield Prediction([window.document for window in group], batch, logits, flags)
+                logits = model(batch.ids.to(world.device), batch.mask, world.context)
+                documents = [window.document for window in group]
+                yield Prediction(documents, batch.shard(world.context), logits, flags)
 
     return total, predict()
 

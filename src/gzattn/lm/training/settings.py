@@ -62,6 +62,7 @@ class Running(Schema):
     SECTION = "Running (may change on resuming)"
 
     micro_batch: int = setting(2, "Sequences per forward pass; gradients accumulate.", **_SOME)
+    context_parallel: int = setting(1, "Processes that share each sequence.", **_SOME)
     checkpoint_activations: bool = setting(False, "Recompute activations, to save memory.")
     precision: str = setting("auto", "auto takes bf16 where the hardware has it.", PRECISIONS)
     eval_every: int = setting(500, "Steps between validations, which save; 0 for the end.", **_ANY)
@@ -80,6 +81,8 @@ class Settings(Running, Sources, Optimisation, ModelConfig):
         super().__post_init__()
         if self.separate_documents and self.method_class.learned:
             raise GzattnError(f"{self.method} has no mask: leave out --separate-documents")
+        if self.context_parallel > 1 and self.method_class.learned:
+            raise GzattnError(f"{self.method} has no mask: leave out --context-parallel")
 
     @classmethod
     def resolve(cls, **given: Any) -> "Settings":

@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch.nn.parallel import DistributedDataParallel
 
+from gzattn.errors import GzattnError
 from gzattn.lm.data import Corpus
 from gzattn.lm.model import ByteLM
 from gzattn.lm.training import batches, hardware
@@ -23,6 +24,11 @@ class Trainer:
     def __init__(self, settings: Settings, corpus: Corpus, world: World, precision: str) -> None:
         self.settings, self.world, self.precision = settings, world, precision
         self.windows = batches.TrainingWindows(corpus, settings.model.seq_len, settings.seed)
+        if self.windows.length < world.shards:
+            raise GzattnError(
+                f"windows of {self.windows.length} bytes cannot be cut into {world.shards} shards: "
+                "lower --context-parallel"
+            )
         self.step_bytes = settings.batch_size * self.windows.length
         torch.manual_seed(settings.seed)
         self.model = ByteLM(settings.model).to(world.device).fuse()
@@ -49,17 +55,17 @@ class Trainer:
         parallel = DistributedDataParallel(self.model)
         batch = self._batch(range(1))
         with hardware.autocast(self.precision, self.world.device):
-            logits = parallel(batch.ids.to(self.world.device), batch.mask)
+            logits = parallel(batch.ids.to(self.world.device), batch.mask, self.world.context)
         logits.sum().backward()
         self.optimizer.zero_grad()
         return parallel
 
     def batches(self, steps: range) -> Generator[list[Batch], None, None]:
         """This process's micro-batches for each step. All processes together see the same ones."""
-        size, micro = self.settings.batch_size, self.settings.micro_batch
+        size, micro, world = self.settings.batch_size, self.settings.micro_batch, self.world
 
         def make(step: int) -> list[Batch]:
-            numbers = range((step - 1) * size + self.world.rank, step * size, self.world.size)
+            numbers = range((step - 1) * size + world.replica, step * size, world.replicas)
             return [self._batch(numbers[i : i + micro]) for i in range(0, len(numbers), micro)]
 
         return batches.prefetched(make, steps)
@@ -71,7 +77,7 @@ class Trainer:
 
     def step(self, step: int, micro_batches: list[Batch]) -> tuple[float, float]:
         """Update the weights. Gives bits per byte over all processes, and the gradient's norm."""
-        device, parallel = self.world.device, self._parallel
+        device, context, parallel = self.world.device, self.world.context, self._parallel
         torch.manual_seed(batches.mix("step", self.settings.seed, step, self.world.rank))
         nats = torch.zeros((), device=device)
         for batch in micro_batches:
@@ -79,8 +85,8 @@ class Trainer:
             sent = batch.on(device)
             with parallel.no_sync() if parallel and waits else contextlib.nullcontext():
                 with hardware.autocast(self.precision, device):
-                    logits = (parallel or self.model)(sent.ids, sent.mask)
-                targets = sent.targets.flatten()
+                    logits = (parallel or self.model)(sent.ids, sent.mask, context)
+                targets = sent.shard(context).targets.flatten()
                 loss = F.cross_entropy(logits.float().flatten(0, 1), targets, reduction="sum")
                 # DistributedDataParallel averages over processes, whose shares may be unequal.
                 (loss * (self.world.size / self.step_bytes)).backward()

@@ -6,11 +6,12 @@ import gc
 import importlib
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
+from torch.distributed.device_mesh import init_device_mesh
 
 from gzattn.errors import GzattnError
 from gzattn.schema import Options, setting
@@ -31,17 +32,45 @@ class World:
     rank: int
     size: int
     device: torch.device
+    context: "dist.ProcessGroup | None" = None  # neighbouring ranks that share each sequence
 
     @property
     def leader(self) -> bool:
         return self.rank == 0
 
-    def sum(self, values: Sequence[float] | torch.Tensor) -> torch.Tensor:
-        """The element-wise sum over all processes, as float64 on the CPU."""
+    @property
+    def shards(self) -> int:
+        """Of each sequence."""
+        return 1 if self.context is None else self.context.size()
+
+    @property
+    def replica(self) -> int:
+        """This process's rank in data parallelism, which deals out the sequences."""
+        return self.rank // self.shards
+
+    @property
+    def replicas(self) -> int:
+        return self.size // self.shards
+
+    def split(self, shards: int) -> "World":
+        """With each sequence shared by this many processes. All of them must call this."""
+        if shards == 1:
+            return self
+        if self.size % shards:
+            raise GzattnError(
+                f"context_parallel is {shards}, which does not divide the number of processes, "
+                f"{self.size}: start a multiple of it with torchrun, or change --context-parallel"
+            )
+        shape = (self.size // shards, shards)
+        mesh = init_device_mesh(self.device.type, shape, mesh_dim_names=("data", "context"))
+        return replace(self, context=mesh.get_group("context"))
+
+    def sum(self, values: Sequence[float] | torch.Tensor, group: Any = None) -> torch.Tensor:
+        """The element-wise sum over all processes or those of `group`, as float64 on the CPU."""
         total = torch.as_tensor(values, dtype=torch.float64)
         if self.size > 1:
             total = total.to(self.device, copy=True)
-            dist.all_reduce(total)
+            dist.all_reduce(total, group=group)
         return total.cpu()
 
     def max(self, values: Sequence[int]) -> list[int]:
