@@ -14,6 +14,7 @@ from gzattn.cli.console import note
 from gzattn.errors import GzattnError
 
 _COMMANDS = {
+    "check": "gzattn.cli.check:check",
     "train": "gzattn.cli.train:train",
     "eval": "gzattn.cli.eval:evaluate",
     "generate": "gzattn.cli.generate:generate",
@@ -38,7 +39,7 @@ def _with_prompt_attached(words: Sequence[str]) -> list[str]:
 def main(argv: Sequence[str] | None = None) -> None:
     app = App(
         name="gzattn",
-        help="Compression-guided sparse attention: train, score, sample, inspect and benchmark.",
+        help="Compression-guided sparse attention: check, train, score, sample, inspect and time.",
         version=gzattn.__version__,
         default_parameter=Parameter(negative=()),
         result_action="return_value",
@@ -49,6 +50,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         # cyclopts loads a target only when it is called, and so would list it without its summary.
         app.command(target if called else pkgutil.resolve_name(target), name=name)
     try:
+        if called:  # a command may take flags from an extra, which only a call of it may import
+            getattr(pkgutil.resolve_name(_COMMANDS[words[0]]), "add_flags", lambda: None)()
         _startup.finish()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
