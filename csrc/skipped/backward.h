@@ -51,14 +51,19 @@ class SkippedGradients {
 
  private:
   // Turns a query's logits into weights, and the weights' gradient into that of the logits.
+  // Where one key has all weight, its gradient and delta must cancel. They were rounded apart, and
+  // a large key would magnify the rest, so only the gradient of the log-sum-exp is left there.
   void differentiate(int row, int keys, float span, float* weights, float* grads) const {
-    const Vec lse = splat(*queries_.of<float>(p_.lse, row).data);
+    constexpr float kWhole = 1 - 2 * __FLT_EPSILON__;
+    const float* stats = queries_.of<float>(p_.stats, row).data;
     const Vec delta = splat(*queries_.of<float>(p_.delta, row).data);
+    const Vec grad_lse = splat(*queries_.of<float>(p_.grad_lse, row).data);
     for (int key = 0; key < keys; key += kLanes) {
-      Vec power[] = {fma(load(weights + key), splat(p_.scale), -lse) * kLog2E};
+      Vec power[] = {(load(weights + key) - stats[1]) * (p_.scale * kLog2E)};
       exp2(power);
-      store(weights + key, power[0] * span);
-      store(grads + key, power[0] * span * (load(grads + key) - delta) * p_.scale);
+      const Vec weight = power[0] * (stats[2] * span);
+      const Vec gain = weight >= splat(kWhole) ? grad_lse : load(grads + key) - delta;
+      store(weights + key, weight), store(grads + key, weight * gain * p_.scale);
     }
   }
   static void spread(Matrix from, const Rows<float> to, int span) {

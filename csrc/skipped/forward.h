@@ -250,6 +250,11 @@ void skipped_forward(const Skipped& p, const Stretch& s, float* scratch) {
     const double listed = lead > 0 ? ratio : 1, skipped = lead > 0 ? 1 : ratio;
     const double total = listed + skipped * partial.totals[row];
     lse = float((lead > 0 ? top : lse) + __builtin_log(total));
+    if (p.stats.data) {
+      float* const stats = queries.of<float>(p.stats, row).data;
+      stats[0] = float(listed / total), stats[1] = partial.tops[row];
+      stats[2] = float(skipped / total);
+    }
     const Vec kept = splat(float(listed / total)), added = splat(float(skipped / total));
     const Rows<T> out = queries.of<T>(p.out, row, p.value_dim);
     for (int column = 0; column < out.width; column += kLanes)

@@ -6,7 +6,10 @@
 namespace gzattn {
 
 // The forward pass adds to `out` and `lse`, which hold attention over the mask alone. The backward
-// pass adds to grad_q, grad_k and grad_v: zeros in float, of any strides. `stats` is not used.
+// pass adds to grad_q, grad_k and grad_v: zeros in float, of any strides.
+// `stats`, which a forward pass may do without, is float [batch, heads, queries, 3]: the share of
+// the listed keys, the largest unscaled logit of the others, and the weight of a key with that
+// logit.
 struct Skipped : Problem {
   int64_t value_dim, open;
   bool summaries;

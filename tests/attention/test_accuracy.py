@@ -109,3 +109,15 @@ def test_nan_in_a_key_reaches_exactly_the_queries_that_see_it(isa):
     k[:, :, 20] = torch.nan
     spoilt = gzattn.attention(q, k, v, mask).isnan().any(3)
     assert spoilt[:, :, 20:48].all() and spoilt.sum() == spoilt[:, :, 20:48].numel()
+
+
+def test_with_a_shared_offset_the_error_is_that_of_sdpa(dtype):
+    """Both subtract grad . out, which has been rounded, where plain PyTorch sums anew."""
+    (q, k, v, grad), mask = make_case(300, dtype=dtype, block_size=32)
+    tensors = [q, k + 10, v + 10, grad]
+    exact = run([x.double() for x in tensors], mask, backend="reference")
+    inputs = [x.clone().requires_grad_() for x in tensors[:3]]
+    out = F.scaled_dot_product_attention(*inputs, mask.to_bias().to(dtype))
+    results = run(tensors, mask), [out, *torch.autograd.grad(out, inputs, grad)]
+    for ours, theirs, truth in zip(*results, exact, strict=True):
+        assert (ours - truth).norm() <= 2 * (theirs - truth).norm()

@@ -145,11 +145,13 @@ def test_the_portable_path_holds_nothing_of_length_by_blocks_and_reads_no_device
     x = torch.empty(1, 1, 2048, 4, device="meta")
     chosen = torch.empty(x.shape, dtype=torch.int32, device="meta")
 
-    problem = portable.Problem(x, x, x, x[..., 0], chosen, layout, 1.0, True, Means())
+    problem = portable.Problem(
+        x, x, x, x[..., 0], chosen, layout, 1.0, True, Means(), 0, x[..., :3]
+    )
     with pytest.MonkeyPatch.context() as patch, Watch() as watch:
         patch.setitem(portable._CHUNK_FLOATS, "meta", 2**20)
         portable.forward(problem, x)
-        portable.backward(problem, x, x[..., 0], [x, x, x])
+        portable.backward(problem, x, x[..., 0], x[..., 0], [x, x, x])
     assert 0 < watch.largest <= 2**20
 
 
@@ -205,3 +207,34 @@ def test_the_backward_pass_leaves_a_decoders_means_alone(backend):
         x.fill_(torch.nan)
     expected = run([q, k, v, grad], mask, backend=backend, **BOTH)
     assert_same_bits([out, *torch.autograd.grad(out, q, grad)], expected)
+
+
+@pytest.mark.parametrize("size", [30, 1e3, 1e8])
+@pytest.mark.parametrize("queries", [2, 200])
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+def test_very_large_logits(options, queries, size, backend):
+    """The weights still sum to one, and a key with all weight gives q and k no gradient."""
+    (q, k, v, grad), mask = make_case(200, 24, block_size=6, kv_heads=2, queries=queries, **UNION)
+    tensors = [q * size, k * size, v, grad]
+    out, grad_q, grad_k, grad_v = run(tensors, mask, backend=backend, **options)
+    torch.testing.assert_close(
+        grad_v.sum(2), grad.unflatten(1, (2, 2)).sum((2, 3)), atol=1e-4, rtol=0
+    )
+    if size == 1e8:
+        assert not grad_q.any() and not grad_k.any()
+        expected = run(tensors, mask, backend="reference", **options)
+        torch.testing.assert_close([out, grad_v], expected[::3])
+
+
+def test_large_logits_by_the_rule(dtype):
+    (q, k, v, grad), mask = make_case(200, 24, dtype, block_size=6, **UNION)
+    check_backend("native", [q * 10, k * 10, v, grad], mask, **BOTH)
+
+
+@pytest.mark.parametrize("options", [{}, BOTH], ids=str)
+def test_the_gradient_of_a_large_log_sum_exp(options, backend):
+    """With equal keys, each query's is that key, however its weights are rounded."""
+    (q, k, v, _), mask = make_case(60, 8, block_size=4, method="local")
+    q, k = (q.sign() * 2**12).requires_grad_(), torch.full_like(k, 2**12)
+    _, lse = gzattn.attention(q, k, v * 0, mask, 1, backend, return_lse=True, **options)
+    torch.testing.assert_close(torch.autograd.grad(lse.sum(), q)[0], k)

@@ -9,6 +9,7 @@ from gzattn._compile import autograd_in_operator, recorder, refuse, warn, withou
 from gzattn.attention.call import Backward, Call
 
 BACKENDS: dict[str, "Backend"] = {}
+GRID_LIMIT = 2**16 - 1  # of the last two axes of a CUDA grid, where kernels put heads and sequences
 
 
 class Backend:

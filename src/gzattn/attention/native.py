@@ -24,15 +24,19 @@ class _SkippedBlocks:
     def forward(self, problem: Problem, out: Tensor) -> None:
         self._launch(problem, out=out)
 
-    def backward(self, problem: Problem, grad: Tensor, delta: Tensor, sums: list[Tensor]) -> None:
+    def backward(
+        self, problem: Problem, grad: Tensor, grad_lse: Tensor, delta: Tensor, sums: list[Tensor]
+    ) -> None:
         grads = dict(zip(("grad_q", "grad_k", "grad_v"), sums, strict=True))
-        self._launch(problem, delta=delta, grad_out=in_rows(grad), **grads)
+        self._launch(problem, delta=delta, grad_lse=grad_lse, grad_out=in_rows(grad), **grads)
 
     def _launch(self, problem: Problem, **fields: Any) -> None:
         mask, means, chosen = problem.mask, problem.means, problem.chosen
         fields["mean_k"], fields["mean_v"] = means.room(problem.k, problem.v, mask.blocks)
         fields.update(lse=problem.lse, chosen=chosen, open=chosen.shape[3], known=means.known)
-        fields.update(value_dim=problem.v.shape[3], summaries=problem.summaries)
+        fields.update(
+            value_dim=problem.v.shape[3], summaries=problem.summaries, stats=problem.stats
+        )
         launch(_native.kernel.attend_skipped, problem, **fields)
         means.known = mask.length // mask.block_size
 

@@ -13,13 +13,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gzattn._compile import autograd_in_operator, transformed, without_autocast
-from gzattn.attention.backend import Backend
+from gzattn.attention.backend import GRID_LIMIT, Backend
 from gzattn.attention.call import Backward, Call, capped, sum_dtype
 from gzattn.masks.layout import Layout
 
 _CHUNK_KEYS = {"cpu": 2**15}  # gathered keys per call: near the cache's size on a CPU,
 _DEVICE_CHUNK_KEYS = 2**19  # and enough to hide the launches elsewhere
-_MOST_UNITS = 2**16 - 1  # they are SDPA's batch, which on CUDA is an axis of a grid
 
 
 class _Units(NamedTuple):
@@ -51,7 +50,8 @@ class Sdpa(Backend, name="sdpa"):
         """A dense mask needs no gathering."""
         if call.lse or call.cap or call.recorded or call.mask.unchecked or transformed():
             return False
-        return call.q.shape[2] == call.mask.length and call.mask.is_dense
+        fits = call.q.is_cpu or max(call.q.shape[:2]) <= GRID_LIMIT
+        return fits and call.q.shape[2] == call.mask.length and call.mask.is_dense
 
     def attend(self, call: Call) -> tuple[Tensor, None]:
         q, k, v = call[:3]
@@ -111,7 +111,8 @@ def _plan(mask: Layout, queries: int, device: torch.device) -> list[tuple[_Units
         count, links = divmod(kind, 2)
         size = count * mask.block_size + links * min(queries, mask.block_size) * mask.links.shape[2]
         budget = _CHUNK_KEYS.get(device.type, _DEVICE_CHUNK_KEYS)
-        for units in (kinds == kind).nonzero().split(min(max(budget // size, 1), _MOST_UNITS)):
+        # The units are SDPA's batch, which on CUDA is an axis of a grid.
+        for units in (kinds == kind).nonzero().split(min(max(budget // size, 1), GRID_LIMIT)):
             batch, head, block = units.T[..., None]
             listed = mask.indices[offsets[batch, head, block] + torch.arange(count, device="cpu")]
             span = (firsts[batch, block], stops[batch, block] - 1)
@@ -177,4 +178,7 @@ def _attend(parts: list[Tensor], chunk: _Chunk, call: Call) -> list[Tensor]:
     out = weights[..., :shared] @ v[:, :shared]
     if chunk.priors is not None:
         out = out + (weights[..., shared:, None] * values).sum(2)
-    return [out.to(parts[0].dtype), *([logits.logsumexp(2)] if lse else [])]
+    if not lse:
+        return [out.to(parts[0].dtype)]
+    top = logits.detach().amax(2)  # logsumexp's gradient subtracts its result, which is rounded
+    return [out.to(parts[0].dtype), top + (logits - top[..., None]).logsumexp(2)]

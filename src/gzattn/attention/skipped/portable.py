@@ -181,27 +181,48 @@ def forward(problem: Problem, out: Tensor) -> None:
         if tiles := chunk.tiles:
             total += tiles.collect(tiles.spread(opened.view_as(chunk.opened)) @ tiles.v).sum(3)
         chunk.put(out, total, padding=0)
+        if problem.stats is not None:
+            top = logits.amax(3, keepdim=True)
+            weight = 1 / (logits - top).exp().sum(3, keepdim=True)
+            chunk.put(problem.stats, torch.cat([listed, top, weight], 3), padding=0)
         chunk.put(lse, logits.logsumexp(3), padding=-torch.inf)
 
 
-def backward(problem: Problem, grad: Tensor, delta: Tensor, sums: list[Tensor]) -> None:
+def _differentiate(logits: Tensor, products: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The weights, and the gradient of the logits. `products` are grad . value.
+
+    Where one key has all weight, its product and delta must cancel. They were rounded apart, and a
+    large key would magnify the rest, so only the gradient of the log-sum-exp is left there.
+    """
+    _, top, top_weight, grad_lse, delta = rows.split(1, -1)
+    weights = torch.where(top_weight > 0, (logits - top).exp() * top_weight, 0)
+    whole = weights >= 1 - 2 * torch.finfo(weights.dtype).eps
+    return weights, weights * torch.where(whole, grad_lse, products - delta)
+
+
+def backward(
+    problem: Problem, grad: Tensor, grad_lse: Tensor, delta: Tensor, sums: list[Tensor]
+) -> None:
+    assert problem.stats is not None
+    by_query = torch.cat([problem.stats, grad_lse[..., None], delta[..., None]], 3)
     mask, (grad_q, grad_k, grad_v) = problem.mask, sums
     mean_k, mean_v = _means(problem)
     of_mean_k, of_mean_v = torch.zeros_like(mean_k), torch.zeros_like(mean_v)
     for part in _parts(problem):
         chunk = Chunk(problem, part, mean_k, chooses=False)
-        g, lse, mean = map(chunk.rows, (grad, problem.lse[..., None], delta[..., None]))
+        g, rows = chunk.rows(grad), chunk.rows(by_query)
         total = torch.zeros_like(chunk.q)
         if problem.summaries:
-            weights = (chunk.summaries - lse).exp() * mask.block_size
-            of_logits = weights * (g @ mean_v.mT - mean) * problem.scale
+            logits = chunk.summaries + math.log(mask.block_size)
+            weights, of_logits = _differentiate(logits, g @ mean_v.mT, rows)
+            of_logits *= problem.scale
             total += of_logits @ mean_k
             of_mean_k += of_logits.mT @ chunk.q
             of_mean_v += weights.mT @ g
         if tiles := chunk.tiles:
-            weights = tiles.spread((chunk.opened - lse[..., None]).exp())
-            q, g, mean = (tiles.spread(x[..., None, :]) for x in (chunk.q, g, mean))
-            of_logits = weights * (g @ tiles.v.mT - mean) * problem.scale
+            q, g, rows = (tiles.spread(x[..., None, :]) for x in (chunk.q, g, rows))
+            weights, of_logits = _differentiate(tiles.spread(chunk.opened), g @ tiles.v.mT, rows)
+            of_logits *= problem.scale
             total += tiles.collect(of_logits @ tiles.k).sum(3)
             grad_k.index_put_(tiles.index, of_logits.mT @ q, accumulate=True)
             grad_v.index_put_(tiles.index, weights.mT @ g, accumulate=True)

@@ -63,8 +63,12 @@ class Problem(NamedTuple):
 
     - `forward(problem, out)` merges the skipped blocks into `out` and `lse`, in place, and enters
       the opened ones in `chosen`.
-    - `backward(problem, grad, delta, sums)` adds their share of the gradients of q, k and v to
-      `sums`. `delta` is grad . out, less the gradient of the merged `lse`.
+    - `backward(problem, grad, grad_lse, delta, sums)` adds their share of the gradients of q, k and
+      v to `sums`. `delta` is grad . out - grad_lse.
+
+    The backward pass cannot take its weights from `lse`, which rounds the sum away when logits are
+    large. So the forward pass fills any `stats`, [batch, heads, queries, 3], with the share of the
+    listed keys, a largest logit, and the weight of a key with that logit.
     """
 
     q: Tensor
@@ -77,6 +81,7 @@ class Problem(NamedTuple):
     summaries: bool
     means: Means
     cap: float = 0.0
+    stats: Tensor | None = None
 
 
 def origins(mask: Layout) -> Tensor:
