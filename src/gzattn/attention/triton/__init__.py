@@ -15,7 +15,6 @@ from gzattn.attention.triton.tiles import FEW_QUERIES, SMALL_BLOCK, WIDTHS, Conf
 from gzattn.errors import GzattnError, import_extra
 from gzattn.masks import build_mask
 
-_MOST_PLANES = 2**16 - 1  # of a grid's second and third axes, which are heads and batch
 _INTERPRETED = 86  # the architecture whose tiles Triton's interpreter runs on a CPU
 
 
@@ -44,11 +43,6 @@ def is_preferred(q: Tensor) -> bool:
 def failure(call: Call) -> str:
     """Why no configuration takes this call, or its kernels have failed their trial, or nothing."""
     q, v, mask = call.q, call.v, call.mask
-    if (
-        not (torch.compiler.is_compiling() or torch.jit.is_tracing())
-        and max(q.shape[:2]) > _MOST_PLANES
-    ):
-        return f"the triton back end takes up to {_MOST_PLANES:,} sequences and as many heads"
     tasks = ["forward", "decoding"] if call.recorded else [_task(q)]  # a recording serves any size
     # A compiler's sizes may be symbols, so each is replaced by a number that stands for its class.
     dim = WIDTHS[-1] + 1

@@ -52,6 +52,9 @@ class Sizes(NamedTuple):
     link_rows: Any
     link_slots: Any
     parts: Any  # programs per block, or in decoding per query
+    batch: Any
+    first_head: Any = 0  # of this launch, since a grid holds only so many heads and sequences
+    first_sequence: Any = 0
 
     def encoded(self) -> "Sizes":
         """Triton compiles anew when a number in a tuple becomes 1 or a multiple of 16."""
@@ -61,6 +64,13 @@ class Sizes(NamedTuple):
 @triton.jit
 def decoded(sizes: Sizes) -> Sizes:
     return Sizes(*[(size - 3) >> 1 for size in sizes])
+
+
+@triton.jit
+def head_and_sequence(n: Sizes) -> Any:
+    """This program's, from the last two axes of its grid."""
+    head, sequence = tl.program_id(1) + n.first_head, tl.program_id(2) + n.first_sequence
+    return head.to(tl.int64), sequence.to(tl.int64)
 
 
 class Tile(NamedTuple):
@@ -142,7 +152,7 @@ def keys_at(
 @triton.jit
 def query_tile(lists: Lists, n: Sizes, ROWS: tl.constexpr) -> Tile:
     """The grid is [blocks * parts, heads, batch]. Late blocks go first: their lists are longest."""
-    head, sequence = tl.program_id(1).to(tl.int64), tl.program_id(2).to(tl.int64)
+    head, sequence = head_and_sequence(n)
     block = n.blocks - 1 - tl.program_id(0) // n.parts
     starts = lists.starts + sequence * (n.blocks + 1) + block
     start, stop = tl.load(starts).to(tl.int32), tl.load(starts + 1).to(tl.int32)

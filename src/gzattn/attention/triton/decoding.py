@@ -12,6 +12,7 @@ from gzattn.attention.triton.common import (
     Sizes,
     View,
     decoded,
+    head_and_sequence,
     keys_at,
     list_of,
     load,
@@ -34,7 +35,7 @@ def decode(
 ) -> None:
     """The grid is [queries * parts, heads, batch]."""
     n = decoded(sizes)
-    head, sequence = tl.program_id(1).to(tl.int64), tl.program_id(2).to(tl.int64)
+    head, sequence = head_and_sequence(n)
     row, part = tl.program_id(0) // n.parts, tl.program_id(0) % n.parts
     position = n.length - n.queries + row
     real = position < tl.load(lists.lengths + sequence)
@@ -84,7 +85,7 @@ def merge(
 ) -> None:
     """The grid is [queries, heads, batch]."""
     n = decoded(sizes)
-    head, sequence = tl.program_id(1).to(tl.int64), tl.program_id(2).to(tl.int64)
+    head, sequence = head_and_sequence(n)
     at = (sequence * n.heads + head) * n.queries + tl.program_id(0)
     own = parts + (at * n.parts + tl.arange(0, PARTS)) * (WIDTH + 2)
     used = tl.arange(0, PARTS) < n.parts

@@ -1,5 +1,6 @@
 """From tensors and a Layout to the kernels' arguments. Nothing here waits for the device."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import torch
@@ -7,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from triton import cdiv
 
+from gzattn.attention.backend import GRID_LIMIT
 from gzattn.attention.call import Backward, Call
 from gzattn.attention.triton import decoding, tiled
 from gzattn.attention.triton.common import Lists, Sizes, View
@@ -61,7 +63,7 @@ def _tile(kernel: Any, tiles: Tiles, config: Config, arguments: list[Any], call:
     owner, mask = call.k if kernel is tiled.grad_keys else call.q, call.mask
     batch, heads, positions, _ = owner.shape
     parts = cdiv(min(_extents(mask).block, positions), tiles.rows)
-    _run(
+    _launch(
         kernel,
         (mask.blocks * parts, heads, batch),
         *arguments,
@@ -83,9 +85,25 @@ def _decode(config: Config, views: list[View], stats: Tensor, call: Call) -> Non
     parts = stats.new_empty((batch, heads, queries, count, width + 2))
     lists, sizes = _described(call, count)
     grid = (queries * count, heads, batch)
-    _run(decoding.decode, grid, *views[:3], parts, lists, sizes, scale, step, width, num_stages=1)
+    _launch(
+        decoding.decode, grid, *views[:3], parts, lists, sizes, scale, step, width, num_stages=1
+    )
     grid = (queries, heads, batch)
-    _run(decoding.merge, grid, parts, views[3], stats, sizes, scale, _MOST_PARTS, width)
+    _launch(decoding.merge, grid, parts, views[3], stats, sizes, scale, _MOST_PARTS, width)
+
+
+def _launch(kernel: Any, grid: tuple[int, int, int], *arguments: Any, **options: int) -> None:
+    """In as many pieces as CUDA's limit on a grid demands. The Sizes tell each where it lies."""
+    programs, heads, batch = grid
+    for head, sequence in itertools.product(*(range(0, n, GRID_LIMIT) for n in (heads, batch))):
+        piece = (programs, min(heads - head, GRID_LIMIT), min(batch - sequence, GRID_LIMIT))
+        own = [
+            x._replace(first_head=head, first_sequence=sequence).encoded()
+            if type(x) is Sizes
+            else x
+            for x in arguments
+        ]
+        _run(kernel, piece, *own, **options)
 
 
 def _run(kernel: Any, grid: tuple[int, int, int], *arguments: Any, **options: int) -> None:
@@ -95,8 +113,9 @@ def _run(kernel: Any, grid: tuple[int, int, int], *arguments: Any, **options: in
 def _described(call: Call, parts: int) -> tuple[Lists, Sizes]:
     q, k, _, mask = call[:4]
     shapes = (q.shape[2], mask.length, mask.heads, mask.heads // k.shape[1])
-    lists = (mask.groups, mask.blocks, mask.block_size, mask.link_heads, *mask.links.shape[1:])
-    return Lists(*mask.on(q.device).tensors), Sizes._make((*shapes, *lists, parts)).encoded()
+    _, link_rows, link_slots = mask.links.shape
+    lists = (mask.groups, mask.blocks, mask.block_size, mask.link_heads, link_rows, link_slots)
+    return Lists(*mask.on(q.device).tensors), Sizes(*shapes, *lists, parts, mask.batch)
 
 
 def _strides(x: Tensor) -> list[int]:

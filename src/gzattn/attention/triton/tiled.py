@@ -16,6 +16,7 @@ from gzattn.attention.triton.common import (
     View,
     decoded,
     follow,
+    head_and_sequence,
     keys_at,
     list_of,
     load,
@@ -119,7 +120,7 @@ def grad_queries(
     sums = tl.full([ROWS, WIDTH], 0, tl.float32)
 
     # The rows are loaded for each link: kept as float32, they would not fit in registers.
-    plane = (tile.head - n.heads + n.link_heads) * tl.num_programs(2) * n.link_rows * n.link_slots
+    plane = (tile.head - n.heads + n.link_heads) * n.batch * n.link_rows * n.link_slots
     for slot in tl.range(tile.link_slots, num_stages=1):
         linked_key, linked, score = follow(load(q, *own, WIDTH), k, v, lists, n, tile, slot, scale)
         share = weight(score, top, scale) * inverse
@@ -197,7 +198,7 @@ def grad_keys(
 ) -> None:
     """The grid is [blocks * parts, key heads, batch]."""
     n = decoded(sizes)
-    key_head, sequence = tl.program_id(1).to(tl.int64), tl.program_id(2).to(tl.int64)
+    key_head, sequence = head_and_sequence(n)
     block = tl.program_id(0) // n.parts
     starts = lists.starts + sequence * (n.blocks + 1)
     end = tl.load(lists.lengths + sequence).to(tl.int32)
@@ -214,7 +215,7 @@ def grad_keys(
     for head in range(tl.maximum(first_head, n.heads - n.link_heads), stop_head):
         begins = tl.load(transposed.link_offsets + sequence * n.length + keys, real, 0)
         ends = tl.load(transposed.link_offsets + sequence * n.length + keys + 1, real, 0)
-        plane = (head - n.heads + n.link_heads) * tl.num_programs(2) * n.link_rows * n.link_slots
+        plane = (head - n.heads + n.link_heads) * n.batch * n.link_rows * n.link_slots
         for turn in tl.range(tl.max((ends - begins).to(tl.int32)), num_stages=1):
             entries = tl.load(transposed.link_entries + begins + turn, begins + turn < ends, 0)
             back = (entries // n.link_slots - (sequence + 1) * n.link_rows).to(tl.int32)
