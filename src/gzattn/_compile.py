@@ -178,6 +178,14 @@ def autograd_in_operator(device: str) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def hidden_from_checkpoints() -> Iterator[None]:
+    """For work that is not repeated. A checkpoint counts saved tensors, and may count operators."""
+    hooks = torch.autograd.graph.saved_tensors_hooks(torch.Tensor.detach, lambda x: x)
+    with hooks, torch.utils._python_dispatch._disable_current_modes():
+        yield
+
+
 def autograd_kernel(operator: Any, rule: Any) -> Callable[..., Any]:
     """Applies a SingleLevelFunction to a function that runs `operator`, and to its arguments."""
 

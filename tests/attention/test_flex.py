@@ -1,5 +1,7 @@
 """The flex back end. The CUDA tests run wherever there is a GPU."""
 
+from unittest import mock
+
 import pytest
 import torch
 from accuracy import COMPILES_FLEX, assert_same_bits, check, make_case, run
@@ -7,7 +9,7 @@ from torch._dynamo.utils import counters
 
 import gzattn
 from gzattn import GzattnError, GzattnWarning
-from gzattn.attention import flex, triton
+from gzattn.attention import flex, trial, triton
 
 pytestmark = pytest.mark.slow
 
@@ -73,13 +75,16 @@ def test_without_the_compiler_it_does_not_attend_to_everything():
         check([gzattn.attention(*tensors[:3], mask, backend="flex")], tensors, mask)
 
 
-def test_a_failure_to_compile_is_an_obstacle(monkeypatch):
-    def compiled(*_):
-        raise RuntimeError("out of resource: shared memory\n\nSet TORCHDYNAMO_VERBOSE=1")
-
-    monkeypatch.setattr(flex, "_compiled", lambda _: compiled)
-    reason = flex.verdict.__wrapped__(CPU, torch.float32, (4, 2), (64, 32), 32, False)
-    assert reason.endswith("to compile or run (RuntimeError: out of resource: shared memory)")
+@COMPILES_FLEX
+def test_each_real_compilation_gets_one_trial(monkeypatch):
+    torch.compiler.reset()
+    monkeypatch.setattr(flex, "_probed", set())
+    before = counters["stats"]["unique_graphs"]
+    with mock.patch.object(trial, "difference", wraps=trial.difference) as difference:
+        for length in (640, 300, 384, 300):
+            tensors, mask = make_case(length, 32)
+            gzattn.attention(*tensors[:3], mask, backend="flex")
+    assert difference.call_count == counters["stats"]["unique_graphs"] - before == 2
 
 
 @pytest.mark.parametrize("block_size", [32, 64, 96, 128])

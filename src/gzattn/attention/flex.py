@@ -8,13 +8,21 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from gzattn._compile import eager, recompile_limit, recorder, transformed
+from gzattn._compile import (
+    eager,
+    hidden_from_checkpoints,
+    recompile_limit,
+    recorder,
+    refuse,
+    transformed,
+    while_compiling,
+    without_autocast,
+)
 from gzattn.attention import operator, trial
-from gzattn.attention.backend import Backend, find
+from gzattn.attention.backend import GRID_LIMIT, Backend, find
 from gzattn.attention.call import Call
 from gzattn.attention.checks import plain_mask
 from gzattn.errors import warn
-from gzattn.masks import build_mask
 from gzattn.masks.layout import Layout
 
 if TYPE_CHECKING:
@@ -29,7 +37,24 @@ _TILES = ((128, 64, 3), (64, 64, 3), (64, 32, 2), (32, 32, 2), (32, 16, 1), (16,
 _ANY_TILE = 128  # a block size that all of PyTorch's own choices divide
 
 
-class Flex(Backend, name="flex"):
+# The kernels that PyTorch makes depend on shapes, strides and global state, and it makes a new one
+# whenever it sees fit. So the compilations are counted, and each is followed by a trial.
+_compilations = 0
+_probed: set[tuple[Any, ...]] = set()  # inputs that need no new kernel, by their shapes and strides
+_faults: dict[tuple[Any, ...], str] = {}  # by _configuration
+_unfinished: dict[tuple[Any, ...], int] = {}  # trials that ran out of memory: what they trusted
+
+
+class _Untried(Backend):
+    def is_eager(self, call: Call) -> bool:
+        return True
+
+    def attend(self, call: Call) -> tuple[Tensor, None]:
+        with without_autocast(call.q.device.type):  # which would only cost another compilation
+            return attend(call), None
+
+
+class Flex(_Untried, name="flex"):
     has_lse = False
 
     def priority(self, call: Call) -> float:
@@ -43,13 +68,67 @@ class Flex(Backend, name="flex"):
     def obstacle(self, call: Call) -> str:
         if transformed():
             return "the flex back end does not run under torch.func or forward-mode autograd"
-        return obstacle(*call[:3], plain_mask(call))
-
-    def is_eager(self, call: Call) -> bool:
-        return True
+        key, mask = _configuration(call), plain_mask(call)
+        inputs = (key, *((x.shape, x.stride(), x.requires_grad) for x in call[:3]))
+        reason = obstacle(*call[:3], mask) or _faults.get(key, "")
+        if not reason and inputs not in _probed:
+            reason = _trial(call, _compilations)
+            _probed.add(inputs)
+        return reason
 
     def attend(self, call: Call) -> tuple[Tensor, None]:
-        return attend(call), None
+        """It is too late to step down if something that `obstacle` overlooks made a new kernel."""
+        before, results = _compilations, super().attend(call)
+        if _compilations != before and (reason := _trial(call, before)):
+            refuse(f'{reason}: pass backend="sdpa"')
+        return results
+
+
+def _configuration(call: Call) -> tuple[Any, ...]:
+    q, v = call.q, call.v
+    return q.device, q.dtype, q.shape[3], v.shape[3], call.mask.block_size, call.needs_grad
+
+
+def _trial(call: Call, trusted: int) -> str:
+    """Runs random inputs like the call's. Past `trusted` compilations, they must match `sdpa`.
+
+    It stays on the caller's thread, whose state selects the kernel. Under checkpointing that can
+    also be the only thread on which autograd serves this GPU.
+    """
+    q, backward, key = call.q, call.needs_grad, _configuration(call)
+    trusted = _unfinished.setdefault(key, trusted)
+    generator = torch.Generator(q.device).manual_seed(0)  # the user's random state stays as it is
+
+    def random_like(x: Tensor) -> Tensor:
+        span = 1 + sum(
+            (size - 1) * stride for size, stride in zip(x.shape, x.stride(), strict=True)
+        )
+        values = torch.randn(span, generator=generator, dtype=x.dtype, device=x.device)
+        return values.as_strided(x.shape, x.stride()).detach().requires_grad_(x.requires_grad)
+
+    def attempt() -> str:
+        inputs = [random_like(x) for x in call[:3]]
+        out, _ = operator.attend(_Untried(), Call(inputs[0], inputs[1], inputs[2], call.mask, 0))
+        if _compilations == trusted:
+            return ""
+        wide = [x.detach().float().requires_grad_(x.requires_grad) for x in inputs]
+        truth, _ = operator.attend(find("sdpa"), Call(wide[0], wide[1], wide[2], call.mask, 0))
+        if not backward:
+            return trial.difference([out], [truth], q.dtype)
+        grad = random_like(out).detach()
+        results, expected = (_with_grads(*pair, grad) for pair in ((out, inputs), (truth, wide)))
+        return trial.difference(results, expected, q.dtype)
+
+    with hidden_from_checkpoints(), without_autocast(q.device.type):
+        reason = trial.judged(f"FlexAttention in {q.dtype} for heads of {q.shape[3]}", attempt)
+    del _unfinished[key]
+    _faults[key] = reason
+    return reason
+
+
+def _with_grads(out: Tensor, inputs: list[Tensor], grad: Tensor) -> list[Tensor]:
+    out.backward(grad.to(out))
+    return [out, *(out.new_zeros(()) if x.grad is None else x.grad for x in inputs)]
 
 
 def obstacle(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> str:
@@ -76,31 +155,9 @@ def obstacle(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> str:
         return f"FlexAttention needs heads of {_DIMS[0]} to {_DIMS[-1]} features, not {odd[0]}"
     if mask.block_size % unit:
         return f"FlexAttention needs blocks of a multiple of {unit}, not {mask.block_size}"
-    return verdict(q.device, q.dtype, (q.shape[1], k.shape[1]), dims, mask.block_size, backward)
-
-
-@functools.cache
-def verdict(
-    device: torch.device,
-    dtype: torch.dtype,
-    heads: tuple[int, int],
-    dims: tuple[int, int],
-    block_size: int,
-    backward: bool,
-) -> str:
-    """Why this configuration has failed its trial, or nothing."""
-
-    def case() -> trial.Case:
-        text = trial.text(3 * block_size + 5)
-        mask = build_mask(text, "local", heads[0], block_size=block_size, sinks=1).layout
-        return trial.Case(mask, heads[1], mask.length, dims, dtype, device, backward)
-
-    def run(call: Call, grad: Tensor | None) -> list[Tensor]:
-        inputs = [x.requires_grad_(backward) for x in call[:3]]
-        out = attend(call)
-        return [out] if grad is None else [out, *torch.autograd.grad(out, inputs, grad)]
-
-    return trial.failure(f"FlexAttention in {dtype} for heads of {dims[0]}", case, run)
+    if max(q.shape[:2]) > GRID_LIMIT:
+        return f"FlexAttention takes up to {GRID_LIMIT:,} sequences and as many heads"
+    return ""
 
 
 def block_mask(mask: Layout, device: torch.device) -> "BlockMask":
@@ -161,6 +218,12 @@ def kernel_options(dim: int, itemsize: int, block_size: int, shared: int) -> dic
     return options | {"FORCE_USE_FLEX_ATTENTION": True}  # its decoding kernel has other tiles
 
 
+@while_compiling
+def _count_compilation() -> None:
+    global _compilations
+    _compilations += 1
+
+
 def _call(
     q: Tensor, k: Tensor, v: Tensor, blocks: "BlockMask", scale: Tensor, options: Any
 ) -> Tensor | None:
@@ -169,6 +232,7 @@ def _call(
 
     if not torch.compiler.is_dynamo_compiling():
         return None  # eager mode follows mask_mod alone, and would attend to everything
+    _count_compilation()
 
     def scaled(score: Tensor, batch: Tensor, head: Tensor, query: Tensor, key: Tensor) -> Tensor:
         return score * scale  # a number would be compiled in

@@ -1,4 +1,4 @@
-"""Kernels that are compiled on the user's machine must first match `reference` on a small case."""
+"""Kernels that are compiled on the user's machine must first match a back end that is not."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -33,15 +33,23 @@ def text(length: int) -> bytes:
 
 
 def failure(name: str, case: Callable[[], Case], run: Run) -> str:
-    """Why `run` cannot be trusted, or nothing."""
+    """Why `run` cannot be trusted, or nothing. It must not use autograd on a GPU.
+
+    The caller may be autograd's one thread for that GPU, as under checkpointing, and waits here.
+    """
     # A new thread is outside the caller's autocast, inference mode, checkpoint and tracer.
     with ThreadPoolExecutor(1, thread_name_prefix="gzattn-trial") as pool:
-        try:
-            fault = pool.submit(lambda: _compare(case(), run)).result()
-        except torch.OutOfMemoryError:
-            raise  # which says nothing about the kernels
-        except Exception as error:  # compilers, drivers and assemblers each have their own
-            return f"{name} failed to compile or run ({summary(error)})"
+        return pool.submit(judged, name, lambda: _run_case(case(), run)).result()
+
+
+def judged(name: str, attempt: Callable[[], str]) -> str:
+    """Why a kernel has failed its `attempt`, which gives a `difference`, or nothing."""
+    try:
+        fault = attempt()
+    except torch.OutOfMemoryError:
+        raise  # which says nothing about the kernels
+    except Exception as error:  # compilers, drivers and assemblers each have their own
+        return f"{name} failed to compile or run ({summary(error)})"
     return fault and f"{name} failed its check against the reference ({fault})"
 
 
@@ -52,7 +60,7 @@ def summary(error: Exception) -> str:
     return f"{type(error).__name__}: {' ... '.join(line[:200] for line in ends)}"
 
 
-def _compare(case: Case, run: Run) -> str:
+def _run_case(case: Case, run: Run) -> str:
     mask, (dim, value_dim) = case.mask, case.dims
     like_q, like_k = (1, mask.heads, case.queries), (1, case.key_heads, mask.length)
     shapes = ((*like_q, dim), (*like_k, dim), (*like_k, value_dim), (*like_q, value_dim))
@@ -66,11 +74,16 @@ def _compare(case: Case, run: Run) -> str:
     q, k, v, grad = (x.to(case.device) for x in tensors)
     with torch.cuda.device_of(grad):
         results = run(Call(q, k, v, mask, dim**-0.5), grad if case.backward else None)
+    return difference(results, expected, case.dtype)
 
-    # This looks for wrong results and not for rounding, so even TF32 passes.
-    allowed = 2 * max(torch.finfo(case.dtype).eps, torch.finfo(torch.float16).eps)
+
+def difference(results: list[Tensor], expected: list[Tensor], dtype: torch.dtype) -> str:
+    """Of an output and any gradients. It is for wrong results and not rounding, so TF32 passes."""
+    allowed = 2 * max(torch.finfo(dtype).eps, torch.finfo(torch.float16).eps)
     for name, ours, truth in zip(_RESULTS, results, expected, strict=False):
-        error = float((ours.detach().cpu() - truth.detach()).norm() / truth.detach().norm())
+        # The 1 is for a gradient that is truly zero, as with a single key.
+        ours, truth = ours.detach().to(truth), truth.detach()
+        error = float((ours - truth).norm() / truth.norm().clamp(min=1))
         if not error <= allowed:
             return f"the {name} has a relative error of {error:.2g}"
     return ""
