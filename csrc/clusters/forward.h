@@ -45,7 +45,7 @@ inline int64_t clusters_floats(const Clustered& p, int64_t positions) {
   if (!positions) return (p.span + 64) * (in_bands(p.dim) + 2);  // to describe a span
   float* const origin = (float*)alignof(Vec);  // a pass touches no memory until it runs
   Arena arena(origin, p.dim);
-  RangePass(p, Range{0, 0, 0, positions}, arena);
+  RangePass(p, Range{0, 0, 0, positions, 0, p.heads / p.kv_heads}, arena);
   return arena.take(0).data - origin;
 }
 

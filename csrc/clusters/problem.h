@@ -23,9 +23,9 @@ struct Clustered : Problem {
   int64_t tally_width;  // in the column of its number or else in the last
 };
 
-// Some positions, in all the heads that share one head of keys.
+// Some positions, in some of the heads that share one head of keys.
 struct Range {
-  int64_t batch, key_head, first, last;
+  int64_t batch, key_head, first, last, first_head, heads;
 };
 
 struct ClusterKernels {

@@ -44,7 +44,7 @@ class RangeRows {
   RangeRows(const Clustered& p, const Range& r, Arena& arena)
       : p(p),
         r(r),
-        group(int(p.heads / p.kv_heads)),
+        group(int(r.heads)),
         count(int(r.last - r.first) * group),
         size(int(p.block_size)),
         per_group(words<kStrip>(size)),
@@ -55,7 +55,7 @@ class RangeRows {
         tops_(take<float>(arena, count)) {}
 
   int position(int row) const { return int(r.first) + row / group; }
-  int64_t head(int row) const { return r.key_head * group + row % group; }
+  int64_t head(int row) const { return r.first_head + row % group; }
   // A row of a tensor shaped like q.
   template <class T>
   GZ_INLINE T* of(const Tensor& x, int row) const {

@@ -8,6 +8,7 @@ import pickle
 
 import pytest
 import torch
+import torch.nn.functional as F
 from accuracy import assert_same_bits, check_backend, make_case, run
 from samples import prose
 
@@ -243,13 +244,20 @@ def test_padded_and_packed_documents_give_what_they_give_alone(backend):
             torch.testing.assert_close([x[row, None][:, :, part] for x in results], wanted)
 
 
-def test_threads_do_not_change_the_bits(set_threads):
-    tensors, mask = make_case(700, 32, kv_heads=2, block_size=8, **UNION)
-    results = []
-    for threads in (1, 3):
+@pytest.mark.parametrize(("queries", "settings"), [(700, UNION), (1, LOCAL)], ids=str)
+def test_threads_do_not_change_the_bits(set_threads, queries, settings):
+    tensors, mask = make_case(700, heads=3, kv_heads=1, queries=queries, block_size=8, **settings)
+    set_threads(1)
+    wanted = gzattn.attention(*tensors[:3], mask, **RULE)
+    for threads in (4, 7):
         set_threads(threads)
-        results.append([gzattn.attention(*tensors[:3], mask, **RULE)])
-    assert_same_bits(*results)
+        assert torch.equal(gzattn.attention(*tensors[:3], mask, **RULE), wanted)
+
+
+def test_more_openings_than_the_kernel_holds_at_once():
+    (q, k, v, _), mask = make_case(900, 8, heads=1, block_size=2, **LOCAL)
+    ours = gzattn.attention(q, k, v, mask, cluster_span=128, open_share=1e-20)
+    torch.testing.assert_close(ours, F.scaled_dot_product_attention(q, k, v, is_causal=True))
 
 
 def test_keys_that_are_not_numbers_spoil_only_their_own_head(backend):

@@ -14,6 +14,8 @@ from gzattn.attention.clusters.rule import SINKS
 from gzattn.attention.clusters.state import Clusters, Tables
 from gzattn.masks.layout import Layout
 
+_documents = outside_transforms(documents)
+
 
 class Problem(NamedTuple):
     """Each row is one document without padding.
@@ -50,7 +52,7 @@ def problems(call: Call) -> Iterator[tuple[Document, Problem]]:
     if kept and not is_whole(call.mask):
         refuse("a cache keeps clusters only for rows that are each one document without padding")
     settings = (call.scale, call.cap, summaries, count, span, share)
-    for document in outside_transforms(documents)(call.mask, queries):
+    for document in _documents(call.mask, queries):
         (q, k, v), state = document.cut(*call[:3]), kept or Clusters()
         tables = state.room(k, v, size, span)
         yield document, Problem(q, k, v, document.mask, *settings, tables, state.length // size)
