@@ -199,6 +199,16 @@ def test_the_log_sum_exp_has_gradients():
     torch.testing.assert_close(*(torch.autograd.grad(x.square().sum(), (q, k)) for x in sums))
 
 
+def test_no_tensor_grows_with_the_square_of_the_length(monkeypatch):
+    monkeypatch.setitem(portable._CHUNK_FLOATS, "cpu", 2**18)
+    mask = gzattn.build_mask(prose(1024), heads=1, block_size=2, **LOCAL)
+    with torch.profiler.profile(profile_memory=True) as profile:
+        run(torch.randn(4, 1, 1, 1024, 4), mask, backend="sdpa", **RULE)
+    events = profile.profiler.kineto_results.events()
+    largest = max(event.nbytes() for event in events if event.name() == "[memory]")
+    assert largest < 1024 * 512  # a byte for each query and group
+
+
 def test_the_soft_cap():
     tensors, mask = make_case(150, 16, torch.float64, block_size=8, **UNION)
     portable.describe(problem := problem_of(tensors, mask, RULE, cap=1.5))

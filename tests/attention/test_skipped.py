@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import gzattn
 from gzattn import GzattnError
 from gzattn.attention import api
+from gzattn.attention.clusters import Clusters
 from gzattn.attention.skipped import Means, Skipping, portable
 
 BOTH = {"summaries": True, "open_blocks": 3}
@@ -201,9 +202,11 @@ def test_bad_options(options):
 
 def test_the_backward_pass_leaves_a_decoders_means_alone(backend):
     (q, k, v, grad), mask = make_case(60, 8, block_size=4, **UNION)
-    skipping = Skipping(True, 3, means=Means())
+    skipping = Skipping(True, 3, state=Clusters())
     out, _ = api.run(q.requires_grad_(), k, v, mask, None, backend, False, skipping)
-    for x in skipping.means.tensors:  # as when a cache drops or reorders its rows
+    for x in skipping.state.means(
+        mask.block_size
+    ).tensors:  # as when a cache drops or reorders its rows
         x.fill_(torch.nan)
     expected = run([q, k, v, grad], mask, backend=backend, **BOTH)
     assert_same_bits([out, *torch.autograd.grad(out, q, grad)], expected)

@@ -159,12 +159,17 @@ def described(mask: Layout) -> dict[str, Any]:
     return mask.derived["native"]
 
 
+def problem_fields(call: Call | Problem | clusters.Problem) -> dict[str, Any]:
+    """The arguments of every function that takes a Problem, but for q, k and v."""
+    _, _, queries, dim = call.q.shape
+    sizes = {"queries": queries, "dim": dim, "kv_heads": call.k.shape[1]}
+    return dict(described(call.mask), **sizes, scale=call.scale, dtype=_DTYPES.index(call.q.dtype))
+
+
 def launch(function: Any, call: Call | Problem | clusters.Problem, **fields: Any) -> None:
     """Calls a function of the kernel that takes a Problem, and these further `fields`."""
-    q, k, v = in_rows(call.q), in_rows(call.k), in_rows(call.v)
-    _, _, fields["queries"], fields["dim"] = q.shape
-    fields.update(described(call.mask), q=q, k=k, v=v, kv_heads=k.shape[1], scale=call.scale)
-    fields["dtype"], (isa, threads) = _DTYPES.index(q.dtype), machine()
+    fields.update(problem_fields(call), q=in_rows(call.q), k=in_rows(call.k), v=in_rows(call.v))
+    isa, threads = machine()
     try:
         function(isa, threads, fields)
     except ValueError as error:

@@ -31,6 +31,7 @@ def forward(backend: Backend, call: Call, out: Tensor, lse: Tensor, stats: Tenso
 
 
 def attend(backend: Backend, call: Call, out: Tensor, lse: Tensor, **options: bool) -> None:
+    """The back end's pass over each document. It may be given `with_mask=True`."""
     records = RECORDS.get()
     for document, problem in problems(call):
         own_out, own_lse = document.of_queries(out), document.of_queries(lse)
@@ -44,9 +45,9 @@ def backward(backend: Backend, call: Call, given: Backward) -> tuple[Backward, l
     """What the back end's own pass gets, and what the clusters add to the three gradients."""
     stats, out, lse = given.stats.split(widths(call), 3)
     grad = given.grad.clone(memory_format=torch.contiguous_format)
-    grad_lse = (
-        torch.zeros_like(lse) if given.grad_lse is None else given.grad_lse[..., None].clone()
-    )
+    grad_lse = torch.zeros_like(lse)
+    if given.grad_lse is not None:
+        grad_lse.copy_(given.grad_lse[..., None])
     sums = [x.new_zeros(x.shape, dtype=sum_dtype(x)) for x in call[:3]]
     assert call.skipping
     call = call._replace(skipping=call.skipping._replace(state=None))  # which may have moved on

@@ -114,7 +114,10 @@ class _Chunk:
         return counts.scatter_add_(3, columns * linked, -linked.float())
 
     def merge(self, q: Tensor, out: Tensor, lse: Tensor, *whole: Tensor) -> tuple[Tensor, Tensor]:
-        """Both results for these rows. `whole` are k, v and the two tables of moments."""
+        """Both results for these rows. `whole` are k, v and the two tables of moments.
+
+        It leaves the choice in `opened`: bool [..., rows, columns].
+        """
         p, (k, v, of_blocks, of_clusters) = self.p, whole
         dim, q = q.shape[3], q * p.scale
         own = (
@@ -130,9 +133,8 @@ class _Chunk:
         logits, peaks = (capped(x, p.cap) for x in rule.estimate(*estimates, p.mask.block_size))
         logits = (logits + counts.to(q.dtype).log()).where(counts > 0, -torch.inf)
         total = torch.cat([seen, logits], 3).detach().logsumexp(3, True)
-        self.opened = rule.choose(
-            peaks.where(counts > 0, -torch.inf), total, p.open_blocks, p.share
-        )
+        peaks = peaks.where(counts > 0, -torch.inf)
+        self.opened = rule.choose(peaks, total, p.open_blocks, p.share)
         logits = torch.cat([seen, logits.where(~self.opened & p.summaries, -torch.inf)], 3)
 
         rows, index, real = self._tiles()

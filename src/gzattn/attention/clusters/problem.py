@@ -26,6 +26,8 @@ class Problem(NamedTuple):
     - `forward(problem, out, lse, tally)` does that too, and merges the skipped keys into `out` and
       `lse`, in place. Unless `tally` is None, it counts each opened group there: int32 [batch,
       heads, queries, columns], in the column of the group's number or else in the last.
+
+    Where its `takes_mask(call)` is true, `forward(..., with_mask=True)` attends over the mask too.
     """
 
     q: Tensor
@@ -45,7 +47,7 @@ class Problem(NamedTuple):
 def problems(call: Call) -> Iterator[tuple[Document, Problem]]:
     """One for each document of a prepared call. Its tables must be filled in before the next."""
     assert call.skipping
-    summaries, count, span, share, _, kept = call.skipping
+    summaries, count, span, share, kept = call.skipping
     size, queries = call.mask.block_size, call.q.shape[2]
     span = span or size
     call.skipping.check_block_size(size)

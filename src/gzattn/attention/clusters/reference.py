@@ -30,11 +30,8 @@ def define(p: Problem, choice: Tensor | None = None) -> tuple[Tensor, Tensor, Te
 
     Of the tables it reads the members alone. A `choice` that is given replaces the rule's.
     """
-    q, mask, exact = (
-        p.q,
-        p.mask,
-        sum_dtype(p.q),
-    )  # a choice by rounded scores would be another choice
+    q, mask = p.q, p.mask
+    exact = sum_dtype(q)  # a choice by rounded scores would be another choice
     size, queries, device = mask.block_size, q.shape[2], q.device
     keys, blocks = (torch.arange(n, device=device) for n in (mask.length, mask.blocks))
     bias = outside_transforms(mask.bias)(queries).to(q)
@@ -47,9 +44,8 @@ def define(p: Problem, choice: Tensor | None = None) -> tuple[Tensor, Tensor, Te
     # Each key is in a cluster and in a block, of which a query uses one: 2 * blocks groups.
     regrouped = mask.length // p.span * p.span
     in_order = torch.arange(mask.blocks * size, device=device).expand(*p.k.shape[:2], -1)
-    order = torch.cat(
-        [p.tables.members[:, :, :regrouped, 0], in_order[..., regrouped:], in_order], 2
-    )
+    members = p.tables.members[:, :, :regrouped, 0]
+    order = torch.cat([members, in_order[..., regrouped:], in_order], 2)
     groups = order.clamp(max=mask.length - 1).unflatten(2, (-1, size))  # none skips the last
     member = (groups[..., None] == keys).any(3).to(exact)
     k, v, member, moments = (
@@ -64,16 +60,14 @@ def define(p: Problem, choice: Tensor | None = None) -> tuple[Tensor, Tensor, Te
         """Of all keys and then all summaries, and the groups' peaks."""
         own, all_k = q.to(dtype), torch.cat([k.to(dtype), mean_k.to(dtype)], 2)
         of_keys, of_means = (own @ all_k.mT * p.scale).tensor_split([mask.length], 3)
-        of_means, peaks = rule.estimate(
-            of_means, (own * p.scale).square() @ reach.to(dtype).mT, size
-        )
+        squared_radii = (own * p.scale).square() @ reach.to(dtype).mT
+        of_means, peaks = rule.estimate(of_means, squared_radii, size)
         return capped(torch.cat([of_keys, of_means], 3), p.cap), capped(peaks, p.cap)
 
     if choice is None:
         logits, peaks = logits_in(exact)
-        total = (logits + torch.cat([bias.masked_fill(sinks, 0), counts.log()], 3)).logsumexp(
-            3, True
-        )
+        priors = torch.cat([bias.masked_fill(sinks, 0), counts.log()], 3)
+        total = (logits + priors).logsumexp(3, keepdim=True)
         of_clusters, of_blocks = peaks.where(counts > 0, -torch.inf).chunk(2, 3)
         peaks = of_clusters.where(clustered, of_blocks)
         choice = rule.choose(peaks, total, p.open_blocks, p.share)

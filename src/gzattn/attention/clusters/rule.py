@@ -49,7 +49,8 @@ def moments(k: Tensor, v: Tensor, keys: Tensor) -> Tensor:
     """
     real = keys[..., None] >= SINKS
     count = real.sum(3).clamp(min=1)
-    k, v = (x[:, :, None].take_along_dim(keys[..., None], 3).to(sum_dtype(x)) for x in (k, v))
+    batch, heads = (torch.arange(n, device=k.device)[:, None, None] for n in k.shape[:2])
+    k, v = (x[batch[..., None], heads, keys].to(sum_dtype(x)) for x in (k, v))
     mean_k, mean_v = (x.where(real, 0).sum(3) / count for x in (k, v))
     reach = (k - mean_k[:, :, :, None]).where(real, 0).square().amax(3)
     return torch.cat([mean_k, reach, mean_v], 3)

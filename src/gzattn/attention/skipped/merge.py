@@ -27,7 +27,7 @@ def widths(call: Call) -> list[int]:
 def _means(call: Call) -> Means:
     assert call.skipping
     state = call.skipping.state
-    return state.means(call.mask.block_size) if state else call.skipping.means or Means()
+    return state.means(call.mask.block_size) if state else Means()
 
 
 def _problem(call: Call, lse: Tensor, chosen: Tensor, stats: Tensor | None) -> Problem:

@@ -42,8 +42,7 @@ class Skipping(NamedTuple):
     open_blocks: int = 0
     cluster_span: int = 0
     open_share: float = 0.0
-    means: Means | None = None  # of an earlier call on the same keys
-    state: "Clusters | None" = None  # the same, for either rule
+    state: "Clusters | None" = None  # of earlier calls on the same keys
 
     @property
     def clustered(self) -> bool:
