@@ -1,5 +1,6 @@
 """Clusters. Rounding can change the clusters and the choice, so those are tested apart."""
 
+import contextlib
 import copy
 import functools
 import itertools
@@ -308,6 +309,23 @@ def test_a_state_is_cropped_selected_and_copied(backend):
         torch.testing.assert_close(out, whole[rows, :, 43:])
     with pytest.raises(GzattnError, match="another batch"):
         step(tensors, state, 149, 150, backend)
+
+
+def test_a_plain_step_of_a_cache_takes_the_shortcut_and_gives_the_same_bits(monkeypatch, dtype):
+    (q, k, v, _), _ = make_case(100, 16, dtype, kv_heads=2, block_size=8, **LOCAL)
+    calls, run_in_full, results = [], api.run, []
+    monkeypatch.setattr(api, "run", lambda *x: calls.append(x[0].shape[2]) or run_in_full(*x))
+    for context in (contextlib.nullcontext, work.counting):
+        cache, outs = gzattn.Cache(heads=4, block_size=8, **LOCAL, **RULE), []
+        for part in [slice(0, 60), *(slice(n, n + 1) for n in range(60, 100))]:
+            cache.extend(torch.zeros(2, part.stop - part.start, dtype=torch.long))
+            with context():
+                outs += [
+                    cache.attention(n, *(x[:, :, part] + n for x in (q, k, v))) for n in (0, 1)
+                ]
+        results.append(torch.cat(outs, 2))
+    assert calls == [60, 60, 60, 60, *[1] * 80]
+    assert torch.equal(*results)
 
 
 def test_a_state_keeps_the_means_of_blocks_too():

@@ -204,9 +204,7 @@ def test_the_backward_pass_leaves_a_decoders_means_alone(backend):
     (q, k, v, grad), mask = make_case(60, 8, block_size=4, **UNION)
     skipping = Skipping(True, 3, state=Clusters())
     out, _ = api.run(q.requires_grad_(), k, v, mask, None, backend, False, skipping)
-    for x in skipping.state.means(
-        mask.block_size
-    ).tensors:  # as when a cache drops or reorders its rows
+    for x in skipping.state.means(4).tensors:  # as when a cache drops or reorders its rows
         x.fill_(torch.nan)
     expected = run([q, k, v, grad], mask, backend=backend, **BOTH)
     assert_same_bits([out, *torch.autograd.grad(out, q, grad)], expected)

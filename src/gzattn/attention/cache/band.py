@@ -11,7 +11,7 @@ from torch import Tensor
 from gzattn import _native
 from gzattn.attention import api
 from gzattn.attention.cache.heads import HeadGroup
-from gzattn.attention.clusters import Clusters
+from gzattn.attention.clusters import Clusters, step
 from gzattn.attention.skipped import Skipping
 from gzattn.masks import Mask, MaskConfig
 from gzattn.masks.build import mask_from_documents, mask_from_scores, score_items
@@ -132,6 +132,10 @@ class Band:
                 self.summaries[layer] = Clusters()
             state = self.summaries[layer]
             state.crop(self.length - self.queries)  # the layer may attend again, with other keys
+            if skipping.clustered and not cap:
+                out = step.attend(q, k, v, mask.layout, scale, self.config.backend, skipping, state)
+                if out is not None:
+                    return out
             skipping = skipping._replace(state=state)
         return api.run(q, k, v, mask, scale, self.config.backend, False, skipping, cap)[0]
 

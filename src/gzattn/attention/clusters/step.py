@@ -12,7 +12,7 @@ from torch import Tensor
 from gzattn import _native
 from gzattn._compile import can_skip_dispatch, is_recorded
 from gzattn.attention import checks, native
-from gzattn.attention.backend import BACKENDS
+from gzattn.attention.backend import find
 from gzattn.attention.call import Call
 from gzattn.attention.clusters.merge import runs_alone
 from gzattn.attention.clusters.state import Clusters
@@ -29,20 +29,22 @@ def attend(
     v: Tensor,
     mask: Layout,
     scale: float | None,
+    backend: str,
     skipping: Skipping,
     state: Clusters,
 ) -> Tensor | None:
-    """What `api.run` gives with the native back end, or None if this is no plain step."""
+    """What `api.run` gives with this state, or None if this is no plain step."""
     if is_recorded() or RECORDS.get() is not None or torch.is_autocast_enabled("cpu"):
         return None
-    call = Call(q, k, v, mask, scale or 0.0, skipping=skipping)
-    on_cpu = q.is_cpu and k.is_cpu and v.is_cpu
-    if type(scale) not in _SCALES or not (on_cpu and can_skip_dispatch(q, k, v)) or call.needs_grad:
+    if not (q.is_cpu and k.is_cpu and v.is_cpu and can_skip_dispatch(q, k, v)):
         return None
-    key = (q.shape, k.shape, v.shape, q.dtype, k.dtype, v.dtype, scale, skipping)
+    if type(scale) not in _SCALES or q.requires_grad or k.requires_grad or v.requires_grad:
+        return None
+    key = (q.shape, k.shape, v.shape, q.dtype, k.dtype, v.dtype, scale, backend, skipping)
     fields = mask.derived.get(key)
     if fields is None:
-        fields = mask.derived[key] = {} if scale == 0 else _shared_fields(call)
+        call = Call(q, k, v, mask, scale or 0.0, lse=True, skipping=skipping)
+        fields = mask.derived[key] = {} if scale == 0 else _shared_fields(call, backend)
     if not fields or not q.stride(3) == k.stride(3) == v.stride(3) == 1:
         return None
     tables = state.room(k, v, mask.block_size, fields["span"])
@@ -53,7 +55,7 @@ def attend(
     return out
 
 
-def _shared_fields(call: Call) -> dict[str, Any]:
+def _shared_fields(call: Call, backend: str) -> dict[str, Any]:
     """The kernel's arguments that hold for any inputs of these shapes, or none."""
     assert call.skipping
     summaries, count, span, share, _ = call.skipping
@@ -62,7 +64,8 @@ def _shared_fields(call: Call) -> dict[str, Any]:
     call.skipping.check_block_size(call.mask.block_size)
     call = call.prepared()
     usual = checks.SMALLEST_SCALE <= call.scale < torch.inf and not call.mask.unchecked
-    if native.obstacle(call.q) or not (usual and runs_alone(BACKENDS["native"], call)):
+    chosen = find(backend).choose(call)
+    if not (usual and isinstance(chosen, native.Native) and runs_alone(chosen, call)):
         return {}
     return native.problem_fields(call) | {
         "lse": torch.empty(call.q.shape[:3], dtype=torch.float32, device="cpu"),  # nobody reads it
