@@ -14,7 +14,7 @@ namespace gzattn {
 template <class Read>
 void mask_fields(Read& read, Problem& p) {
   GZ_FIELD(batch), GZ_FIELD(heads), GZ_FIELD(length), GZ_FIELD(block_size), GZ_FIELD(blocks);
-  GZ_FIELD(groups), GZ_FIELD(listed);
+  GZ_FIELD(groups), GZ_FIELD(listed), GZ_FIELD(window_tokens), GZ_FIELD(sinks);
   GZ_FIELD(link_heads), GZ_FIELD(link_rows), GZ_FIELD(link_width);
   GZ_FIELD(offsets), GZ_FIELD(indices), GZ_FIELD(head_group), GZ_FIELD(lengths), GZ_FIELD(starts);
   GZ_FIELD(links), GZ_FIELD(priors);
@@ -31,7 +31,7 @@ void problem_fields(Read& read, Problem& p) {
 template <class Read>
 void fields(Read& read, Attention& p) {
   problem_fields(read, p);
-  GZ_FIELD(decodes);
+  GZ_FIELD(decodes), GZ_FIELD(own_priors), GZ_FIELD(grad_priors);
 }
 
 template <class Read>

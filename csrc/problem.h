@@ -36,6 +36,7 @@ struct Problem {
 
   // The lists of gzattn.masks.layout.Layout, which documents them. `listed` counts the indices.
   int64_t block_size, blocks, groups, listed, link_heads, link_rows, link_width;
+  int64_t window_tokens, sinks;
   const int64_t* offsets;
   const int32_t* indices;
   const int32_t* head_group;
@@ -48,10 +49,13 @@ struct Problem {
   // float [batch, heads, queries, 2]: each row's largest unscaled logit, and the reciprocal of its
   // sum of weights. One log-sum-exp would round the sum away when logits are large.
   Tensor stats;
+  // float [batch, link_heads, queries, link_width], or null: in place of the used `priors`.
+  Tensor own_priors;
 
   // Backward only. grad_k and grad_v are contiguous floats, with dim rounded up to kBand.
   Tensor grad_out, grad_q, grad_k, grad_v;
   Tensor grad_lse;       // float [batch, heads, queries, 1], or null
+  Tensor grad_priors;    // like own_priors and zeroed, or null
   LinkGrad* link_grads;  // [batch, link_heads, queries, link_width]
 };
 
@@ -63,6 +67,7 @@ struct Task {
   int64_t stop;         // from `last` to here is padding, which gets zeros
   const int32_t* keys;  // key blocks, ascending
   int64_t count;
+  int64_t whole;          // so many come first, and the window in tokens cuts the others
   const int64_t* starts;  // of this sequence's blocks
   int64_t block_keys;     // how many keys of those blocks the last query sees
   bool linked;

@@ -91,3 +91,27 @@ def check_backend(backend, tensors, mask, **options):
 def assert_same_bits(first, second):
     for name, a, b in zip(NAMES, first, second, strict=False):
         assert torch.equal(a, b), name
+
+
+def random_bias(q, mask):
+    """For each link head."""
+    shape = (len(q), mask.layout.link_heads, q.shape[2], mask.to_links().shape[2])
+    return 2 * torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(q.device)
+
+
+def run_biased(tensors, mask, bias, **options):
+    """As `run`, and then the gradient of the bias. The loss takes in the log-sum-exp too."""
+    *inputs, grad = tensors
+    *inputs, bias = (x.detach().requires_grad_() for x in (*inputs, bias))
+    out, lse = gzattn.attention(*inputs, mask, link_bias=bias, return_lse=True, **options)
+    seeds = (grad, grad[..., 0].to(lse.dtype))
+    return [out.detach(), *torch.autograd.grad((out, lse), (*inputs, bias), seeds)]
+
+
+def assert_bias_as_reference(backend, tensors, mask, bias):
+    """In all, the error is at most three times that of plain PyTorch."""
+    exact = run_biased([x.double() for x in tensors], mask, bias.double(), backend="reference")
+    ours, plain = (run_biased(tensors, mask, bias, backend=x) for x in (backend, "reference"))
+    for name, own, theirs, truth in zip((*NAMES, "grad_bias"), ours, plain, exact, strict=True):
+        assert own.shape == truth.shape and own.dtype == theirs.dtype, name
+        assert (own - truth).norm() <= 3 * (theirs - truth).norm(), name

@@ -50,6 +50,7 @@ void check_links(const Problem& p, int64_t batch) {
 }  // namespace
 
 void check(const Problem& p) {
+  require(0 <= p.window_tokens && p.window_tokens <= INT32_MAX, "its window is out of range");
   for (int64_t head = 0; head < p.heads; ++head)
     require(0 <= p.head_group[head] && p.head_group[head] < p.groups, "a head has no group");
   for (int64_t batch = 0; batch < p.batch; ++batch) {

@@ -26,6 +26,8 @@ void add_tasks(const Problem& p, int64_t batch, int64_t head, int span, std::vec
     const int64_t start = t.starts[block], stop = t.starts[block + 1];
     const int64_t listed = offsets[block + 1] - offsets[block];
     const bool linked = head >= p.heads - p.link_heads;
+    const int64_t near = (p.window_tokens + p.block_size - 2) / p.block_size + 1;
+    t.whole = p.window_tokens ? std::max(p.sinks, listed - near) : listed;
     const int step = std::min(span, kBand);
     const int64_t skipped = std::max<int64_t>(earliest - start, 0) / step * step;
     for (t.origin = start + skipped; t.origin < stop; t.origin += span) {

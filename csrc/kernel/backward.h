@@ -65,6 +65,7 @@ void load_panel(const Problem& p, const Task& t, int n, Arena& arena, Panel& pan
 inline void differentiate_softmax(const Stairs& stairs, const Panel& panel, float rate,
                                   Matrix weights, Matrix grads) {
   stairs.hide_future(weights);
+  stairs.hide_past(weights);
   for (int lane = 0; lane < stairs.lanes; lane += kLanes) {
     const Vec top = load(panel.top + lane), inverse = load(panel.inverse + lane);
     const Vec delta = load(panel.delta + lane);

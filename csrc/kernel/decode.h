@@ -18,12 +18,14 @@ void decode_piece(const Problem& p, const Task& t, int64_t piece, float* result,
   int64_t passed = first / p.block_size * p.block_size;  // only the last block can be partial
   for (int64_t n = first / p.block_size; n < t.count && passed < stop; ++n) {
     const int64_t start = t.starts[t.keys[n]], size = smaller(p.block_size, t.last - start);
-    const int64_t from = first > passed ? first - passed : 0, to = smaller(size, stop - passed);
+    const int64_t hidden = n < t.whole ? 0 : t.last - p.window_tokens - start;
+    int64_t from = first > passed ? first - passed : 0, to = smaller(size, stop - passed);
+    if (from < hidden) from = hidden;
     if (from < to) pairs.add_run(0, start + from, start + to);
     passed += size;
   }
   if (const int64_t before = t.block_keys; t.linked && stop > before)
-    pairs.add_links(p, t.batch, t.first, 0, first > before ? first - before : 0,
+    pairs.add_links(p, t, t.first, 0, first > before ? first - before : 0,
                     smaller(stop - before, p.link_width));
   pairs.begin[0] = 0, pairs.begin[1] = pairs.count;
   pairs.close();

@@ -18,6 +18,7 @@ struct Softmax {
 inline void fold_logits(const Stairs& stairs, Matrix tile, float rate, Softmax& state,
                         float* factors) {
   stairs.hide_future(tile);
+  stairs.hide_past(tile);
   alignas(64) float new_tops[kTile];
   for (int lane = 0; lane < stairs.lanes; lane += kLanes) {
     Vec tops[kChains];
@@ -90,6 +91,9 @@ void forward(const Problem& p, const Task& t, const Task* next, Workspace& space
     links.forward<T>(softmax[n].top, softmax[n].total);
     load_transposed<1>(links.sums, sums[n]);
   }
+  // A window can hide all of a query's first tile, and -inf less a top of -inf would be NaN.
+  for (int n = 0; p.window_tokens && n < panels; ++n)
+    for (float& top : softmax[n].top) top = top == kMinusInf ? -__FLT_MAX__ : top;
   KeyStore<T, false> fetcher(p, space, arena);
   const Matrix tile = arena.tile(), spare = arena.tile();
   alignas(64) float factors[kTile];

@@ -25,7 +25,7 @@ class Links {
     sums = float_rows(spaces_[0], first, last, int(p.dim));
     for (int lane = first; lane < last; ++lane) {
       pairs_.begin[lane] = pairs_.count;
-      pairs_.add_links(p, t.batch, position(lane), lane, 0, p.link_width);
+      pairs_.add_links(p, t, position(lane), lane, 0, p.link_width);
     }
     pairs_.begin[last] = pairs_.count;
     pairs_.close();
@@ -66,6 +66,7 @@ class Links {
         *note++ = {pairs_.keys[n], grads[n] * p_.scale, weights[n]};
       }
       if (end - begin < p_.link_width) note->key = -1;
+      if (p_.grad_priors.data) put_by_slot(position(lane), grads + begin);
       pairs_.mix(lane, grads, keys, sums);
     }
   }
@@ -81,6 +82,13 @@ class Links {
     return panel_rows<T>(p_, t_, x, panel_, width);
   }
   int64_t position(int lane) const { return t_.origin + panel_ * kTile + lane; }
+  // The gradient of a pair's scaled logit is that of its prior.
+  void put_by_slot(int64_t position, const float* grads) const {
+    const float* fixed = p_.priors + link_row(p_, t_, position);
+    float* to = link_slots(p_, t_, p_.grad_priors, position);
+    for (int64_t slot = 0; slot < p_.link_width; ++slot)
+      if (fixed[slot] > kMinusInf) to[slot] = *grads++;
+  }
 
   const Problem& p_;
   const Task& t_;

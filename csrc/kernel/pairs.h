@@ -54,6 +54,16 @@ GZ_INLINE void put_scaled(const Rows<float> from, int row, float factor, const R
     to.put(row, column, load(from.at(row, column)) * factor);
 }
 
+// Where a position's slots begin in the mask's links and priors.
+GZ_INLINE int64_t link_row(const Problem& p, const Task& t, int64_t position) {
+  return ((t.batch + 1) * p.link_rows + position - p.length) * p.link_width;
+}
+// A position's slots in a tensor [batch, link_heads, queries, link_width].
+GZ_INLINE float* link_slots(const Problem& p, const Task& t, const Tensor& x, int64_t position) {
+  const int64_t head = t.head - (p.heads - p.link_heads), row = position - (p.length - p.queries);
+  return (float*)x.data + t.batch * x.batch + head * x.head + row * x.row;
+}
+
 // The pairs of up to kTile queries, query by query. Those of a query are begin[lane] onwards.
 class Pairs {
  public:
@@ -81,15 +91,17 @@ class Pairs {
   }
   // The links of `position`, from one slot to another. Priors are divided by the scale, which
   // multiplies the logits only after the largest has been subtracted.
-  GZ_INLINE void add_links(const Problem& p, int64_t batch, int64_t position, int lane,
+  GZ_INLINE void add_links(const Problem& p, const Task& t, int64_t position, int lane,
                            int64_t first, int64_t stop) {
-    const int64_t row = ((batch + 1) * p.link_rows + position - p.length) * p.link_width;
+    const int32_t* links = p.links + link_row(p, t, position);
+    const float* fixed = p.priors + link_row(p, t, position);
+    const float* priors = p.own_priors.data ? link_slots(p, t, p.own_priors, position) : fixed;
     const float unscale = 1 / p.scale;
     int n = count;
-    for (int64_t slot = row + first; slot < row + stop; ++slot) {
-      const float prior = p.priors[slot];
-      keys[n] = p.links[slot], lanes[n] = lane, logits[n] = prior * unscale;
-      n += prior > kMinusInf;
+    for (int64_t slot = first; slot < stop; ++slot) {
+      const bool used = fixed[slot] > kMinusInf;
+      keys[n] = links[slot], lanes[n] = lane, logits[n] = priors[slot] * unscale;
+      n += used;
     }
     count = n;
   }

@@ -117,11 +117,21 @@ class Stairs {
   Stairs(const Keys& tile, int panel)
       : keys(tile.count()),
         lanes(int(smaller<int64_t>(tile.t.last - tile.t.origin - panel * kTile, kTile))),
-        lead_(int(smaller<int64_t>(tile.t.origin + panel * kTile - tile.start(), kTile))) {}
+        lead_(int(smaller<int64_t>(tile.t.origin + panel * kTile - tile.start(), kTile))),
+        trail_(trail(tile, panel)) {}
 
   // How many keys the band of `lane` sees any of.
   int seen(int lane) const { return clamp(lead_ + lane / kBand * kBand + kBand); }
-  bool empty() const { return seen(lanes - 1) == 0; }
+  bool empty() const { return seen(lanes - 1) == 0 || trail_ >= keys - 1; }
+  // Sets the logits of keys before the window to -inf.
+  void hide_past(Matrix logits) const {
+    if (trail_ + lanes <= 0) return;
+    for (int lane = 0; lane < lanes; lane += kLanes)
+      for (int key = 0; key < smaller(seen(lane), trail_ + lane + kLanes); ++key) {
+        float* x = logits.at(key, lane).data;
+        store(x, keep(load(x), key - trail_ - lane));
+      }
+  }
   // Sets the logits of later keys to -inf, up to a multiple of kChains keys.
   void hide_future(Matrix logits) const {
     if (lead_ >= keys && keys % kChains == 0) return;
@@ -142,7 +152,13 @@ class Stairs {
 
  private:
   int clamp(int key) const { return key < 0 ? 0 : smaller(key, keys); }
-  const int lead_;  // the first query's position less the first key's
+  static int trail(const Keys& tile, int panel) {
+    if (tile.listed < tile.t.whole) return -kTile;
+    const int64_t key = tile.t.origin + panel * kTile - tile.p.window_tokens - tile.start();
+    return key < -kTile ? -kTile : int(smaller<int64_t>(key, kTile));
+  }
+  const int lead_;   // the first query's position less the first key's
+  const int trail_;  // the last key that lies before the first query's window
 };
 
 // Sums over dim run in pieces of this many words, so that a piece of a panel stays in L1. With few

@@ -79,6 +79,8 @@ GZ_INLINE Vec hide(Vec x, int count) {
   static constexpr float lane[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
   return load(lane) < splat(float(count)) ? splat(kMinusInf) : x;
 }
+// Sets all other lanes to -inf.
+GZ_INLINE Vec keep(Vec x, int count) { return hide(Vec{}, count) < Vec{} ? x : splat(kMinusInf); }
 
 // A perfect shuffle rotates the bits of an element's index by one, so log2(kLanes) of them swap
 // its row and its column.

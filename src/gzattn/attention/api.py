@@ -34,6 +34,7 @@ def attention(
     cluster_span: int = ...,
     open_share: float = ...,
     group: "ProcessGroup | None" = ...,
+    link_bias: Tensor | None = ...,
 ) -> Tensor: ...
 @overload
 def attention(
@@ -50,6 +51,7 @@ def attention(
     cluster_span: int = ...,
     open_share: float = ...,
     group: "ProcessGroup | None" = ...,
+    link_bias: Tensor | None = ...,
 ) -> tuple[Tensor, Tensor]: ...
 def attention(
     q: Tensor,
@@ -65,6 +67,7 @@ def attention(
     cluster_span: int = 0,
     open_share: float = 0.0,
     group: "ProcessGroup | None" = None,
+    link_bias: Tensor | None = None,
 ) -> Tensor | tuple[Tensor, Tensor]:
     """Causal attention over the blocks and links of `mask`, in place of PyTorch's SDPA.
 
@@ -87,6 +90,8 @@ def attention(
             of its attention, such as 0.025.
         group: The ranks that share each sequence. Each passes its contiguous shard of q, k and v,
             in the order of the ranks, with the mask of the whole sequence.
+        link_bias: [batch, 1 or link heads, queries, links], aligned with `mask.to_links()`. It is
+            added to the links' scaled scores in place of their priors, and gets a gradient.
 
     Returns:
         The output [batch, heads, queries, value_dim] in the inputs' type, 0 in the padding.
@@ -95,15 +100,16 @@ def attention(
     skipping = skipped.check_options(summaries, open_blocks, backend, cluster_span, open_share)
     if group is not None:
         options = {"scale": scale, "backend": backend, "return_lse": return_lse}
-        out, lse = parallel.attend(run, group, q, k, v, mask, skipping=skipping, **options)
+        out, lse = parallel.attend(run, group, q, k, v, mask, skipping=skipping, link_bias=link_bias, **options)
         return (out, lse) if return_lse else out
-    out, lse = run(q, k, v, mask, scale, backend, return_lse, skipping)
+    out, lse = run(q, k, v, mask, scale, backend, return_lse, skipping, link_bias=link_bias)
     if not is_recorded() and (ends := checks.ragged_lengths(q, mask.layout)):
         # Only the last positions can be queries, so the one query is asked at each row's end.
         warn(f"rows of unequal length make a single query slow: {checks.USE_CACHE}")
         first = min(end for end in ends if end) - 1
         repeated = q.expand(-1, -1, mask.length - first, -1)
-        out, lse = run(repeated, k, v, mask, scale, backend, return_lse, skipping)
+        bias = None if link_bias is None else link_bias.expand(-1, -1, mask.length - first, -1)
+        out, lse = run(repeated, k, v, mask, scale, backend, return_lse, skipping, link_bias=bias)
         own = torch.tensor(ends, device=q.device).sub(first + 1).clamp(min=0)[:, None, None]
         out = out.take_along_dim(own[..., None], 2)
         lse = lse.take_along_dim(own, 2) if return_lse else lse
@@ -120,6 +126,7 @@ def run(
     return_lse: bool,
     skipping: skipped.Skipping | None,
     cap: float = 0.0,
+    link_bias: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """As `attention`, but every query in the padding gives zeros.
 
@@ -145,5 +152,8 @@ def run(
     if cap and not find(backend).has_cap:
         backend = next(name for name, other in BACKENDS.items() if other.has_cap)
     lse = return_lse or skipping is not None  # by which skipped blocks are merged
-    call = Call(q, k, v, mask.layout, scale or 0.0, lse, cap, recorded, skipping)
+    if skipping and link_bias is not None:
+        refuse("link_bias does not go with summaries, opened blocks or clusters: leave one out")
+    priors = None if link_bias is None else checks.own_priors(link_bias, q, mask.layout)
+    call = Call(q, k, v, mask.layout, scale or 0.0, lse, cap, recorded, skipping, priors)
     return operator.attend(find(backend).choose(call), call)

@@ -23,6 +23,7 @@ class Backend:
     name: str
     has_lse = True
     has_cap = False
+    has_link_bias = False  # whether it follows `call.own_priors`
     checks_lists = False  # whether it refuses a damaged mask itself, as checks.check_lists would
     skipped: Any = None  # its own passes over skipped blocks, as skipped.problem describes them
     clusters: Any = None  # and over clusters, as clusters.problem does
@@ -91,6 +92,8 @@ class Backend:
             return f"{by} cannot record the {self.name} back end"
         if call.lse and not self.has_lse:
             return f"the {self.name} back end gives no log-sum-exp"
+        if call.own_priors is not None and not self.has_link_bias:
+            return f"the {self.name} back end takes no link_bias"
         return self.obstacle(call)
 
     def choose(self, call: Call) -> "Backend":

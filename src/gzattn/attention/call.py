@@ -21,18 +21,31 @@ class Call(NamedTuple):
     cap: float = 0.0  # see `capped`
     recorded: bool = False  # by a compiler or a tracer, which cannot see the mask's values
     skipping: "Skipping | None" = None
+    # [batch, 1 or link heads, queries, slots], in the type of sums: in place of the mask's priors,
+    # wherever those are used. A backward pass fills `grad_priors`, which it gets as zeros.
+    own_priors: Tensor | None = None
+    grad_priors: Tensor | None = None  # [batch, link heads, queries, slots]
 
     @property
     def needs_grad(self) -> bool:
         """Whether a backward pass may follow."""
-        q, k, v = self[:3]
-        return torch.is_grad_enabled() and (q.requires_grad or k.requires_grad or v.requires_grad)
+        q, k, v, priors = *self[:3], self.own_priors
+        learns = priors is not None and priors.requires_grad
+        wanted = q.requires_grad or k.requires_grad or v.requires_grad or learns
+        return torch.is_grad_enabled() and wanted
 
     def prepared(self) -> "Call":
         """With its scale, and a mask of the inputs' batch and heads on the CPU."""
         batch, heads, _, dim = self.q.shape
         mask = self.mask.host.widened(batch, heads)
         return Call._make((*self[:3], mask, self.scale or dim**-0.5, *self[5:]))
+
+    def link_priors(self, unused: float = -torch.inf) -> Tensor:
+        """A prepared call's `own_priors` for each link head, with `unused` in the unused slots."""
+        assert self.own_priors is not None
+        fixed = self.mask.on(self.q.device).priors[:, None, -self.q.shape[2] :]
+        priors = self.own_priors.where(fixed > -torch.inf, unused)
+        return priors.expand(-1, self.mask.link_heads, -1, -1)
 
 
 class Backward(NamedTuple):

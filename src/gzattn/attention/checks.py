@@ -2,16 +2,25 @@
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from gzattn._compile import has_autocast, outside_transforms, refuse, transformed, warn
-from gzattn.attention.call import Call
+from gzattn._compile import (
+    has_autocast,
+    outside_transforms,
+    refuse,
+    transformed,
+    untraced_shape,
+    warn,
+)
+from gzattn.attention.call import Call, sum_dtype
 from gzattn.errors import GzattnError
 from gzattn.masks import layout
 from gzattn.masks.layout import Layout
 
 DTYPES = (torch.float32, torch.bfloat16, torch.float16, torch.float64)
 SMALLEST_SCALE = 1e-30  # kernels scale after taking the maximum, which needs a positive factor
+_LOWEST_BIAS = -1e30  # no weight beside any other key, and yet no NaN for a key that is alone
 USE_CACHE = "to decode such a batch, use gzattn.Cache"
 
 _SHAPE = "must be a non-empty tensor [batch, heads, length, dim]"
@@ -79,6 +88,43 @@ def check_inputs(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> None:
                 f"the mask has {name} {built} but the inputs have {name} {given}: "
                 "build it for these inputs, laid out as [batch, heads, length, dim]"
             )
+
+
+def own_priors(link_bias: Tensor, q: Tensor, mask: Layout) -> Tensor:
+    """`link_bias` as a Call holds it, with a slot for the position itself in front."""
+    if not (isinstance(link_bias, Tensor) and link_bias.is_floating_point()):
+        given = getattr(link_bias, "dtype", type(link_bias).__name__)
+        refuse(f"link_bias must be a tensor of floats, not {given}")
+    _check_bias(untraced_shape(link_bias), link_bias.device, q, mask, own_slots=0)
+    priors = F.pad(link_bias.to(sum_dtype(q)).clamp(min=_LOWEST_BIAS), (1, 0))
+    return priors.expand(q.shape[0], -1, -1, -1)
+
+
+def check_own_priors(call: Call) -> None:
+    """As the operator gets them."""
+    q, priors = call.q, call.own_priors
+    if priors is not None:
+        _check_bias(priors.shape, priors.device, q, call.mask, own_slots=1)
+        if call.skipping or (len(priors), priors.dtype) != (len(q), sum_dtype(q)):
+            raise GzattnError("the operator's own_priors do not fit its other arguments")
+
+
+def _check_bias(
+    shape: torch.Size, device: torch.device, q: Tensor, mask: Layout, own_slots: int
+) -> None:
+    if not mask.link_heads:
+        refuse('link_bias needs a mask with link heads, such as one of "lz": leave it out')
+    batch, heads, queries, _ = untraced_shape(q)
+    heads = heads if untraced_shape(mask.head_group)[0] == 1 else mask.link_heads
+    links = untraced_shape(mask.links)[2] - 1 + own_slots
+    fits = len(shape) == 4 and shape[2] == queries and shape[3] == links
+    if not (fits and (shape[0] == batch or shape[0] == 1) and (shape[1] == heads or shape[1] == 1)):
+        refuse(
+            "link_bias must be [batch, 1 or link heads, queries, links], here "
+            f"[{batch}, 1 or {heads}, {queries}, {links}], not {list(shape)}"
+        )
+    if device != q.device:
+        refuse(f"link_bias must be on the device of q, {q.device}, not on {device}")
 
 
 def check_layout(mask: Layout) -> None:

@@ -56,6 +56,7 @@ class _Untried(Backend):
 
 class Flex(_Untried, name="flex"):
     has_lse = False
+    has_link_bias = True
 
     def priority(self, call: Call) -> float:
         """Decoding is left to `sdpa`, which reads only the listed keys."""
@@ -268,14 +269,16 @@ def attend(call: Call) -> Tensor:
         return operator.attend(find("sdpa"), call)[0]
     if not mask.link_heads:
         return out
-    return torch.cat([out[:, : -mask.link_heads], _link_heads(q, k, v, mask, scale)], 1)
+    return torch.cat([out[:, : -mask.link_heads], _link_heads(call)], 1)
 
 
-def _link_heads(q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float) -> Tensor:
+def _link_heads(call: Call) -> Tensor:
     """A BlockMask cannot name single keys, so these heads gather theirs."""
+    q, k, v, mask, scale = call[:5]
     first, key = mask.heads - mask.link_heads, "link heads"
     if key not in mask.derived:
         mask.derived[key] = replace(mask, head_group=mask.head_group[first:])
     own = torch.arange(first, mask.heads, device=q.device) // (mask.heads // k.shape[1])
     inputs = (q[:, first:], k[:, own], v[:, own])
-    return operator.attend(find("sdpa"), Call(*inputs, mask.derived[key], scale))[0]
+    linked = Call(*inputs, mask.derived[key], scale, own_priors=call.own_priors)
+    return operator.attend(find("sdpa"), linked)[0]

@@ -66,7 +66,7 @@ class _Clusters:
 
 
 class Native(Backend, name="native"):
-    checks_lists = True
+    checks_lists = has_link_bias = True
     skipped = _SkippedBlocks()
     clusters = _Clusters()
 
@@ -77,12 +77,21 @@ class Native(Backend, name="native"):
         return obstacle(call.q)
 
     def forward(self, call: Call, out: Tensor, stats: Tensor, lse: Tensor | None) -> None:
-        launch(_native.kernel.attend, call, out=out, stats=stats, decodes=_decodes(out))
+        launch(
+            _native.kernel.attend,
+            call,
+            out=out,
+            stats=stats,
+            decodes=_decodes(out),
+            **_priors(call),
+        )
         fill_lse(lse, stats, call.scale)
 
     def backward(self, call: Call, given: Backward, grad_q: Tensor) -> tuple[Tensor, Tensor]:
         out, stats, grad, grad_lse = given
-        tiled = functools.partial(launch, _native.kernel.attend, call, decodes=False)
+        tiled = functools.partial(
+            launch, _native.kernel.attend, call, decodes=False, **_priors(call)
+        )
         if _decodes(out):  # the tiles must find their own bits again, and decoding rounds otherwise
             out, stats = out.new_empty(out.shape), stats.new_empty(stats.shape)
             tiled(out=out, stats=stats)
@@ -135,6 +144,13 @@ def _decodes(q: Tensor) -> bool:
     return q.shape[2] <= _native.kernel.FEW_QUERIES
 
 
+def _priors(call: Call) -> dict[str, Any]:
+    if call.own_priors is None:
+        return {}
+    priors = in_rows(call.own_priors).expand(-1, call.mask.link_heads, -1, -1)
+    return {"own_priors": priors, "grad_priors": call.grad_priors}
+
+
 def in_rows(x: Tensor) -> Tensor:
     return x if x.stride()[3] == 1 else x.contiguous()
 
@@ -155,6 +171,8 @@ def described(mask: Layout) -> dict[str, Any]:
             link_heads=mask.link_heads,
             link_rows=rows,
             link_width=width,
+            window_tokens=0,
+            sinks=0,
         )
     return mask.derived["native"]
 

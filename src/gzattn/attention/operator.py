@@ -24,6 +24,9 @@ from gzattn.errors import GzattnError
 from gzattn.masks.layout import TENSORS, Layout
 
 Triple = tuple[Tensor, Tensor, Tensor]
+Grads = tuple[Tensor, ...]  # of q, k and v, and of a call's own priors if it has them
+
+_PRIORS = 3 + transforms.MASK_FIELDS + transforms.OWN_PRIORS  # their place among the arguments
 
 
 def attend(backend: Backend, call: Call) -> tuple[Tensor, Tensor]:
@@ -36,10 +39,11 @@ def attend(backend: Backend, call: Call) -> tuple[Tensor, Tensor]:
     q, k, v, mask = call.q, call.k, call.v, call.mask
     if backend.is_eager(call):
         return _attend_eagerly(backend, call)
-    if not (call.recorded or mask.unchecked) and can_skip_dispatch(q, k, v):
+    inputs = (q, k, v) if call.own_priors is None else (q, k, v, call.own_priors)
+    if not (call.recorded or mask.unchecked) and can_skip_dispatch(*inputs):
         checks.check_lists(mask, q.shape[2])
         if call.needs_grad:
-            return _Direct.apply(q, k, v, backend, call[3:])
+            return _Direct.apply(backend, call[3:-2], *inputs)
         return _forward(backend, call, saves=False)[:2]
     if not (is_recorded() or q.is_meta or transformed()):
         mask = mask.host.interned()
@@ -56,17 +60,18 @@ def _attend_eagerly(backend: Backend, call: Call) -> tuple[Tensor, Tensor]:
 
 def _arguments(backend: Backend, call: Call, mask: Layout) -> tuple[Any, ...]:
     """In the order of _INPUTS. Only the settings of `skipping` pass, and not its state."""
-    skipping = call.skipping[:4] if call.skipping else ()
+    skipping = (call.skipping or Skipping(False))[:4]
     options = (call.scale or None, backend.name, call.lse, call.cap, call.recorded, *skipping)
-    return call.q, call.k, call.v, *mask.tensors, *mask.numbers, *options
+    return call.q, call.k, call.v, *mask.tensors, *mask.numbers, *options, call.own_priors
 
 
 def _parsed(q: Tensor, k: Tensor, v: Tensor, *rest: Any) -> tuple[str, Call]:
     """The other way. PyTorch leaves out the last arguments where they have their defaults."""
     mask = Layout.from_fields(*rest[: transforms.MASK_FIELDS])
     scale, backend, *options = rest[transforms.MASK_FIELDS :]
-    skipping = Skipping(*options[3:]) if options[3:] else None
-    return backend, Call(q, k, v, mask, scale or 0.0, *options[:3])._replace(skipping=skipping)
+    skipping = Skipping(*options[3:7]) if any(options[3:7]) else None
+    call = Call(q, k, v, mask, scale or 0.0, *options[:3])
+    return backend, call._replace(skipping=skipping, own_priors=next(iter(options[7:]), None))
 
 
 def _checked(*arguments: Any) -> tuple[Backend, Call]:
@@ -78,6 +83,7 @@ def _checked(*arguments: Any) -> tuple[Backend, Call]:
     unfit = call.skipping and not (call.lse and all(x >= 0 for x in call.skipping[:4]))
     if unfit or not scaled:
         raise GzattnError(f"the operator takes no scale of {call.scale} with {call.skipping}")
+    checks.check_own_priors(call)
     backend = find(name).choose(call)
     checks.check_lists(call.mask, call.q.shape[2], read=not backend.checks_lists)
     checks.check_recorded_queries(call)
@@ -88,10 +94,10 @@ class _Direct(torch.autograd.Function):
     """Both passes without the operators, as long as nothing observes them."""
 
     @staticmethod
-    def forward(ctx: Any, q: Tensor, k: Tensor, v: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-        ctx.backend, ctx.options = rest
-        out, lse, stats = _forward(ctx.backend, call := Call(q, k, v, *ctx.options))
-        ctx.save_for_backward(out, stats, q, k, v)
+    def forward(ctx: Any, backend: Backend, options: Any, *inputs: Any) -> tuple[Tensor, Tensor]:
+        ctx.backend, ctx.options = backend, options
+        out, lse, stats = _forward(backend, call := Call(*inputs[:3], *options, *inputs[3:]))
+        ctx.save_for_backward(out, stats, *inputs)
         if not call.lse:
             ctx.mark_non_differentiable(lse)
         return out, lse
@@ -99,28 +105,38 @@ class _Direct(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         out, stats, *inputs = ctx.saved_tensors
-        call = Call(*inputs, *ctx.options)
+        call = Call(*inputs[:3], *ctx.options, *inputs[3:])
         given = Backward(out, stats, grads[0], grads[1] if call.lse else None)
         if not (torch.is_grad_enabled() or is_recorded()) and can_skip_dispatch(out, *grads):
-            return *_backward(ctx.backend, call, given), None, None
+            return None, None, *_backward(ctx.backend, call, given)
         arguments = _arguments(ctx.backend, call, call.mask.host)
-        return *torch.ops.gzattn.attention_backward(*given, *arguments), None, None
+        return None, None, *_backward_operator(call.own_priors)(*given, *arguments)
 
 
 class _Attention(transforms.Rule):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        end = 4 + len(TENSORS)
-        ctx.numbers, ctx.lse = inputs[end:], _parsed(*inputs[1:])[1].lse
-        ctx.save_for_backward(output[0], output[2], *inputs[1:end])
+        arguments, end = inputs[1:], 3 + len(TENSORS)
+        call = _parsed(*arguments)[1]
+        ctx.numbers, ctx.later = arguments[end:_PRIORS], arguments[_PRIORS + 1 :]
+        ctx.count, ctx.lse = len(arguments), call.lse
+        ctx.save_for_backward(output[0], output[2], *arguments[:end], call.own_priors)
         ctx.mark_non_differentiable(*output[1 + ctx.lse :])
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Any, ...]:
-        out, stats, *inputs = ctx.saved_tensors
+        out, stats, *inputs, priors = ctx.saved_tensors
         given = Backward(out, stats, grads[0], grads[1] if ctx.lse else None)
-        of_inputs = torch.ops.gzattn.attention_backward(*given, *inputs, *ctx.numbers)
-        return None, *of_inputs, *[None] * (len(TENSORS) + len(ctx.numbers))
+        arguments = (*inputs, *ctx.numbers, priors, *ctx.later)[: ctx.count]
+        found = _backward_operator(priors)(*given, *arguments)
+        by_place = dict(zip((0, 1, 2, _PRIORS), found, strict=False))
+        return None, *map(by_place.get, range(ctx.count))
+
+
+def _backward_operator(priors: Tensor | None) -> Any:
+    """Stored programs expect three results of the first, so a fourth needs another operator."""
+    operators = torch.ops.gzattn
+    return operators.attention_backward if priors is None else operators.biased_backward
 
 
 def _empty_like(q: Tensor, dim: int) -> Tensor:
@@ -178,13 +194,16 @@ def _forward(backend: Backend, call: Call, saves: bool = True) -> Triple:
     return out, lse, stats
 
 
-def _backward(backend: Backend, call: Call, given: Backward) -> Triple:
+def _backward(backend: Backend, call: Call, given: Backward) -> Grads:
     if call.cap:
         raise GzattnError(
             "gzattn does not support training through soft-capped attention: call gzattn.hf.disable"
         )
     call, (q, k, v) = call.prepared(), call[:3]
     given, extras = _merge(call).backward(backend, call, given) if call.skipping else (given, [])
+    if (priors := call.own_priors) is not None:
+        shape = (q.shape[0], call.mask.link_heads, *priors.shape[2:])
+        call = call._replace(grad_priors=priors.new_zeros(shape))
     padded = call if q.shape[3] == v.shape[3] else _of_one_width(call)
     dim = padded.q.shape[3]
     given = Backward(_padded(given.out, dim), given.stats, _padded(given.grad, dim), given.grad_lse)
@@ -197,10 +216,13 @@ def _backward(backend: Backend, call: Call, given: Backward) -> Triple:
     )
     if extras:
         grad_q, grad_k, grad_v = grad_q.add_(extras[0]), grad_k + extras[1], grad_v + extras[2]
-    return grad_q, grad_k.to(k.dtype).contiguous(), grad_v.to(v.dtype).contiguous()
+    grads = grad_q, grad_k.to(k.dtype).contiguous(), grad_v.to(v.dtype).contiguous()
+    if priors is None or call.grad_priors is None:
+        return grads
+    return *grads, call.grad_priors.sum_to_size(priors.shape)
 
 
-def _checked_backward(*arguments: Any) -> Triple:
+def _checked_backward(*arguments: Any) -> Grads:
     given, (backend, call) = Backward(*arguments[:4]), _checked(*arguments[4:])
     out, lse, stats = _results_like(call._replace(q=call.q.to("meta"), lse=True))
     for x, like in zip(given, (out, stats, out, lse), strict=True):
@@ -226,9 +248,9 @@ def _fake_forward(*arguments: Any) -> Triple:
     return _results_like(call)
 
 
-def _fake_backward(*arguments: Any) -> Triple:
-    q, k, v = arguments[4:7]
-    return _empty_like(q, q.shape[3]), k.new_empty(k.shape), v.new_empty(v.shape)
+def _fake_backward(*arguments: Any) -> Grads:
+    q, *others = *arguments[4:7], *arguments[4 + _PRIORS :][:1]
+    return _empty_like(q, q.shape[3]), *(x.new_empty(x.shape) for x in others if x is not None)
 
 
 def _skipped(q: Tensor, k: Tensor, v: Tensor, out: Tensor, lse: Tensor, *rest: Any) -> Triple:
@@ -241,19 +263,25 @@ _MASK = "".join(f"Tensor {name}, " for name in TENSORS)
 _MASK += "SymInt length, SymInt block_size, SymInt link_heads, float? scale, str backend"
 _INPUTS = (
     f"{_QKV}, {_MASK}, bool lse=False, float cap=0.0, bool recorded=False, "
-    "bool summaries=False, SymInt open_blocks=0, SymInt cluster_span=0, float open_share=0.0"
+    "bool summaries=False, SymInt open_blocks=0, SymInt cluster_span=0, float open_share=0.0, "
+    "Tensor? own_priors=None"
 )
+_GIVEN = "Tensor out, Tensor stats, Tensor grad, Tensor? grad_lse"
+_THREE = "Tensor, Tensor, Tensor"
 _LIBRARY = torch.library.Library("gzattn", "DEF")
 for _schema in (
-    f"attention({_INPUTS})",
-    f"attention_backward(Tensor out, Tensor stats, Tensor grad, Tensor? grad_lse, {_INPUTS})",
-    f"skipped({_QKV}, Tensor out, Tensor lse, {_MASK}, bool summaries, SymInt open_blocks)",
+    f"attention({_INPUTS}) -> ({_THREE})",
+    f"attention_backward({_GIVEN}, {_INPUTS}) -> ({_THREE})",
+    f"biased_backward({_GIVEN}, {_INPUTS}) -> ({_THREE}, Tensor)",
+    f"skipped({_QKV}, Tensor out, Tensor lse, {_MASK}, bool summaries, SymInt open_blocks)"
+    f" -> ({_THREE})",
 ):  # a CUDA graph's replay would skip the planning for a new mask
-    _LIBRARY.define(f"{_schema} -> (Tensor, Tensor, Tensor)", tags=[torch.Tag.cudagraph_unsafe])
+    _LIBRARY.define(_schema, tags=[torch.Tag.cudagraph_unsafe])
 _LIBRARY.impl("attention", lambda *x: _forward(*_checked(*x)), "CompositeExplicitAutograd")
-_LIBRARY.impl("attention_backward", _checked_backward, "CompositeExplicitAutograd")
 _LIBRARY.impl("skipped", _skipped, "CompositeImplicitAutograd")
 torch.library.register_fake("gzattn::attention", _fake_forward)
-torch.library.register_fake("gzattn::attention_backward", _fake_backward)
 transforms.register(_LIBRARY, torch.ops.gzattn.attention.default, 3, _Attention)
-transforms.register(_LIBRARY, torch.ops.gzattn.attention_backward.default, 7)
+for _name in ("attention_backward", "biased_backward"):
+    _LIBRARY.impl(_name, _checked_backward, "CompositeExplicitAutograd")
+    torch.library.register_fake(f"gzattn::{_name}", _fake_backward)
+    transforms.register(_LIBRARY, getattr(torch.ops.gzattn, _name).default, 7)

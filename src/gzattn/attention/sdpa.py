@@ -37,10 +37,11 @@ class _Chunk(NamedTuple):
     keys: Tensor  # [units, keys] of k: those of the blocks, and then each query's links
     allowed: Tensor  # bool [units, queries, keys of the blocks]
     priors: Tensor | None  # [units, queries, slots]
+    link_rows: Tensor  # [units, queries] of the link heads' own priors, if it has links
 
 
 class Sdpa(Backend, name="sdpa"):
-    has_cap = True
+    has_cap = has_link_bias = True
 
     def priority(self, call: Call) -> float:
         """On a GPU, nothing beats PyTorch's own kernel for a dense mask."""
@@ -78,12 +79,18 @@ class Sdpa(Backend, name="sdpa"):
             parts = _parts(call, chunk)
             with autograd_in_operator(grad_q.device.type):
                 parts = [x.detach().requires_grad_() for x in parts]
-                results = _attend(parts, chunk, call)
+                if learns := call.grad_priors is not None and chunk.priors is not None:
+                    parts.append(chunk.priors.detach().requires_grad_())
+                    chunk = chunk._replace(priors=parts[3])
+                results = _attend(parts[:3], chunk, call)
                 seeds = [seed.view_as(result) for seed, result in zip(seeds, results, strict=True)]
                 grads = torch.autograd.grad(results, parts, seeds)
             rows = (chunk.rows, chunk.keys, chunk.keys)
-            for total, own, part in zip(totals, rows, grads, strict=True):
+            for total, own, part in zip(totals, rows, grads[:3], strict=True):
                 total.flatten(0, 2).index_add_(0, own.flatten(), part.flatten(0, 1).to(wide))
+            if learns and call.grad_priors is not None:
+                of_links = chunk.link_rows.flatten(), grads[3].flatten(0, 1)
+                call.grad_priors.flatten(0, 2).index_add_(0, *of_links)
         grad_q.copy_(totals[0])
         return totals[1], totals[2]
 
@@ -128,6 +135,7 @@ def _chunks(call: Call) -> Iterator[_Chunk]:
     heads, queries = q.shape[1:3]
     within = torch.arange(mask.block_size, device=q.device)
     links, priors = mask.on(q.device).links, mask.on(q.device).priors
+    given = None if call.own_priors is None else call.link_priors()
     for (batch, head, first, last, blocks), linked in _plan(mask, queries, q.device):
         wanted = first + within[:queries]
         positions = wanted.minimum(last)
@@ -139,9 +147,12 @@ def _chunks(call: Call) -> Iterator[_Chunk]:
             own_priors = priors[row]
             targets = torch.where(own_priors.isfinite(), links[row], positions[..., None])
             keys = torch.cat([keys, targets.flatten(1)], 1)
-        rows = (batch * heads + head + 1) * queries + positions - mask.length
+        link_rows = rows = (batch * heads + head + 1) * queries + positions - mask.length
+        if linked and given is not None:
+            link_rows = rows - (batch + 1) * (heads - mask.link_heads) * queries
+            own_priors = _gather(given, link_rows)
         keys = (batch * heads + head) // (heads // k.shape[1]) * mask.length + keys
-        yield _Chunk(rows, wanted <= last, keys, allowed, own_priors)
+        yield _Chunk(rows, wanted <= last, keys, allowed, own_priors, link_rows)
 
 
 def _gather(x: Tensor, rows: Tensor) -> Tensor:

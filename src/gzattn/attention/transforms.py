@@ -17,6 +17,7 @@ from gzattn.errors import GzattnError
 from gzattn.masks.layout import TENSORS, Layout
 
 MASK_FIELDS = len(TENSORS) + 3  # among the arguments: its tensors, and then its numbers
+OWN_PRIORS = 9  # their place among the arguments that follow the mask
 
 
 class Rule(SingleLevelFunction):
@@ -46,19 +47,19 @@ def _batched(operator: Any, count: int) -> Callable[..., Any]:
     """The mapped dimension joins the batch of the first `count` arguments; the mask's follow."""
 
     def rule(info: Any, dims: tuple[int | None, ...], *arguments: Any) -> Any:
-        if any(dim is not None for dim in dims[count:]):
-            raise GzattnError("vmap cannot map over a mask: give it None in in_dims")
         copies, end = info.batch_size, count + MASK_FIELDS
-        stacks = [
-            x if x is None else x.expand(copies, *x.shape) if dim is None else x.movedim(dim, 0)
-            for x, dim in zip(arguments[:count], dims, strict=False)
-        ]
+        if any(dim is not None for dim in dims[count:end]):
+            raise GzattnError("vmap cannot map over a mask: give it None in in_dims")
+        joined = list(arguments)
+        for n, (x, dim) in enumerate(zip(arguments, dims, strict=False)):
+            if x is not None and (n < count or n == end + OWN_PRIORS):
+                stack = x.expand(copies, *x.shape) if dim is None else x.movedim(dim, 0)
+                joined[n] = stack.flatten(0, 1)
         mask = Layout(*arguments[count:end])
         check_layout(mask)
         if mask.batch > 1:
             mask = mask.repeated(copies, 1)
-        joined = (x if x is None else x.flatten(0, 1) for x in stacks)
-        results = operator(*joined, *mask.tensors, *mask.numbers, *arguments[end:])
+        results = operator(*joined[:count], *mask.tensors, *mask.numbers, *joined[end:])
         split = tuple(x.unflatten(0, (copies, x.shape[0] // copies)) for x in results)
         return split, (0,) * len(split)
 

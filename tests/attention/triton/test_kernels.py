@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from accuracy import assert_same_bits, check, make_case, run
+from accuracy import assert_bias_as_reference, assert_same_bits, check, make_case, random_bias, run
 from samples import prose
 
 import gzattn
@@ -223,3 +223,10 @@ def test_a_launch_past_the_limit_of_a_grid_is_split(queries, device, monkeypatch
 def test_no_number_of_sequences_is_an_obstacle(device):
     x = torch.empty(1, 1, 1, 16, device=device).expand(2**16, 1, 1, 16)
     assert not triton.failure(Call(x, x, x, gzattn.build_mask(b"a", "local", 1).layout, 1.0))
+
+
+@pytest.mark.parametrize("queries", [2, 13])
+def test_link_bias(queries, device):
+    options = {"split_heads": False, "block_size": 8, "window": 0, "lengths": [20, 19], "dim": 16}
+    tensors, mask = case(device, 20, torch.float32, queries=queries, **options, **LZ)
+    assert_bias_as_reference("triton", tensors, mask, random_bias(tensors[0], mask))

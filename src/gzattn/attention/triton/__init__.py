@@ -19,6 +19,8 @@ _INTERPRETED = 86  # the architecture whose tiles Triton's interpreter runs on a
 
 
 class Triton(Backend, name="triton"):
+    has_link_bias = True
+
     def priority(self, call: Call) -> float:
         return 3 if is_preferred(call.q) else 0
 

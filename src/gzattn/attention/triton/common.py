@@ -51,6 +51,7 @@ class Sizes(NamedTuple):
     link_heads: Any
     link_rows: Any
     link_slots: Any
+    own_priors: Any  # 1 if `priors` has a plane for each link head, and else 0
     parts: Any  # programs per block, or in decoding per query
     batch: Any
     first_head: Any = 0  # of this launch, since a grid holds only so many heads and sequences
@@ -178,6 +179,12 @@ def query_tile(lists: Lists, n: Sizes, ROWS: tl.constexpr) -> Tile:
 
 
 @triton.jit
+def link_plane(n: Sizes, head: tl.tensor) -> Any:
+    """Where a head begins in a table [link_heads, *links.shape]."""
+    return (head - n.heads + n.link_heads) * n.batch * n.link_rows * n.link_slots
+
+
+@triton.jit
 def follow(
     query: tl.tensor,
     k: View,
@@ -189,7 +196,8 @@ def follow(
     scale: tl.tensor,
 ) -> Any:
     """Each query's key, value and score for one link. Rows share no keys, so this is no product."""
-    priors = tl.load(lists.priors + tile.links + slot, tile.real, -float("inf"))
+    plane = link_plane(n, tile.head) * n.own_priors
+    priors = tl.load(lists.priors + plane + tile.links + slot, tile.real, -float("inf"))
     used = priors > -float("inf")
     targets = tl.load(lists.links + tile.links + slot, used, 0)
     head = tile.head // n.sharing

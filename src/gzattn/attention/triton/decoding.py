@@ -14,6 +14,7 @@ from gzattn.attention.triton.common import (
     decoded,
     head_and_sequence,
     keys_at,
+    link_plane,
     list_of,
     load,
     store,
@@ -47,6 +48,7 @@ def decode(
     count = tl.where(real & (count > 0), (count - 1) * n.block_size + within + 1, 0)
     stop = count + tl.where(real & (head >= n.heads - n.link_heads), n.link_slots, 0)
     links = ((sequence + 1) * n.link_rows + position - n.length) * n.link_slots - count
+    plane = link_plane(n, head) * n.own_priors
 
     one = tl.arange(0, 1)
     query = load(q, sequence, head, row + one, real & (one == 0), WIDTH).to(tl.float32)
@@ -55,7 +57,7 @@ def decode(
     for first in range(part * STEP, stop, n.parts * STEP):
         slots = first + tl.arange(0, STEP)
         linked = (slots >= count) & (slots < stop)
-        priors = tl.load(lists.priors + links + slots, linked, -float("inf"))
+        priors = tl.load(lists.priors + plane + links + slots, linked, -float("inf"))
         priors = tl.where(slots < count, 0, priors)
         keys = keys_at(lists, n, sequence, listed, slots, count)
         keys = tl.where(linked, tl.load(lists.links + links + slots, linked, 0), keys)

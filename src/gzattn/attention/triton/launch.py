@@ -46,13 +46,16 @@ def backward(config: Config, call: Call, given: Backward, grad_q: Tensor) -> tup
     deltas = stats.new_zeros(stats.shape[:3])
     if grad_lse is not None:
         deltas.copy_(grad_lse)
-    links = stats.new_empty((mask.link_heads, *mask.links.shape, 2))
+    new = stats.new_empty if call.grad_priors is None else stats.new_zeros  # for the padding
+    links = new((mask.link_heads, *mask.links.shape, 2))
     saved = tiled.Saved(stats.contiguous(), deltas, links)
 
     result, grad_k, grad_v = _aligned_output(grad_q), _new_like(call.k), _new_like(call.v)
     arguments = [*views, _view(out), grad_view, _view(result), saved]
     _tile(tiled.grad_queries, config.backward, config, arguments, call)
     _copy_back(result, grad_q)
+    if call.grad_priors is not None:
+        call.grad_priors.copy_(links[:, :, -out.shape[2] :, :, 1].transpose(0, 1))
     transposed = _transposed(mask, out.device)
     arguments = [*views, grad_view, _view(grad_k), _view(grad_v), saved, transposed]
     _tile(tiled.grad_keys, config.backward, config, arguments, call)
@@ -115,7 +118,12 @@ def _described(call: Call, parts: int) -> tuple[Lists, Sizes]:
     shapes = (q.shape[2], mask.length, mask.heads, mask.heads // k.shape[1])
     _, link_rows, link_slots = mask.links.shape
     lists = (mask.groups, mask.blocks, mask.block_size, mask.link_heads, link_rows, link_slots)
-    return Lists(*mask.on(q.device).tensors), Sizes(*shapes, *lists, parts, mask.batch)
+    tensors, biased = Lists(*mask.on(q.device).tensors), call.own_priors is not None
+    if biased:
+        earlier = (0, 0, mask.links.shape[1] - q.shape[2], 0)  # rows that no query reads
+        planes = F.pad(call.link_priors().transpose(0, 1), earlier).contiguous()
+        tensors = tensors._replace(priors=planes)
+    return tensors, Sizes(*shapes, *lists, int(biased), parts, mask.batch)
 
 
 def _strides(x: Tensor) -> list[int]:

@@ -18,6 +18,7 @@ from gzattn.attention.triton.common import (
     follow,
     head_and_sequence,
     keys_at,
+    link_plane,
     list_of,
     load,
     query_tile,
@@ -120,7 +121,7 @@ def grad_queries(
     sums = tl.full([ROWS, WIDTH], 0, tl.float32)
 
     # The rows are loaded for each link: kept as float32, they would not fit in registers.
-    plane = (tile.head - n.heads + n.link_heads) * n.batch * n.link_rows * n.link_slots
+    plane = link_plane(n, tile.head)
     for slot in tl.range(tile.link_slots, num_stages=1):
         linked_key, linked, score = follow(load(q, *own, WIDTH), k, v, lists, n, tile, slot, scale)
         share = weight(score, top, scale) * inverse
@@ -215,7 +216,7 @@ def grad_keys(
     for head in range(tl.maximum(first_head, n.heads - n.link_heads), stop_head):
         begins = tl.load(transposed.link_offsets + sequence * n.length + keys, real, 0)
         ends = tl.load(transposed.link_offsets + sequence * n.length + keys + 1, real, 0)
-        plane = (head - n.heads + n.link_heads) * n.batch * n.link_rows * n.link_slots
+        plane = link_plane(n, head)
         for turn in tl.range(tl.max((ends - begins).to(tl.int32)), num_stages=1):
             entries = tl.load(transposed.link_entries + begins + turn, begins + turn < ends, 0)
             back = (entries // n.link_slots - (sequence + 1) * n.link_rows).to(tl.int32)
