@@ -1,6 +1,7 @@
 """The method `auto`, and the ways in that transformers itself offers."""
 
 import copy
+import dataclasses
 import json
 import subprocess
 import sys
@@ -14,6 +15,7 @@ from transformers import AttentionInterface, AutoConfig, AutoModelForCausalLM, D
 import gzattn.hf
 from gzattn import GzattnError, GzattnWarning
 from gzattn.attention.clusters import Clusters
+from gzattn.attention.skipped import Skipping
 from gzattn.hf.switch import settings_of
 from gzattn.masks.finder import Finder
 
@@ -195,6 +197,65 @@ def test_stored_settings_that_cannot_be_restored_are_refused(llama, change, caus
     with pytest.raises(GzattnError, match=cause):
         llama.model.set_attn_implementation("gzattn")
     assert llama.model.config._attn_implementation == "sdpa"
+
+
+def test_a_scoring_method_needs_the_tokenizer_that_lies_beside_the_model(tiny, tmp_path):
+    subject = tiny("gpt2")  # whose tokenizer loads from a folder without one, and is empty
+    subject.enable()
+    subject.model.save_pretrained(tmp_path / "part")
+    with pytest.raises(GzattnError, match="needs the tokenizer"):
+        AutoModelForCausalLM.from_pretrained(tmp_path / "part", attn_implementation="gzattn")
+    subject.tokenizer.save_pretrained(tmp_path / "part")
+    options = {"subfolder": "part", "attn_implementation": "gzattn"}
+    loaded, ids = AutoModelForCausalLM.from_pretrained(tmp_path, **options), subject.ids(60)
+    assert torch.equal(loaded(ids).logits, subject.logits(ids))
+
+
+@pytest.mark.parametrize("switched", [False, True])
+def test_a_request_by_name_leaves_the_model_alone_whose_config_it_uses(llama, switched):
+    if switched:
+        enable(llama)
+    else:
+        llama.model.set_attn_implementation("eager")
+    ids, config = llama.ids(60), llama.model.config
+    before = config._attn_implementation, config.to_dict(), llama.logits(ids).tolist()
+    others = [AutoModelForCausalLM.from_config(config, attn_implementation="gzattn")]
+    others.append(type(llama.model)(config))
+    others[1].set_attn_implementation("gzattn")
+    assert (config._attn_implementation, config.to_dict(), llama.logits(ids).tolist()) == before
+    assert [settings_of(x)["dense_start"] for x in others] == [24 if switched else 2048] * 2
+
+
+@pytest.mark.filterwarnings("ignore::gzattn.GzattnWarning")
+def test_windows_keep_their_cap_when_the_name_is_set_again(tiny):
+    subject = tiny("gemma2", head_dim=8, sliding_window=16, attn_logit_softcapping=0.2)
+    enable(subject)
+    ids = subject.ids(60)
+    expected = subject.logits(ids)
+    subject.model.set_attn_implementation("eager")
+    subject.model.set_attn_implementation("gzattn")
+    assert torch.equal(subject.logits(ids), expected)
+
+
+def test_a_pruning_cache_serves_across_a_dense_start(llama, same):
+    gzattn.hf.enable(llama.model, method="local", block_size=4, dense_start=24)
+    ids, cache = llama.ids(10), gzattn.hf.PruningCache(llama.model.config)
+    llama.logits(ids[:, :5], cache=cache)
+    assert not cache.in_use
+    found, expected = llama.generate(ids, 30, cache=cache), llama.generate(ids, 30)
+    same(torch.stack(found.logits), torch.stack(expected.logits))
+    assert cache.layers[0].keys.shape[2] < 24
+    gzattn.hf.enable(llama.model, method="local", block_size=4, dense_start=100)
+    with pytest.raises(GzattnError, match="keys that were freed"):
+        llama.logits(ids, cache=cache)
+
+
+def test_summaries_that_were_pickled_before_there_were_clusters_still_train(llama, same):
+    llama.enable("lz")
+    ids, hooks = llama.ids(60), llama.model.model._gzattn_hooks
+    expected = llama.logits(ids)
+    hooks.settings = dataclasses.replace(hooks.settings, skipping=Skipping(True, 4, None))
+    same(copy.deepcopy(llama.model)(ids).logits, expected)
 
 
 @pytest.mark.slow

@@ -47,6 +47,7 @@ class StockPass(NamedTuple):
     length: int  # cached and new positions
     kept: tuple[int, ...]
     is_eager: bool
+    pruning: bool  # whether its cache is a PruningCache
 
 
 class ForwardPass:
@@ -82,17 +83,10 @@ class ForwardPass:
                 f"continuing from a cache under {config.method}, which reads later tokens",
                 "generate with gzip-causal or gzip-topk",
             )
-        if isinstance(cache, PruningCache) and (settings.skipping or config.method_class.linked):
-            raise unsupported(
-                "a PruningCache with links, summaries or opened blocks, which may read any key",
-                "use the default cache, or a method such as gzip-topk",
-            )
         identity = settings.scorer.identity
         self._progress = history.resume(cache, self._past, identity, settings.reads_ids)
         if self._ids is not None:
             self._ids = history.recall(cache, self._past, self._ids)
-        if isinstance(cache, PruningCache):
-            cache.in_use = True
 
     def attend(
         self,

@@ -169,14 +169,17 @@ def _check(cache: Cache, layers: list[Any], past: int, needs_ids: bool) -> None:
     if not needs_ids:
         return
     if cache.offloading:
-        raise GzattnError("gzattn cannot keep token ids in an offloaded cache: turn offloading off")
+        raise GzattnError(
+            "gzattn cannot keep token ids in an offloaded cache: turn offloading off, or use "
+            'method="auto", which reads no ids'
+        )
     if not past:
         return
     if tokens is None or tokens.get_seq_length() < past:
         raise GzattnError(
             "the cache holds tokens whose ids gzattn has not seen, as under prefix tuning or when "
             "it was rebuilt, evicted during a call or filled before gzattn.hf.enable: start from "
-            'an empty cache, or use a method that reads no ids, such as "local" with summaries=True'
+            'an empty cache, or use method="auto", which reads no ids'
         )
     if tokens.keys.dtype != torch.int64:
         raise GzattnError(

@@ -1,5 +1,6 @@
 """The hooks around the forward pass of a switched model."""
 
+import dataclasses
 import inspect
 from collections.abc import Sequence
 from contextvars import ContextVar
@@ -51,6 +52,9 @@ class Hooks:
         """A model that the first release pickled has two settings, side by side."""
         if "settings" not in state:
             state["settings"] = Settings(state.pop("scorer"), state.pop("backend"), None)
+        if skipping := state["settings"].skipping:  # once, None stood where `cluster_span` does
+            skipping = skipping._replace(cluster_span=skipping.cluster_span or 0)
+            state["settings"] = dataclasses.replace(state["settings"], skipping=skipping)
         vars(self).update(state)
 
     def before(
@@ -76,8 +80,12 @@ class Hooks:
         count = 0 if embeddings is None else embeddings.shape[1]
         count = count if ids is None else ids.shape[-1]
         length = count + (0 if cache is None else history.cached_length(cache))
-        if length <= stored.stock_length(decoder.config) and not isinstance(cache, PruningCache):
-            return StockPass(length, kept, decoder.config._attn_implementation == EAGER_NAME)
+        short = length <= stored.stock_length(decoder.config)
+        if isinstance(cache, PruningCache):
+            self._admit(cache, short)
+        if short:
+            is_eager = decoder.config._attn_implementation == EAGER_NAME
+            return StockPass(length, kept, is_eager, isinstance(cache, PruningCache))
         check_mask_argument(arguments)
         if not self.settings.reads_ids:
             return ForwardPass(self.settings, kept, None, cache)
@@ -89,10 +97,21 @@ class Hooks:
             )
         return ForwardPass(self.settings, kept, ids.reshape(-1, count).long(), cache)
 
+    def _admit(self, cache: PruningCache, short: bool) -> None:
+        if self.settings.skipping or self.settings.scorer.config.method_class.linked:
+            raise unsupported(
+                "a PruningCache with links, summaries or opened blocks, which may read any key",
+                "use the default cache, or a method such as gzip-topk",
+            )
+        if short and cache.columns is not None:
+            raise unsupported("a dense start over keys that were freed", "use an empty cache")
+        cache.in_use = True
+
     def after(
         self, decoder: PreTrainedModel, args: tuple, kwargs: dict[str, Any], output: Any
     ) -> None:
-        if not isinstance(kwargs.get("gzattn_pass"), StockPass):
+        forward_pass = kwargs.get("gzattn_pass")
+        if not isinstance(forward_pass, StockPass) or forward_pass.pruning:
             self._finish(decoder, args, kwargs, output)
 
     @torch.compiler.disable
@@ -105,7 +124,7 @@ class Hooks:
         if isinstance(cache, PruningCache):
             cache.in_use = False
         forward_pass = kwargs.get("gzattn_pass")
-        if forward_pass is None or output is None:
+        if not isinstance(forward_pass, ForwardPass) or output is None:
             return
         if not forward_pass.plans:
             raise unsupported(f"{type(decoder).__name__}, whose layers never called its attention")

@@ -3,6 +3,7 @@
 Each leaves the call as it was unless it names gzattn, or concerns a switched model or its cache.
 """
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,8 @@ from transformers.generation.continuous_batching import ContinuousMixin
 from gzattn.hf import history, switch
 from gzattn.hf.interface import NAME, NAMES
 from gzattn.hf.support import unsupported
+
+_SOURCE = ("cache_dir", "local_files_only", "revision", "subfolder", "token")
 
 
 def _wraps(owner: type, name: str) -> Callable[[Callable[..., Any]], None]:
@@ -47,15 +50,17 @@ def _(original: Any, *args: Any, **kwargs: Any) -> Any:
     loaded = original(*args, **kwargs)
     model = loaded[0] if isinstance(loaded, tuple) else loaded  # as with output_loading_info
     if _is_switched(model):  # the Auto classes move the request into the config
-        switch.restore(model)
+        switch.restore(model, **{name: kwargs[name] for name in _SOURCE if name in kwargs})
     return loaded
 
 
 @_wraps(PreTrainedModel, "_from_config")
-def _(original: Any, *args: Any, **kwargs: Any) -> Any:
-    model = original(*args, **kwargs)
-    if _names_us(kwargs.get("attn_implementation")):
-        switch.restore(model)
+def _(original: Any, cls: type, config: Any, *args: Any, **kwargs: Any) -> Any:
+    if not _names_us(kwargs.get("attn_implementation")):
+        return original(cls, config, *args, **kwargs)
+    # The request is written into the config, which may be that of another model.
+    model = original(cls, copy.deepcopy(config), *args, **kwargs)
+    switch.restore(model)
     return model
 
 

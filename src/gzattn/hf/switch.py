@@ -135,8 +135,7 @@ def enable(
     disable(model)
     _unshare_config(model)
     stock = decoder.config._attn_implementation
-    name = EAGER_NAME if kept and (stock == "eager" or capped) else NAME
-    _set_name(decoder, name)
+    _set_name(decoder, stock)
     wrappers = [x for x in _models(model) if decoder in x.modules() and x.config.sub_configs]
     hooks = vars(decoder)[Hooks.ATTRIBUTE] = Hooks(
         decoder, wrappers, Settings(token_scorer, backend, skipping, own["dense_start"]), stock
@@ -158,26 +157,38 @@ def settings_of(model: torch.nn.Module) -> dict[str, Any] | None:
     return dict(hooks.keywords)
 
 
-def restore(model: PreTrainedModel) -> None:
-    """Serves a request for the attention named gzattn, with the stored settings or else `auto`."""
+def restore(model: PreTrainedModel, **source: Any) -> None:
+    """Serves a request for the attention named gzattn, with the stored settings or else `auto`.
+
+    `source` holds the keywords of `from_pretrained` that say where the model's files lie.
+    """
     decoder = _decoder(model)
-    if Hooks.ATTRIBUTE in vars(decoder):  # it was switched before, and keeps those settings
-        return _set_name(decoder, NAME)
+    if hooks := vars(decoder).get(Hooks.ATTRIBUTE):  # switched before, it keeps those settings
+        return _set_name(decoder, hooks.stock)
+    _unshare_config(model)
     # The request has reached every part, a vision tower too, and `enable` starts from stock.
     for part in _models(model):
         if part.config._attn_implementation in NAMES:
             part.config._attn_implementation_internal = part.get_correct_attn_implementation(None)
     keywords = stored.read(decoder.config) or {"method": AUTO}
-    tokenizer = None
-    if keywords["method"] != AUTO and MaskConfig(keywords["method"]).scored:
-        try:
-            tokenizer = AutoTokenizer.from_pretrained(model.name_or_path)
-        except (OSError, ValueError) as error:
-            raise GzattnError(
-                f"the stored method {keywords['method']} needs the tokenizer, which does not load "
-                f"from {model.name_or_path!r}: save it there, or pass it to gzattn.hf.enable"
-            ) from error
+    scored = keywords["method"] != AUTO and MaskConfig(keywords["method"]).scored
+    tokenizer = _saved_tokenizer(model.name_or_path, keywords["method"], source) if scored else None
     enable(model, tokenizer, **keywords)
+
+
+def _saved_tokenizer(path: str, method: str, source: dict[str, Any]) -> PreTrainedTokenizerBase:
+    missing = GzattnError(
+        f"the stored method {method} needs the tokenizer, which does not load from {path!r}: "
+        "save it there, or pass it to gzattn.hf.enable"
+    )
+    try:
+        tokenizer = AutoTokenizer.from_pretrained(path, **source)
+    except (OSError, ValueError) as error:
+        raise missing from error
+    # Without its files, many a tokenizer loads all the same, and holds only its special tokens.
+    if tokenizer.get_vocab().keys() <= tokenizer.get_added_vocab().keys():
+        raise missing
+    return tokenizer
 
 
 def disable(model: torch.nn.Module) -> None:
@@ -198,7 +209,9 @@ def disable(model: torch.nn.Module) -> None:
             own._attn_implementation_internal = decoder.config._attn_implementation
 
 
-def _set_name(decoder: PreTrainedModel, name: str) -> None:
+def _set_name(decoder: PreTrainedModel, stock: str | None) -> None:
+    eager = stock == "eager" or getattr(decoder.config, "attn_logit_softcapping", None)
+    name = EAGER_NAME if eager and kept_layers(decoder.config) else NAME
     token = SWITCHING.set(True)
     try:
         decoder.set_attn_implementation(name)
