@@ -237,6 +237,22 @@ def test_windows_keep_their_cap_when_the_name_is_set_again(tiny):
     assert torch.equal(subject.logits(ids), expected)
 
 
+def test_a_layer_that_adds_the_mask_itself_never_reads_the_future(llama):
+    def forward(hidden_states, attention_mask=None, **_):
+        scores = (hidden_states @ hidden_states.mT)[:, None] / 32
+        scores = scores if attention_mask is None else scores + attention_mask
+        return scores.softmax(3)[:, 0] @ hidden_states, None
+
+    llama.model.set_attn_implementation("eager")
+    llama.model.model.layers[1].self_attn.forward = forward
+    ids = llama.ids(40)
+    stock = llama.logits(ids[:, :20])
+    enable(llama)
+    assert torch.equal(llama.logits(ids[:, :20]), stock)
+    with pytest.raises(GzattnError, match="applies the mask itself"):
+        llama.logits(ids)
+
+
 def test_a_pruning_cache_serves_across_a_dense_start(llama, same):
     gzattn.hf.enable(llama.model, method="local", block_size=4, dense_start=24)
     ids, cache = llama.ids(10), gzattn.hf.PruningCache(llama.model.config)

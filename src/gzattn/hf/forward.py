@@ -144,7 +144,8 @@ class ForwardPass:
         if expected and self.settings.skipping and self.settings.skipping.clustered:
             warn(
                 "the cache does not simply append to the keys that attention gets, so they are "
-                "clustered anew at each step, which is slow: use a plain or a static cache"
+                "clustered anew at each step, which is slow: use a static cache, or a plain one "
+                "without torch.compile"
             )
         return layer
 

@@ -1,6 +1,5 @@
 """The hooks around the forward pass of a switched model."""
 
-import dataclasses
 import inspect
 from collections.abc import Sequence
 from contextvars import ContextVar
@@ -52,9 +51,6 @@ class Hooks:
         """A model that the first release pickled has two settings, side by side."""
         if "settings" not in state:
             state["settings"] = Settings(state.pop("scorer"), state.pop("backend"), None)
-        if skipping := state["settings"].skipping:  # once, None stood where `cluster_span` does
-            skipping = skipping._replace(cluster_span=skipping.cluster_span or 0)
-            state["settings"] = dataclasses.replace(state["settings"], skipping=skipping)
         vars(self).update(state)
 
     def before(

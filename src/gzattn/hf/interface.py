@@ -27,8 +27,8 @@ from gzattn.hf.support import (
     unsupported,
 )
 
-# The names under which the two are registered. Layers that keep their own attention use PyTorch's
-# SDPA under the first, and the model's eager attention under the second.
+# The names under which the two are registered. Layers that keep their own attention, and calls
+# within the dense start, use PyTorch's SDPA under the first and eager attention under the second.
 NAME, EAGER_NAME = NAMES = ("gzattn", "gzattn_eager")
 
 

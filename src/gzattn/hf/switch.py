@@ -135,7 +135,7 @@ def enable(
     disable(model)
     _unshare_config(model)
     stock = decoder.config._attn_implementation
-    _set_name(decoder, stock)
+    _set_name(decoder, stock, own["dense_start"])
     wrappers = [x for x in _models(model) if decoder in x.modules() and x.config.sub_configs]
     hooks = vars(decoder)[Hooks.ATTRIBUTE] = Hooks(
         decoder, wrappers, Settings(token_scorer, backend, skipping, own["dense_start"]), stock
@@ -164,7 +164,7 @@ def restore(model: PreTrainedModel, **source: Any) -> None:
     """
     decoder = _decoder(model)
     if hooks := vars(decoder).get(Hooks.ATTRIBUTE):  # switched before, it keeps those settings
-        return _set_name(decoder, hooks.stock)
+        return _set_name(decoder, hooks.stock, hooks.settings.dense_start)
     _unshare_config(model)
     # The request has reached every part, a vision tower too, and `enable` starts from stock.
     for part in _models(model):
@@ -176,7 +176,7 @@ def restore(model: PreTrainedModel, **source: Any) -> None:
     enable(model, tokenizer, **keywords)
 
 
-def _saved_tokenizer(path: str, method: str, source: dict[str, Any]) -> PreTrainedTokenizerBase:
+def _saved_tokenizer(path: Any, method: str, source: dict[str, Any]) -> PreTrainedTokenizerBase:
     missing = GzattnError(
         f"the stored method {method} needs the tokenizer, which does not load from {path!r}: "
         "save it there, or pass it to gzattn.hf.enable"
@@ -209,9 +209,10 @@ def disable(model: torch.nn.Module) -> None:
             own._attn_implementation_internal = decoder.config._attn_implementation
 
 
-def _set_name(decoder: PreTrainedModel, stock: str | None) -> None:
+def _set_name(decoder: PreTrainedModel, stock: str | None, dense_start: int) -> None:
+    """Kept layers and the dense start must get the kind of mask that the stock model gave them."""
     eager = stock == "eager" or getattr(decoder.config, "attn_logit_softcapping", None)
-    name = EAGER_NAME if eager and kept_layers(decoder.config) else NAME
+    name = EAGER_NAME if eager and (dense_start or kept_layers(decoder.config)) else NAME
     token = SWITCHING.set(True)
     try:
         decoder.set_attn_implementation(name)
