@@ -227,7 +227,7 @@ def signature(function):
 def test_the_api_page_has_every_public_name_with_its_signature(after_the_demo):
     model = gzattn.load(after_the_demo / "runs" / "demo")
     public = {"model.generate": model.generate}
-    for module in (gzattn, gzattn.hf):
+    for module in (gzattn, gzattn.nn, gzattn.hf):
         public |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
     for name in dir(gzattn.Mask):
         if not name.startswith("_"):

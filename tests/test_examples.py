@@ -5,11 +5,13 @@ from pathlib import Path
 
 import torch
 
+import gzattn
+
 ROOT = Path(__file__).parent.parent
 
 
-def run(name):
-    return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+def run(name, module="__main__"):
+    return runpy.run_path(str(ROOT / "examples" / name), run_name=module)
 
 
 def test_own_model_learns_through_the_attention_call(capsys):
@@ -19,17 +21,22 @@ def test_own_model_learns_through_the_attention_call(capsys):
     assert all(layer.qkv.weight.grad.any(dim=1).all() for layer in model.layers)
 
 
-def test_the_token_gpt_learns_and_sees_distant_tokens_only_through_links(capsys):
-    model = run("token_gpt.py")["model"]
+def test_the_llama_learns_and_sees_distant_tokens_only_through_links(capsys):
+    model = run("llama.py")["model"]
     losses = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[:-1]]
     assert losses[-1] < losses[0] - 1
+    assert all(module.cells.grad.any() for module in (*model.biases, model.votes))
     ids = torch.arange(1000, 1512).repeat(3, 1)
     ids[:, -1] = ids[0, 10]  # so the last position links to 11
     ids[1, 11] = ids[2, 12] = 7
     same, linked, unlinked = model(ids)[:, -1]
     torch.testing.assert_close(unlinked, same)
-    assert (linked - same).abs().max() > 1e-3
-    sample = model.generate(ids[:, :200], 40)
+    assert (linked - same)[8:1000].abs().max() > 1e-3  # not only the two that get a vote
+    ids, cache = ids[:, :200] % 30, gzattn.Cache(**run("llama.py", "llama")["LZ"])
+    with torch.no_grad():
+        pieces = [model(piece, cache) for piece in ids.split([190, 1, 1, 8], 1)]
+        torch.testing.assert_close(torch.cat(pieces, 1), model(ids))
+    sample = model.generate(ids, 20)
     assert torch.equal(sample[:, 200:], model(sample[:, :-1])[:, 199:].argmax(-1))
 
 

@@ -1,7 +1,7 @@
 """Compression-guided sparse attention.
 
-The names in `__all__`, `gzattn.hf` and the command line are the public interface. Every other
-module is internal.
+The names in `__all__`, `gzattn.nn`, `gzattn.hf` and the command line are the public interface.
+Every other module is internal.
 """
 
 import importlib
@@ -14,6 +14,7 @@ from gzattn.masks import Mask, build_mask
 
 if TYPE_CHECKING:
     from gzattn import hf as hf
+    from gzattn import nn as nn
     from gzattn.lm.training import load
 
     __version__: str
@@ -22,11 +23,11 @@ __all__ = ["Cache", "GzattnError", "GzattnWarning", "Mask", "attention", "build_
 
 
 def __getattr__(name: str) -> Any:
-    """Training and transformers are imported on first use."""
+    """Training, the modules and transformers are imported on first use."""
     if name == "load":
         return importlib.import_module("gzattn.lm.training").load
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("gzattn")
-    if name == "hf":
-        return importlib.import_module("gzattn.hf")
+    if name in ("hf", "nn"):
+        return importlib.import_module(f"gzattn.{name}")
     raise AttributeError(f"module 'gzattn' has no attribute {name!r}")

@@ -25,7 +25,7 @@ from gzattn.masks.layout import Layout, Lists
 from gzattn.masks.mask import Mask
 from gzattn.masks.methods.base import Found, Role
 from gzattn.masks.scorers import Scorer, score_text
-from gzattn.masks.votes import LinkText, as_int32, fade_of, votes_after
+from gzattn.masks.votes import LinkText, as_int32, fade_of, unused_votes, votes_after
 
 _MOST_CACHED_BLOCKS = 512  # a dense pattern of this size takes half a megabyte
 
@@ -132,8 +132,7 @@ def _link_text(
     batch, length, slots = matches.shape
     arrays = [matches, np.zeros((batch, length), np.int32)]
     if context is not None:
-        arrays.append(np.zeros((3, batch, length, slots - 1), np.int32))
-        arrays[2][0] = -1
+        arrays.append(unused_votes(batch, length, slots - 1))
     for number, row in enumerate(rows):
         stop = 0
         for items in row:

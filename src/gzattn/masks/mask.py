@@ -13,7 +13,7 @@ from gzattn.masks.config import MaskConfig
 from gzattn.masks.inputs import check_unrecorded
 from gzattn.masks.layout import TENSORS, Layout, _can_cache, _sent, grid
 from gzattn.masks.limits import MAX_BLOCK_SIZE, MAX_LENGTH, check_int
-from gzattn.masks.votes import NO_LINKS, LinkText, Votes, distances_of
+from gzattn.masks.votes import NO_LINKS, LinkText, Votes, distances_of, links_only
 
 
 class Mask:
@@ -145,7 +145,7 @@ class Mask:
         """int64, like `to_links()`: the length of each link's match, or 0 in an unused place."""
         if self._text is None and not self.layout.link_heads:
             return self.to_links()  # which is empty
-        return self._link_text().matches[..., 1:].long()
+        return links_only(self._link_text().matches).long()
 
     def to_votes(self) -> Votes:
         """The `items` that the links point at, with their `matches`, `distances` and `priors`.
@@ -156,8 +156,8 @@ class Mask:
 
     def _attended_links(self) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         """The matches, the distances and attention's own priors, each like `to_links()`."""
-        matches = self._link_text().matches[..., 1:].long()
-        return matches, distances_of(self.layout.links), self.layout.priors[..., 1:]
+        matches = links_only(self._link_text().matches).long()
+        return matches, distances_of(self.layout.links), links_only(self.layout.priors)
 
     def _link_text(self) -> LinkText:
         if self._text is None:

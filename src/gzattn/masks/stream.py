@@ -15,7 +15,7 @@ from gzattn.masks.edges import hide_links
 from gzattn.masks.layout import Layout, Links
 from gzattn.masks.methods import Method
 from gzattn.masks.methods.base import Found, Role
-from gzattn.masks.votes import vote_table
+from gzattn.masks.votes import unused_votes, vote_table
 
 BlockScorer = Callable[[np.ndarray], np.ndarray]  # from the items of whole blocks to their scores
 
@@ -96,10 +96,23 @@ class MaskStream:
         keys, priors, matches = self._newest
         return keys[-count:], priors[-count:], matches[-count:]
 
-    def votes(self, count: int, role: Role) -> np.ndarray:
-        """The `vote_table` of the last `count` positions."""
-        keys, _, matches = self.links(count, role)
-        return vote_table(np.asarray(self._items), keys, matches)
+    def votes(self, count: int, role: Role) -> tuple[np.ndarray, np.ndarray]:
+        """The `vote_table` of the last `count` positions, and the priors of those links."""
+        keys, priors, matches = self.links(count, role)
+        return vote_table(np.asarray(self._items), keys, matches), priors[:, 1:]
+
+
+def step_votes(
+    rows: Sequence[tuple[MaskStream, int]], width: int, role: Role
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """`MaskStream.votes` for each stream and count, padded on the right to `width` positions."""
+    found = {row: own.votes(count, role) for row, (own, count) in enumerate(rows) if count}
+    links = next(iter(found.values()))[1].shape[1]
+    table = unused_votes(len(rows), width, links)
+    padded = np.full(table.shape[1:], -np.inf, np.float32)
+    for row, (votes, priors) in found.items():
+        table[:, row, : len(priors)], padded[row, : len(priors)] = votes, priors
+    return torch.from_numpy(table), torch.from_numpy(padded)
 
 
 class StepMask:

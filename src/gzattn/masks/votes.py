@@ -51,15 +51,25 @@ class LinkText(NamedTuple):
         """`keys` is Layout.links."""
         if self.with_context is not None:
             return Votes.of(self.with_context, self.fade)
-        links, matches = keys[..., 1:].long(), self.matches[..., 1:].long()
+        links, matches = links_only(keys).long(), links_only(self.matches).long()
         rows = torch.arange(keys.shape[0], device=keys.device)[:, None, None]
         items = self.items[rows, links].long().where(matches > 0, -1)
         return Votes.of(torch.stack([items, matches, distances_of(keys)]), self.fade)
 
 
+def links_only(table: Tensor) -> Tensor:
+    """Without the slot of the position itself.
+
+    `int` fixes the number of slots in an export, since torch.export.load fails on a size such as
+    `slots - 1` unless the program was given dynamic shapes.
+    """
+    return table[..., 1 : int(table.shape[2])]
+
+
 def distances_of(keys: Tensor) -> Tensor:
     """int64 [..., links] from keys [..., 1 + links], with 0 in an unused place."""
-    return (keys[..., :1] - keys[..., 1:]).long().where(keys[..., 1:] >= 0, 0)
+    links = links_only(keys)
+    return (keys[..., :1] - links).long().where(links >= 0, 0)
 
 
 def as_int32(items: np.ndarray) -> np.ndarray:
@@ -72,6 +82,13 @@ def vote_table(text: np.ndarray, keys: np.ndarray, matches: np.ndarray) -> np.nd
     links, used = keys[:, 1:], matches[:, 1:] > 0
     items = np.where(used, as_int32(text[links]), -1)
     return np.stack([items, matches[:, 1:], (keys[:, :1] - links) * used], dtype=np.int32)
+
+
+def unused_votes(batch: int, length: int, links: int) -> np.ndarray:
+    """The `vote_table` of a batch, [3, batch, length, links], yet to be filled."""
+    table = np.zeros((3, batch, length, links), np.int32)
+    table[0] = -1
+    return table
 
 
 def votes_after(context: np.ndarray, items: np.ndarray, config: MaskConfig) -> np.ndarray:

@@ -15,6 +15,7 @@ from gzattn.attention.clusters import Clusters, step
 from gzattn.attention.skipped import Skipping
 from gzattn.masks import Mask, MaskConfig
 from gzattn.masks.build import mask_from_documents, mask_from_scores, score_items
+from gzattn.masks.heads import Roles
 from gzattn.masks.stream import BlockScorer, MaskStream, StepMask
 
 
@@ -27,6 +28,7 @@ class CacheConfig(NamedTuple):
     total: int = 0  # the final length if it is known, which limits the spare room
     holds_keys: bool = True  # else the caller has them all, and uses `Band.attend_over`
     dense_start: int = 0  # the first positions that attend densely there
+    roles: Roles | None = None  # of the heads, if not the method's own
 
     @classmethod
     def of(cls, mask: MaskConfig, **options: Any) -> "CacheConfig":
@@ -43,7 +45,7 @@ class Band:
         self.summaries: dict[int, Clusters] = {}  # by layer
         self._frees = config.holds_keys and not config.skipping  # which may read any key
         # Heads of different roles need different blocks, so each role has stores of its own.
-        roles = config.mask.start().roles(heads)
+        roles = config.roles or config.mask.start().roles(heads)
         firsts = sorted({*map(roles.index, roles)}) if self._frees else [0]
         self.groups = []
         for first, stop in zip(firsts, [*firsts[1:], heads], strict=True):
@@ -90,13 +92,24 @@ class Band:
             self._masks[queries] = masks
         return self._masks[queries]
 
-    def attend(self, layer: int, q: Tensor, k: Tensor, v: Tensor, scale: float | None) -> Tensor:
+    def attend(
+        self,
+        layer: int,
+        q: Tensor,
+        k: Tensor,
+        v: Tensor,
+        scale: float | None,
+        link_bias: Tensor | None = None,
+    ) -> Tensor:
         """Stores the step's keys and values, and attends over all that are held."""
         outs, whole = [], len(self.groups) == 1
         for group, mask in zip(self.groups, self.masks(), strict=True):
             own, keys, values = (x if whole else group.part(x, self._heads) for x in (q, k, v))
             keys, values = group.store(layer, keys, values, mask.length)
-            outs.append(self._attend(layer, own, keys, values, mask, scale).transpose(1, 2))
+            bias = link_bias if mask.layout.link_heads else None
+            outs.append(
+                self._attend(layer, own, keys, values, mask, scale, 0, bias).transpose(1, 2)
+            )
         # Heads stay inside positions, so that merging them again copies nothing.
         return (outs[0] if whole else torch.cat(outs, 2)).transpose(1, 2)
 
@@ -125,19 +138,20 @@ class Band:
         mask: Mask,
         scale: float | None,
         cap: float = 0,
+        link_bias: Tensor | None = None,
     ) -> Tensor:
-        skipping = self.config.skipping
+        skipping, backend = self.config.skipping, self.config.backend
         if skipping:
             if layer not in self.summaries:
                 self.summaries[layer] = Clusters()
             state = self.summaries[layer]
             state.crop(self.length - self.queries)  # the layer may attend again, with other keys
-            if skipping.clustered and not cap:
-                out = step.attend(q, k, v, mask.layout, scale, self.config.backend, skipping, state)
+            if skipping.clustered and not cap and link_bias is None:
+                out = step.attend(q, k, v, mask.layout, scale, backend, skipping, state)
                 if out is not None:
                     return out
             skipping = skipping._replace(state=state)
-        return api.run(q, k, v, mask, scale, self.config.backend, False, skipping, cap)[0]
+        return api.run(q, k, v, mask, scale, backend, False, skipping, cap, link_bias)[0]
 
     def fused(self) -> Any:
         """For one row's single new position: the C++ object that stores its keys and attends.

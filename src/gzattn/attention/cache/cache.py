@@ -18,8 +18,11 @@ from gzattn.errors import GzattnError
 from gzattn.masks import MaskConfig
 from gzattn.masks.build import check_bytes
 from gzattn.masks.config import config_from_keywords
+from gzattn.masks.heads import Roles, head_roles, link_role
 from gzattn.masks.inputs import Data, Lengths, read
-from gzattn.masks.limits import MAX_HEADS, MAX_LENGTH, check_int
+from gzattn.masks.limits import MAX_LENGTH, check_int
+from gzattn.masks.stream import step_votes
+from gzattn.masks.votes import NO_LINKS, Votes, fade_of
 
 Rows = Sequence[int] | Tensor | np.ndarray
 
@@ -31,7 +34,7 @@ class Cache:
     those of `gzattn.attention` on the whole sequences. Keys that no later query can read are freed.
 
     Args:
-        method, heads, settings: as for `build_mask`. The method must be causal.
+        method, heads, kv_heads, link_heads, settings: as for `build_mask`, with a causal method.
         summaries, open_blocks, cluster_span, open_share, backend: as for `attention`.
         rewind: `crop` can always take back the last step, and this many positions before it.
     """
@@ -47,18 +50,23 @@ class Cache:
         open_share: float = 0.0,
         backend: str = "auto",
         rewind: int = 32,
+        kv_heads: int | None = None,
+        link_heads: int | None = None,
         **settings: Any,
     ) -> None:
         mask = config_from_keywords({"method": method, **settings})
         if not mask.start().causal:
             raise GzattnError(f"{method} reads later bytes, so it has no cache: use gzip-causal")
-        check_int("heads", heads, 1, MAX_HEADS)
+        roles = head_roles(mask, heads, kv_heads, link_heads)
         check_int("rewind", rewind, 0, MAX_LENGTH)
         find(backend)
         skipping = check_options(summaries, open_blocks, backend, cluster_span, open_share)
         if skipping:
             skipping.check_block_size(mask.block_size)
-        self._start(CacheConfig.of(mask, backend=backend, skipping=skipping, rewind=rewind), heads)
+        config = CacheConfig.of(
+            mask, backend=backend, skipping=skipping, rewind=rewind, roles=roles
+        )
+        self._start(config, heads)
 
     @classmethod
     def _of(cls, config: CacheConfig, heads: int) -> Self:
@@ -69,6 +77,8 @@ class Cache:
 
     def _start(self, config: CacheConfig, heads: int) -> None:
         self._config, self._heads = config, heads
+        self._roles: Roles = config.roles or head_roles(config.mask, heads)
+        self._links: tuple[Votes, Tensor] | None = None  # of the current step, once asked for
         self._bands: list[Band] = []
         self._batch = self._width = 0  # of the current step; the width is 0 between steps
         self._fusable: tuple[int, ...] | None = None  # None until all layers are known
@@ -85,6 +95,33 @@ class Cache:
         """The memory that keys and values take, spare room included."""
         groups = (group for band in self._bands for group in band.groups)
         return sum(x.nbytes for group in groups for pair in group.stores.values() for x in pair)
+
+    @property
+    def link_heads(self) -> Tensor:
+        """bool [heads], on the CPU: those that see the links."""
+        return torch.tensor([role.links for role in self._roles], device="cpu")
+
+    def to_votes(self) -> Votes:
+        """As `Mask.to_votes`, for the positions of the current step: [batch, n, links] each."""
+        return self._step_links()[0]
+
+    def _attended_links(self) -> tuple[Tensor, Tensor, Tensor]:
+        """As that of a Mask."""
+        votes, priors = self._step_links()
+        return votes.matches, votes.distances, priors
+
+    @eager
+    def _step_links(self) -> tuple[Votes, Tensor]:
+        """The votes, and attention's own priors. All layers share them."""
+        if not self._config.mask.method_class.linked:
+            raise GzattnError(NO_LINKS)
+        if not self._width:
+            raise GzattnError("call extend with the next positions before reading their links")
+        if self._links is None:
+            rows = [(stream, band.queries) for band in self._bands for stream in band.streams]
+            table, priors = step_votes(rows, self._width, link_role(self._roles))
+            self._links = Votes.of(table, fade_of(self._config.mask)), priors
+        return self._links
 
     @eager
     def extend(self, ids: Data, lengths: Lengths = None) -> None:
@@ -111,6 +148,7 @@ class Cache:
         for band in self._bands:
             band.extend(rows[first : (first := first + len(band.streams))])
         self._batch, self._width, self._waiting = len(rows), width, set(self._kinds)
+        self._links = None
         if self._fusable is None and self._kinds:
             self._fusable = self._fusable_shape()
 
@@ -123,14 +161,26 @@ class Cache:
 
     @eager
     def attention(
-        self, layer: int, q: Tensor, k: Tensor, v: Tensor, scale: float | None = None
+        self,
+        layer: int,
+        q: Tensor,
+        k: Tensor,
+        v: Tensor,
+        scale: float | None = None,
+        *,
+        link_bias: Tensor | None = None,
     ) -> Tensor:
         """Store this step's keys and values of `layer`, and attend from its queries.
 
         `q` is [batch, heads, n, dim]; `k` and `v` are [batch, kv_heads, n, dim], where `v` may have
         a dim of its own. Gives [batch, heads, n, dim of v], with zeros where a row is padding.
+        `link_bias` is [batch, 1 or link heads, n, links], aligned with `to_votes()`.
         """
-        if scale is None and (qkv := self._fused_inputs(layer, q, k, v)) is not None:
+        if (
+            scale is None
+            and link_bias is None
+            and (qkv := self._fused_inputs(layer, q, k, v)) is not None
+        ):
             out = qkv.new_empty(q.shape)
             self._bands[0].fused().attend(*native.machine(), layer=layer, qkv=qkv, out=out)
             self._waiting.discard(layer)
@@ -138,14 +188,16 @@ class Cache:
         checks.check_tensors(q, k, v)
         q, k, v = checks.autocast(q, k, v)
         self._check(layer, q, k, v)
+        link_bias = None if link_bias is None else self._checked_bias(link_bias)
         if len(self._bands) == 1 and self._bands[0].queries == self._width:
-            out = self._bands[0].attend(layer, q, k, v, scale)
+            out = self._bands[0].attend(layer, q, k, v, scale, link_bias)
         else:
             out, first = v.new_zeros((*q.shape[:3], v.shape[3])), 0
             for band in self._bands:
                 rows = slice(first, first := first + len(band.streams))
                 if own := band.queries and (rows, slice(None), slice(band.queries)):
-                    out[own] = band.attend(layer, q[own], k[own], v[own], scale)
+                    bias = None if link_bias is None else link_bias[own]
+                    out[own] = band.attend(layer, q[own], k[own], v[own], scale, bias)
         self._waiting.discard(layer)
         return out
 
@@ -170,6 +222,18 @@ class Cache:
             raise GzattnError("q, k and v must share one floating dtype and one device")
         if type(layer) is not int or self._kinds.get(layer) != kind:
             self._add_layer(layer, kind)
+
+    def _checked_bias(self, link_bias: Tensor) -> Tensor:
+        """Fit to be cut into bands. Attention checks the rest."""
+        if not self._roles[-1].links:
+            raise GzattnError('link_bias needs a cache with link heads, such as one of "lz"')
+        shape = list(link_bias.shape) if isinstance(link_bias, Tensor) else []
+        if len(shape) != 4 or shape[0] not in (1, self._batch) or shape[2] != self._width:
+            raise GzattnError(
+                f"link_bias must be [{self._batch}, 1 or link heads, {self._width}, links] for the "
+                f"new positions alone, not {shape or type(link_bias).__name__}"
+            )
+        return link_bias.expand(self._batch, -1, -1, -1)
 
     def _add_layer(self, layer: int, kind: tuple[Any, ...]) -> None:
         check_int("layer", layer, 0, MAX_LENGTH)
