@@ -99,9 +99,12 @@ def test_transforms():
 @COMPILES_FLEX
 def test_flex():
     (q, k, v, _), mask = make_case(256, method="lz")
-    options = {"link_bias": random_bias(q, mask)}
+    options = {"link_bias": random_bias(q, mask).requires_grad_()}
     out = gzattn.attention(q, k, v, mask, backend="flex", **options)
-    torch.testing.assert_close(out, gzattn.attention(q, k, v, mask, **options))
+    results = (out, gzattn.attention(q, k, v, mask, **options))
+    torch.testing.assert_close(*results)
+    grads = [torch.autograd.grad(x.mean(), options["link_bias"]) for x in results]
+    torch.testing.assert_close(*grads, rtol=1e-4, atol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -100,7 +100,9 @@ def attention(
     skipping = skipped.check_options(summaries, open_blocks, backend, cluster_span, open_share)
     if group is not None:
         options = {"scale": scale, "backend": backend, "return_lse": return_lse}
-        out, lse = parallel.attend(run, group, q, k, v, mask, skipping=skipping, link_bias=link_bias, **options)
+        out, lse = parallel.attend(
+            run, group, q, k, v, mask, skipping=skipping, link_bias=link_bias, **options
+        )
         return (out, lse) if return_lse else out
     out, lse = run(q, k, v, mask, scale, backend, return_lse, skipping, link_bias=link_bias)
     if not is_recorded() and (ends := checks.ragged_lengths(q, mask.layout)):
@@ -154,6 +156,8 @@ def run(
     lse = return_lse or skipping is not None  # by which skipped blocks are merged
     if skipping and link_bias is not None:
         refuse("link_bias does not go with summaries, opened blocks or clusters: leave one out")
+    if skipping:
+        checks.check_no_window(mask.layout.window_tokens)
     priors = None if link_bias is None else checks.own_priors(link_bias, q, mask.layout)
     call = Call(q, k, v, mask.layout, scale or 0.0, lse, cap, recorded, skipping, priors)
     return operator.attend(find(backend).choose(call), call)

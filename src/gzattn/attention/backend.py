@@ -24,6 +24,7 @@ class Backend:
     has_lse = True
     has_cap = False
     has_link_bias = False  # whether it follows `call.own_priors`
+    has_window = False  # and `call.mask.window_tokens`
     checks_lists = False  # whether it refuses a damaged mask itself, as checks.check_lists would
     skipped: Any = None  # its own passes over skipped blocks, as skipped.problem describes them
     clusters: Any = None  # and over clusters, as clusters.problem does
@@ -94,6 +95,8 @@ class Backend:
             return f"the {self.name} back end gives no log-sum-exp"
         if call.own_priors is not None and not self.has_link_bias:
             return f"the {self.name} back end takes no link_bias"
+        if call.mask.window_tokens and not self.has_window:
+            return f"the {self.name} back end takes no mask with window_tokens"
         return self.obstacle(call)
 
     def choose(self, call: Call) -> "Backend":

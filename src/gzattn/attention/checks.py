@@ -17,6 +17,7 @@ from gzattn.attention.call import Call, sum_dtype
 from gzattn.errors import GzattnError
 from gzattn.masks import layout
 from gzattn.masks.layout import Layout
+from gzattn.masks.limits import MAX_LENGTH
 
 DTYPES = (torch.float32, torch.bfloat16, torch.float16, torch.float64)
 SMALLEST_SCALE = 1e-30  # kernels scale after taking the maximum, which needs a positive factor
@@ -127,6 +128,15 @@ def _check_bias(
         refuse(f"link_bias must be on the device of q, {q.device}, not on {device}")
 
 
+def check_no_window(window_tokens: int | None) -> None:
+    """For a call that brings skipped blocks back."""
+    if window_tokens:
+        refuse(
+            "summaries, opened blocks and clusters stand in for whole blocks, and window_tokens "
+            "cuts through one: use window, which counts blocks"
+        )
+
+
 def check_layout(mask: Layout) -> None:
     """A traced or exported program can hand over any tensors as a mask's."""
     fits = all(
@@ -141,6 +151,8 @@ def check_layout(mask: Layout) -> None:
         and mask.starts.shape[0] == mask.links.shape[0] == mask.batch
         and mask.links.shape == mask.priors.shape
         and mask.groups > 0
+        and min(mask.window_tokens, mask.sinks) >= 0
+        and max(mask.window_tokens, mask.sinks) <= MAX_LENGTH
         and 0 <= mask.link_heads <= mask.heads
         and (not mask.link_heads or mask.links.shape[2] > 0)
         and mask.links.shape[1] <= mask.length
@@ -165,7 +177,7 @@ def plain_mask(call: Call) -> Layout:
     check_layout(mask)
     check_inputs(*call[:4])
     if transformed():
-        mask = outside_transforms(Layout.from_fields)(*mask.tensors, *mask.numbers)
+        mask = outside_transforms(Layout.from_fields)(*mask.tensors, *mask.numbers, *mask.window)
     outside_transforms(check_lists)(mask, call.q.shape[2])
     check_recorded_queries(call)
     return mask.host

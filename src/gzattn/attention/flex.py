@@ -56,7 +56,7 @@ class _Untried(Backend):
 
 class Flex(_Untried, name="flex"):
     has_lse = False
-    has_link_bias = True
+    has_link_bias = has_window = True
 
     def priority(self, call: Call) -> float:
         """Decoding is left to `sdpa`, which reads only the listed keys."""
@@ -87,7 +87,13 @@ class Flex(_Untried, name="flex"):
 
 def _configuration(call: Call) -> tuple[Any, ...]:
     q, v = call.q, call.v
-    return q.device, q.dtype, q.shape[3], v.shape[3], call.mask.block_size, call.needs_grad
+    blocks = (call.mask.block_size, bool(call.mask.window_tokens))
+    return q.device, q.dtype, q.shape[3], v.shape[3], *blocks, _trains(call)
+
+
+def _trains(call: Call) -> bool:
+    """Whether FlexAttention needs a backward pass. A link's bias does not pass through it."""
+    return call._replace(own_priors=None).needs_grad
 
 
 def _trial(call: Call, trusted: int) -> str:
@@ -96,7 +102,7 @@ def _trial(call: Call, trusted: int) -> str:
     It stays on the caller's thread, whose state selects the kernel. Under checkpointing that can
     also be the only thread on which autograd serves this GPU.
     """
-    q, backward, key = call.q, call.needs_grad, _configuration(call)
+    q, backward, key = call.q, _trains(call), _configuration(call)
     trusted = _unfinished.setdefault(key, trusted)
     generator = torch.Generator(q.device).manual_seed(0)  # the user's random state stays as it is
 
@@ -162,10 +168,10 @@ def obstacle(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> str:
 
 
 def block_mask(mask: Layout, device: torch.device) -> "BlockMask":
-    """Diagonal blocks are partial, and all others full. Padding needs no masking: it comes last.
+    """Diagonal blocks, and those that a window in tokens cuts, are partial. All others are full.
 
-    Only compiled kernels follow the lists. `mask_mod` leaves them out, since looking them up there
-    costs more shared memory than many GPUs have.
+    Padding needs no masking: it comes last. Only compiled kernels follow the lists. `mask_mod`
+    leaves them out, since looking them up there costs more shared memory than many GPUs have.
     """
     from torch.nn.attention.flex_attention import BlockMask
 
@@ -179,15 +185,20 @@ def block_mask(mask: Layout, device: torch.device) -> "BlockMask":
         indices = keys.new_zeros(len(counts), mask.blocks)
         indices[rows, torch.arange(len(keys), device=device) - offsets[rows]] = keys
         indices, counts = own.by_head(indices), own.by_head(counts.int())
-        diagonal = torch.zeros_like(indices)
-        diagonal[..., 0] = torch.arange(mask.blocks, device=device)
+        full = (counts - 1).clamp(0)  # the diagonal is last in each list
+        if mask.window_tokens:
+            full = full.minimum(mask.whole_blocks(counts))
+        partial = (counts - full).clamp(1)
+        # The partial blocks lie side by side, and end with the diagonal one.
+        blocks = torch.arange(mask.blocks, device=device, dtype=torch.int32)
+        last = ((blocks + 1 - partial)[..., None] + blocks).clamp(max=mask.blocks - 1)
         mask.derived[key] = BlockMask.from_kv_blocks(
-            torch.ones_like(counts),
-            diagonal,
-            (counts - 1).clamp(0),  # the diagonal is last in each list
+            partial,
+            last,
+            full,
             indices,
             BLOCK_SIZE=mask.block_size,
-            mask_mod=_causal,
+            mask_mod=_windowed(mask, device) if mask.window_tokens else _causal,
             seq_lengths=(mask.length, mask.length),
         )
     return mask.derived[key]
@@ -195,6 +206,18 @@ def block_mask(mask: Layout, device: torch.device) -> "BlockMask":
 
 def _causal(batch: Tensor, head: Tensor, query: Tensor, key: Tensor) -> Tensor:
     return key <= query
+
+
+def _windowed(mask: Layout, device: torch.device) -> Callable[..., Tensor]:
+    """Of each query, it hides the keys from the start of its window's blocks up to its window."""
+    queries, size = torch.arange(mask.length, device=device), mask.block_size
+    starts = (queries // size + 1 - mask.window_blocks).clamp(min=mask.sinks) * size
+    stops = queries + 1 - mask.window_tokens
+
+    def seen(batch: Tensor, head: Tensor, query: Tensor, key: Tensor) -> Tensor:
+        return (key <= query) & ((key < starts[query]) | (key >= stops[query]))
+
+    return seen
 
 
 def kernel_options(dim: int, itemsize: int, block_size: int, shared: int) -> dict[str, Any]:
@@ -260,7 +283,7 @@ def attend(call: Call) -> Tensor:
         options = kernel_options(max(q.shape[3], v.shape[3]), q.itemsize, mask.block_size, shared)
     # The backward pass drops its own tiles that do not divide the block before it reads ours, and
     # only when it may tune does it have small ones.
-    compiled = _compiled(call.needs_grad and mask.block_size % _ANY_TILE > 0)
+    compiled = _compiled(_trains(call) and mask.block_size % _ANY_TILE > 0)
     factor = torch.full((), scale, dtype=torch.float32, device=q.device)
     with recompile_limit(_VARIANTS):
         out = compiled(q, k, v, block_mask(mask, q.device), factor, options)

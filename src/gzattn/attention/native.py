@@ -66,7 +66,7 @@ class _Clusters:
 
 
 class Native(Backend, name="native"):
-    checks_lists = has_link_bias = True
+    checks_lists = has_link_bias = has_window = True
     skipped = _SkippedBlocks()
     clusters = _Clusters()
 
@@ -171,8 +171,8 @@ def described(mask: Layout) -> dict[str, Any]:
             link_heads=mask.link_heads,
             link_rows=rows,
             link_width=width,
-            window_tokens=0,
-            sinks=0,
+            window_tokens=mask.window_tokens,
+            sinks=mask.sinks,
         )
     return mask.derived["native"]
 

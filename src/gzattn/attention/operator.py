@@ -62,13 +62,23 @@ def _arguments(backend: Backend, call: Call, mask: Layout) -> tuple[Any, ...]:
     """In the order of _INPUTS. Only the settings of `skipping` pass, and not its state."""
     skipping = (call.skipping or Skipping(False))[:4]
     options = (call.scale or None, backend.name, call.lse, call.cap, call.recorded, *skipping)
-    return call.q, call.k, call.v, *mask.tensors, *mask.numbers, *options, call.own_priors
+    return (
+        call.q,
+        call.k,
+        call.v,
+        *mask.tensors,
+        *mask.numbers,
+        *options,
+        call.own_priors,
+        *mask.window,
+    )
 
 
 def _parsed(q: Tensor, k: Tensor, v: Tensor, *rest: Any) -> tuple[str, Call]:
     """The other way. PyTorch leaves out the last arguments where they have their defaults."""
-    mask = Layout.from_fields(*rest[: transforms.MASK_FIELDS])
     scale, backend, *options = rest[transforms.MASK_FIELDS :]
+    window = (*options[8:], 0)[:2] if options[8:] else ()
+    mask = Layout.from_fields(*rest[: transforms.MASK_FIELDS], *window)
     skipping = Skipping(*options[3:7]) if any(options[3:7]) else None
     call = Call(q, k, v, mask, scale or 0.0, *options[:3])
     return backend, call._replace(skipping=skipping, own_priors=next(iter(options[7:]), None))
@@ -84,6 +94,8 @@ def _checked(*arguments: Any) -> tuple[Backend, Call]:
     if unfit or not scaled:
         raise GzattnError(f"the operator takes no scale of {call.scale} with {call.skipping}")
     checks.check_own_priors(call)
+    if call.skipping:
+        checks.check_no_window(call.mask.window_tokens)
     backend = find(name).choose(call)
     checks.check_lists(call.mask, call.q.shape[2], read=not backend.checks_lists)
     checks.check_recorded_queries(call)
@@ -264,7 +276,7 @@ _MASK += "SymInt length, SymInt block_size, SymInt link_heads, float? scale, str
 _INPUTS = (
     f"{_QKV}, {_MASK}, bool lse=False, float cap=0.0, bool recorded=False, "
     "bool summaries=False, SymInt open_blocks=0, SymInt cluster_span=0, float open_share=0.0, "
-    "Tensor? own_priors=None"
+    "Tensor? own_priors=None, SymInt window_tokens=0, SymInt sinks=0"
 )
 _GIVEN = "Tensor out, Tensor stats, Tensor grad, Tensor? grad_lse"
 _THREE = "Tensor, Tensor, Tensor"

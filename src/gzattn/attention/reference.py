@@ -15,7 +15,7 @@ from gzattn.masks.layout import Layout
 
 
 class Reference(Backend, name="reference"):
-    has_link_bias = True
+    has_link_bias = has_window = True
 
     def is_eager(self, call: Call) -> bool:
         return True

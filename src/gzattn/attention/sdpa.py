@@ -41,7 +41,7 @@ class _Chunk(NamedTuple):
 
 
 class Sdpa(Backend, name="sdpa"):
-    has_cap = has_link_bias = True
+    has_cap = has_link_bias = has_window = True
 
     def priority(self, call: Call) -> float:
         """On a GPU, nothing beats PyTorch's own kernel for a dense mask."""
@@ -141,6 +141,9 @@ def _chunks(call: Call) -> Iterator[_Chunk]:
         positions = wanted.minimum(last)
         keys = (blocks[..., None] + within).flatten(1)
         allowed = keys[:, None] <= positions[..., None]
+        if mask.window_tokens:
+            cut = max(blocks.shape[1] - mask.window_blocks, mask.sinks) * mask.block_size
+            allowed[..., cut:] &= keys[:, None, cut:] > positions[..., None] - mask.window_tokens
         keys, own_priors = keys.minimum(last), None  # padding may hold anything
         if linked:
             row = (batch, positions - mask.length)

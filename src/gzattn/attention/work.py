@@ -38,6 +38,8 @@ def record(call: Call) -> None:
     listed = mask.by_head(mask.offsets.diff()).take_along_dim(own[:, None], 2)
     earlier, diagonal = (listed - 1).clamp(min=0), positions + 1 - mask.starts.gather(1, own)
     work = (earlier * mask.block_size + diagonal[:, None] * (listed > 0)).float()
+    if mask.window_tokens:
+        work = work.minimum(mask.whole_blocks(listed) * mask.block_size + mask.window_tokens)
     if mask.link_heads:
         work[:, -mask.link_heads :] += mask.priors[:, None, -queries:].isfinite().sum(3)
     if skipping and not skipping.clustered:

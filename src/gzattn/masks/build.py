@@ -9,7 +9,7 @@ import torch
 
 from gzattn._compile import eager, outside_transforms
 from gzattn.errors import GzattnError
-from gzattn.masks.config import MaskConfig, config_from_keywords
+from gzattn.masks.config import MaskConfig, config_from_keywords, with_window
 from gzattn.masks.edges import NO_EDGES, hide_links, key_lists
 from gzattn.masks.heads import Roles, head_roles, link_role
 from gzattn.masks.inputs import (
@@ -57,6 +57,7 @@ def build_mask(
     kv_heads: int | None = None,
     link_heads: int | None = None,
     context: Context = None,
+    window_tokens: int | None = None,
     **settings: Any,
 ) -> Mask:
     """The pattern of each sequence of `data`, for `attention`.
@@ -79,10 +80,14 @@ def build_mask(
         link_heads: how many query heads see the links, by default a quarter. They come last.
         context: the text before each row, as [batch, n] or a list of texts of any lengths. Only
             `to_votes` sees it, and with `documents` only in a row's first document.
+        window_tokens: in place of `window`, a query sees exactly this many last positions, itself
+            included, beside the sinks, its links and its distant blocks.
         settings: those of a method of your own.
     """
     check_unrecorded("build_mask", data, lengths, documents, context)
     config = config_from_keywords(MaskConfig.among(locals()) | {"seed": seed} | settings)
+    if window_tokens is not None:
+        config = eager(with_window)(config, window_tokens)
     plain = kv_heads is None and link_heads is None
     roles = heads if plain else eager(head_roles)(config, heads, kv_heads, link_heads)
     return mask_from_data(data, config, roles, lengths, documents, context, keeps_text=True)
@@ -224,6 +229,7 @@ def _layout(
         config.block_size,
         (tables[0], tables[1]) if tables else None,
         sum(role.links for role in roles),
+        config.exact_window,
     )
     return layout, tables[2] if tables and keeps_matches else None
 

@@ -10,7 +10,8 @@ import torch
 from gzattn._compile import warn
 from gzattn.errors import GzattnError
 from gzattn.masks.finder import LONGEST_MATCH
-from gzattn.masks.limits import MAX_BLOCK_SIZE, MAX_LENGTH, MAX_LINKS
+from gzattn.masks.layout import window_blocks
+from gzattn.masks.limits import MAX_BLOCK_SIZE, MAX_LENGTH, MAX_LINKS, check_int
 from gzattn.masks.methods import METHODS, Method
 from gzattn.masks.scorers import SCORERS, Scorer
 from gzattn.schema import MAX_INT, Schema, setting
@@ -44,6 +45,11 @@ class MaskConfig(Schema):
         """Whether the mask depends on the scores of blocks."""
         return "scorer" in self.method_class.settings
 
+    @property
+    def exact_window(self) -> tuple[int, int]:
+        """A Layout's `window_tokens` and `sinks`."""
+        return 0, 0
+
     def start(self) -> Method:
         """The method at the start of a sequence."""
         if self.method_class.learned:
@@ -51,6 +57,41 @@ class MaskConfig(Schema):
                 f"{self.method} is learned inside a model and has no Mask: train with it instead"
             )
         return self.method_class(self)
+
+
+@dataclass(frozen=True)
+class WindowedConfig(MaskConfig):
+    """Its `window` holds the blocks that a window in tokens reaches into. No model stores one."""
+
+    window_tokens: int = setting(1, "Last positions that a query sees.", ge=1, le=MAX_LENGTH)
+
+    @property
+    def exact_window(self) -> tuple[int, int]:
+        return self.window_tokens, self.sinks
+
+
+def with_window(config: MaskConfig, window_tokens: int | None) -> MaskConfig:
+    if window_tokens is None:
+        return config
+    check_int("window_tokens", window_tokens, 1, MAX_LENGTH)
+    return _windowed(config, int(window_tokens))
+
+
+@functools.lru_cache(maxsize=32)
+def _windowed(config: MaskConfig, tokens: int) -> MaskConfig:
+    method = config.method_class
+    # Only blocks that are chosen by their scores are sure to lie outside the window.
+    if "window" not in method.settings or (method.has_far and not config.scored):
+        raise GzattnError(
+            f'the method {config.method} takes no window_tokens: use "local", "lz" or "gzip-topk"'
+        )
+    if config.window != MaskConfig.window:
+        raise GzattnError("window_tokens takes the place of window: pass only one of them")
+    own: dict[str, Any] = {
+        "window": window_blocks(tokens, config.block_size),
+        "window_tokens": tokens,
+    }
+    return WindowedConfig(**config.flat() | own)
 
 
 def warn_of_ignored(method: str, given: Iterable[str]) -> None:

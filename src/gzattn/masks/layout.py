@@ -37,6 +37,9 @@ class Layout:
     scores. Column 0 is the query's own position. A prior of -inf marks a slot that is not used,
     and no key is seen twice.
 
+    With `window_tokens`, a list ends with the blocks that hold a window of so many positions, and
+    of those a query sees only its own window. The first `sinks` blocks of a list stay whole.
+
     A layout for decoding describes only the last positions: earlier rows are empty, blocks that
     nobody lists may have any size, and `links` has fewer rows.
 
@@ -54,6 +57,8 @@ class Layout:
     length: int
     block_size: int
     link_heads: int
+    window_tokens: int = 0
+    sinks: int = 0  # 0 without a window in tokens
     unchecked: bool = False  # put together from tensors of unknown origin, so it must be checked
     derived: dict[Any, Any] = field(default_factory=dict, init=False)  # the back ends' own tables
     # The tensors by device. A layout and its copies share this and not each other: no cycle.
@@ -69,6 +74,7 @@ class Layout:
         block_size: int,
         links: Links | None = None,
         link_heads: int = 0,
+        window: tuple[int, int] = (0, 0),
     ) -> "Layout":
         """`lists` hold the rows in order, in any number of parts."""
         none = (len(lengths), 0, 0)
@@ -82,19 +88,19 @@ class Layout:
         )
         with torch.inference_mode(False):  # a later backward pass may save them
             fields: list[Any] = list(map(torch.from_numpy, arrays))
-        numbers: list[Any] = [int(n) for n in (starts[0, -1], block_size, link_heads)]
+        numbers: list[Any] = [int(n) for n in (starts[0, -1], block_size, link_heads, *window)]
         return cls(*fields, *numbers).interned()
 
     @classmethod
     def from_fields(cls, *fields: Any) -> "Layout":
-        """The layout whose `tensors` and `numbers` these are, or else an unchecked one."""
+        """The layout of these `tensors`, `numbers` and `window`, or else an unchecked one."""
         known = _KNOWN.get(_identity(fields)) if _can_cache() else None
         return known or replace(cls(*fields), unchecked=True)
 
     def interned(self) -> "Layout":
         """Registers it, so that `from_fields` gives this very object."""
         if _can_cache():
-            _KNOWN.setdefault(_identity((*self.tensors, *self.numbers)), self)
+            _KNOWN.setdefault(_identity((*self.tensors, *self.numbers, *self.window)), self)
         return self
 
     @property
@@ -105,6 +111,27 @@ class Layout:
     @property
     def numbers(self) -> tuple[int, int, int]:
         return self.length, self.block_size, self.link_heads
+
+    @property
+    def window(self) -> tuple[int, ...]:
+        """The numbers of a window in tokens, or none."""
+        return (self.window_tokens, self.sinks) if self.window_tokens else ()
+
+    @property
+    def window_blocks(self) -> int:
+        """How many blocks hold a window in tokens, the diagonal one included."""
+        return window_blocks(self.window_tokens, self.block_size) + 1
+
+    def whole_blocks(self, counts: Tensor) -> Tensor:
+        """How many blocks of lists this long come before those that the window in tokens cuts."""
+        return (counts - self.window_blocks).clamp(min=self.sinks)
+
+    def cut_blocks(self) -> Tensor:
+        """bool, like `indices`: whether the window in tokens cuts that block."""
+        counts, listed = self.offsets.diff(), len(self.indices)
+        firsts = self.offsets[:-1] + self.whole_blocks(counts)
+        places = torch.arange(listed, device=counts.device)
+        return places >= firsts.repeat_interleave(counts, output_size=listed)
 
     @property
     def host(self) -> "Layout":
@@ -129,7 +156,8 @@ class Layout:
         return self.derived[device]
 
     def _with(self, tensors: tuple[Tensor, ...]) -> "Layout":
-        fields: tuple[Any, ...] = (*tensors, *self.numbers, self.unchecked)
+        window = (self.window_tokens, self.sinks)
+        fields: tuple[Any, ...] = (*tensors, *self.numbers, *window, self.unchecked)
         return Layout(*fields).interned()
 
     def copy(self) -> "Layout":
@@ -161,7 +189,7 @@ class Layout:
     @property
     def is_dense(self) -> bool:
         full = 2 * len(self.indices) == (len(self.offsets) - 1) * (self.blocks + 1)
-        return full and not self.link_heads
+        return full and not (self.link_heads or self.window_tokens)
 
     @property
     def is_regular(self) -> bool:
@@ -174,10 +202,10 @@ class Layout:
         groups = self.head_group.to(rows.device).long()
         return rows.unflatten(0, (self.batch, -1, self.blocks))[:, groups]
 
-    def table(self) -> Tensor:
-        """The listed blocks as bool [batch, heads, blocks, blocks]."""
+    def table(self, marks: Tensor | bool = True) -> Tensor:
+        """The listed blocks, or `marks` for each, as bool [batch, heads, blocks, blocks]."""
         table = torch.zeros(len(self.offsets) - 1, self.blocks, dtype=torch.bool, device="cpu")
-        table[torch.repeat_interleave(self.offsets.diff()), self.indices.long()] = True
+        table[torch.repeat_interleave(self.offsets.diff()), self.indices.long()] = marks
         return self.by_head(table)
 
     def bias(self, queries: int) -> Tensor:
@@ -188,6 +216,11 @@ class Layout:
         for own, starts, table in zip(bias, self.starts, self.table(), strict=True):
             block = torch.searchsorted(starts, keys, right=True) - 1
             own.masked_fill_(table[:, block[first:]][..., block] & (keys <= keys[first:, None]), 0)
+        if self.window_tokens:
+            past, cut = keys <= keys[first:, None] - self.window_tokens, self.cut_blocks()
+            for own, starts, table in zip(bias, self.starts, self.table(cut), strict=True):
+                block = torch.searchsorted(starts, keys, right=True) - 1
+                own.masked_fill_(table[:, block[first:]][..., block] & past, -torch.inf)
         if self.link_heads:
             shape = (-1, self.link_heads, -1, -1)
             links, priors = (x[:, None, -queries:].expand(shape) for x in (self.links, self.priors))
@@ -200,7 +233,10 @@ class Layout:
         """The query-key pairs left unmasked, over all sequences and heads."""
         queries = self.starts.minimum(self.lengths[:, None]).diff()[:, None]
         counts = self.by_head(self.offsets.diff())
-        listed = (counts - 1) * self.block_size * queries + queries * (queries + 1) // 2
+        listed = (counts - 1) * self.block_size * queries + _triangle(queries)
+        if self.window_tokens:  # a block's query number n loses n + excess keys, if that is any
+            excess = (counts - 1 - self.whole_blocks(counts)) * self.block_size - self.window_tokens
+            listed -= _triangle(excess + queries) - _triangle(excess)
         real = torch.arange(self.length, device="cpu") < self.lengths[:, None]
         links = self.priors.isfinite().sum(2) * real[:, self.length - self.links.shape[1] :]
         return int(listed[counts > 0].sum() + self.link_heads * links.sum())
@@ -233,6 +269,16 @@ class Layout:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self.interned()
+
+
+def window_blocks(tokens: int, block_size: int) -> int:
+    """How many earlier blocks a window of so many positions can reach into."""
+    return -(-(tokens - 1) // block_size)
+
+
+def _triangle(n: Tensor) -> Tensor:
+    """1 + 2 + ... + n"""
+    return n.clamp(min=0) * (n + 1) // 2
 
 
 def _can_cache() -> bool:

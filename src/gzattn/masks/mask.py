@@ -225,7 +225,7 @@ def _layout_of_blocks(blocks: torch.Tensor, length: int, block_size: int) -> Lay
 def _flatten(mask: Mask) -> tuple[list[Any], tuple[int, ...]]:
     leaves, numbers, text = (
         [*mask.layout.tensors, mask._extent],
-        mask.layout.numbers[1:],
+        (*mask.layout.numbers[1:], *mask.layout.window),
         mask._text,
     )
     return (leaves, numbers) if text is None else ([*leaves, *text.tensors], (*numbers, text.fade))
@@ -246,8 +246,9 @@ def _unflatten(leaves: Iterable[Any], numbers: tuple[int, ...]) -> Mask:
     # tree_map can have put anything in their place
     length = extent.shape[0] if isinstance(extent, torch.Tensor) and extent.ndim == 2 else 0
     mask = Mask.__new__(Mask)
-    mask.layout, mask._extent = Layout.from_fields(*tensors, length, *numbers[:2]), extent
-    mask._text = LinkText(numbers[2], *text) if text else None
+    of_layout = numbers[:-1] if text else numbers
+    mask.layout, mask._extent = Layout.from_fields(*tensors, length, *of_layout), extent
+    mask._text = LinkText(numbers[-1], *text) if text else None
     mask._texts = {}
     return mask
 

@@ -149,7 +149,8 @@ class StepMask:
             links = torch.from_numpy(keys), torch.from_numpy(priors)
         lists = (plan.offsets, plan.indices, plan.head_group)
         bounds = (torch.from_numpy(starts[:, -1].copy()), torch.from_numpy(starts))
-        return Layout(*lists, *bounds, *links, length, size, self._link_heads)
+        numbers = (length, size, self._link_heads, *self._config.exact_window)
+        return Layout(*lists, *bounds, *links, *numbers)
 
     def advance(self, streams: Sequence[MaskStream], arrays: list[np.ndarray]) -> None:
         """Moves a layout of one query on by one position of its block, in place.

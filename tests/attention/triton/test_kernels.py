@@ -24,6 +24,7 @@ HALF = torch.float16  # which has the tiles for tensor cores, and the larger one
 PACKED = torch.tensor([[0] * 37 + [1] + [2] * 50 + [3] * 2, [0] * 70 + [1] * 20])
 LZ = {"method": "lz", "links": 2, "min_match": 1}
 TOPK = {"method": "gzip-topk", "top_k": 1}
+WINDOW = {"window_tokens": 7, "block_size": 8, "sinks": 1, "split_heads": False, **TOPK}
 
 CASES = {
     "one position": {"length": 1, "heads": 1},
@@ -44,6 +45,8 @@ CASES = {
     "fewer queries": {"length": 200, "queries": 77, "block_size": 48, "kv_heads": 1, **LZ},
     "decoding": {"length": 400, "queries": 1, "block_size": 128, "kv_heads": 1, **TOPK},
     "decoding over a block's end": {"length": 130, "queries": 3, "heads": 1, **LZ},
+    "a window in tokens": {"length": 45, "heads": 1, "dim": 16, **WINDOW},
+    "decoding in a window": {"length": 45, "queries": 2, "heads": 1, "dim": 16, **WINDOW},
     "decoding packed": {"length": 90, "queries": 3, "block_size": 32, "documents": PACKED, **LZ},
 }
 

@@ -17,7 +17,7 @@ from gzattn.attention.skipped import check_options
 from gzattn.errors import GzattnError
 from gzattn.masks import MaskConfig
 from gzattn.masks.build import check_bytes
-from gzattn.masks.config import config_from_keywords
+from gzattn.masks.config import config_from_keywords, with_window
 from gzattn.masks.heads import Roles, head_roles, link_role
 from gzattn.masks.inputs import Data, Lengths, read
 from gzattn.masks.limits import MAX_LENGTH, check_int
@@ -34,7 +34,8 @@ class Cache:
     those of `gzattn.attention` on the whole sequences. Keys that no later query can read are freed.
 
     Args:
-        method, heads, kv_heads, link_heads, settings: as for `build_mask`, with a causal method.
+        method, heads, kv_heads, link_heads, window_tokens, settings: as for `build_mask`, with a
+            causal method.
         summaries, open_blocks, cluster_span, open_share, backend: as for `attention`.
         rewind: `crop` can always take back the last step, and this many positions before it.
     """
@@ -52,9 +53,10 @@ class Cache:
         rewind: int = 32,
         kv_heads: int | None = None,
         link_heads: int | None = None,
+        window_tokens: int | None = None,
         **settings: Any,
     ) -> None:
-        mask = config_from_keywords({"method": method, **settings})
+        mask = with_window(config_from_keywords({"method": method, **settings}), window_tokens)
         if not mask.start().causal:
             raise GzattnError(f"{method} reads later bytes, so it has no cache: use gzip-causal")
         roles = head_roles(mask, heads, kv_heads, link_heads)
@@ -63,6 +65,7 @@ class Cache:
         skipping = check_options(summaries, open_blocks, backend, cluster_span, open_share)
         if skipping:
             skipping.check_block_size(mask.block_size)
+            checks.check_no_window(window_tokens)
         config = CacheConfig.of(
             mask, backend=backend, skipping=skipping, rewind=rewind, roles=roles
         )

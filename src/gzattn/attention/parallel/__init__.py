@@ -114,7 +114,7 @@ def _described(q: Tensor, k: Tensor, v: Tensor, mask: Mask, options: dict[str, A
 
 def _checksum(mask: Layout) -> int:
     if "checksum" not in mask.derived:
-        crc = zlib.crc32(repr(mask.numbers).encode())
+        crc = zlib.crc32(repr(mask.numbers + mask.window).encode())
         for x in mask.tensors:
             crc = zlib.crc32(x.numpy().ravel().data, crc)
         mask.derived["checksum"] = crc

@@ -19,7 +19,7 @@ _INTERPRETED = 86  # the architecture whose tiles Triton's interpreter runs on a
 
 
 class Triton(Backend, name="triton"):
-    has_link_bias = True
+    has_link_bias = has_window = True
 
     def priority(self, call: Call) -> float:
         return 3 if is_preferred(call.q) else 0
@@ -52,9 +52,9 @@ def failure(call: Call) -> str:
         if untraced_shape(q)[3] <= width and untraced_shape(v)[3] <= width:
             dim = width
     block_size = SMALL_BLOCK if mask.block_size <= SMALL_BLOCK else SMALL_BLOCK + 1
-    reason = _unavailable(q.device)
+    reason, windowed = _unavailable(q.device), bool(mask.window_tokens)
     for task in tasks + ["backward"] * call.needs_grad:
-        reason = reason or _failure(q.device, q.dtype, dim, block_size, task)
+        reason = reason or _failure(q.device, q.dtype, dim, block_size, task, windowed)
     return reason
 
 
@@ -96,15 +96,26 @@ def _architecture(device: torch.device) -> int:
 
 
 @while_compiling
-def _failure(device: torch.device, dtype: torch.dtype, dim: int, block_size: int, task: str) -> str:
+def _failure(
+    device: torch.device,
+    dtype: torch.dtype,
+    dim: int,
+    block_size: int,
+    task: str,
+    windowed: bool = False,
+) -> str:
     config = configure(_architecture(device), dtype, dim, block_size)
-    return config if isinstance(config, str) else _verdict(device, config, task)
+    if isinstance(config, str):
+        return config
+    return _verdict(device, config._replace(windowed=windowed), task)
 
 
 def _verified(call: Call, task: str) -> Config:
     """An exported program gets here without `failure` having been asked in this process."""
     q = call.q
     config = configure(_architecture(q.device), q.dtype, q.shape[3], call.mask.block_size)
+    if call.mask.window_tokens and not isinstance(config, str):
+        config = config._replace(windowed=True)
     reason = config if isinstance(config, str) else _verdict(q.device, config, task)
     if reason or isinstance(config, str):
         raise GzattnError(f'{reason}: pass backend="sdpa"')
@@ -118,7 +129,10 @@ def _verdict(device: torch.device, config: Config, task: str) -> str:
     def case() -> trial.Case:
         block_size = config.forward.rows + 8
         text = trial.text(3 * block_size + 5)
-        mask = build_mask(text, "lz", 2, block_size=block_size, sinks=1, links=3).layout
+        window = block_size - 3 if config.windowed else None
+        mask = build_mask(
+            text, "lz", 2, block_size=block_size, sinks=1, links=3, window_tokens=window
+        ).layout
         queries = 2 if task == "decoding" else mask.length
         dim = config.width - 16
         return trial.Case(mask, 1, queries, (dim, dim), config.dtype, device, task == "backward")

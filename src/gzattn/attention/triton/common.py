@@ -52,6 +52,8 @@ class Sizes(NamedTuple):
     link_rows: Any
     link_slots: Any
     own_priors: Any  # 1 if `priors` has a plane for each link head, and else 0
+    window_tokens: Any
+    sinks: Any
     parts: Any  # programs per block, or in decoding per query
     batch: Any
     first_head: Any = 0  # of this launch, since a grid holds only so many heads and sequences
@@ -86,6 +88,7 @@ class Tile(NamedTuple):
     listed: Any  # where its list begins in `indices`
     slots: Any  # how many of them any row sees
     last: Any  # [ROWS]: the last slot that each sees
+    whole: Any  # the first slots, which a window in tokens does not cut
     links: Any  # [ROWS]: where each one's links begin
     link_slots: Any  # none unless this is a link head
 
@@ -136,6 +139,23 @@ def list_of(
 
 
 @triton.jit
+def whole_slots(n: Sizes, count: tl.tensor) -> Any:
+    """Those of a list of `count` blocks that come before the blocks of a window in tokens."""
+    near = (n.window_tokens + n.block_size - 2) // n.block_size + 1
+    return tl.minimum(tl.maximum(count - near, n.sinks), count) * n.block_size
+
+
+@triton.jit
+def visible(tile: Tile, n: Sizes, slots: tl.tensor, WINDOWED: tl.constexpr) -> Any:
+    """[ROWS, slots]"""
+    slots, last = slots[None, :], tile.last[:, None]
+    seen = slots <= last
+    if WINDOWED:
+        seen &= (slots < tile.whole) | (slots > last - n.window_tokens)
+    return seen
+
+
+@triton.jit
 def keys_at(
     lists: Lists,
     n: Sizes,
@@ -173,6 +193,7 @@ def query_tile(lists: Lists, n: Sizes, ROWS: tl.constexpr) -> Tile:
         listed,
         tl.where((count > 0) & (first < end), tl.minimum(first + ROWS, end) + shift, 0),
         positions + shift,
+        whole_slots(n, count),
         ((sequence + 1) * n.link_rows + positions - n.length) * n.link_slots,
         tl.where((head >= n.heads - n.link_heads) & (first < end), n.link_slots, 0),
     )

@@ -19,6 +19,7 @@ from gzattn.attention.triton.common import (
     load,
     store,
     weight,
+    whole_slots,
 )
 
 
@@ -33,6 +34,7 @@ def decode(
     scale: tl.tensor,
     STEP: tl.constexpr,
     WIDTH: tl.constexpr,
+    WINDOWED: tl.constexpr,
 ) -> None:
     """The grid is [queries * parts, heads, batch]."""
     n = decoded(sizes)
@@ -44,6 +46,7 @@ def decode(
     while tl.load(starts + block) > position:
         block -= 1
     listed, count = list_of(lists.offsets, lists, n, sequence, head, block)
+    whole = whole_slots(n, count)
     within = position - tl.load(starts + block).to(tl.int32)
     count = tl.where(real & (count > 0), (count - 1) * n.block_size + within + 1, 0)
     stop = count + tl.where(real & (head >= n.heads - n.link_heads), n.link_slots, 0)
@@ -59,6 +62,9 @@ def decode(
         linked = (slots >= count) & (slots < stop)
         priors = tl.load(lists.priors + plane + links + slots, linked, -float("inf"))
         priors = tl.where(slots < count, 0, priors)
+        if WINDOWED:
+            past = (slots >= whole) & (slots < count - n.window_tokens)
+            priors = tl.where(past, -float("inf"), priors)
         keys = keys_at(lists, n, sequence, listed, slots, count)
         keys = tl.where(linked, tl.load(lists.links + links + slots, linked, 0), keys)
         key = load(k, sequence, head // n.sharing, keys, priors > -float("inf"), WIDTH)

@@ -75,6 +75,7 @@ def _tile(kernel: Any, tiles: Tiles, config: Config, arguments: list[Any], call:
         ROWS=tiles.rows,
         STEP=tiles.step,
         WIDTH=config.width,
+        WINDOWED=config.windowed,
         num_warps=tiles.warps,
         num_stages=tiles.stages,
     )
@@ -88,9 +89,8 @@ def _decode(config: Config, views: list[View], stats: Tensor, call: Call) -> Non
     parts = stats.new_empty((batch, heads, queries, count, width + 2))
     lists, sizes = _described(call, count)
     grid = (queries * count, heads, batch)
-    _launch(
-        decoding.decode, grid, *views[:3], parts, lists, sizes, scale, step, width, num_stages=1
-    )
+    constants = (step, width, config.windowed)
+    _launch(decoding.decode, grid, *views[:3], parts, lists, sizes, scale, *constants, num_stages=1)
     grid = (queries, heads, batch)
     _launch(decoding.merge, grid, parts, views[3], stats, sizes, scale, _MOST_PARTS, width)
 
@@ -123,7 +123,8 @@ def _described(call: Call, parts: int) -> tuple[Lists, Sizes]:
         earlier = (0, 0, mask.links.shape[1] - q.shape[2], 0)  # rows that no query reads
         planes = F.pad(call.link_priors().transpose(0, 1), earlier).contiguous()
         tensors = tensors._replace(priors=planes)
-    return tensors, Sizes(*shapes, *lists, int(biased), parts, mask.batch)
+    window = (mask.window_tokens, mask.sinks)
+    return tensors, Sizes(*shapes, *lists, int(biased), *window, parts, mask.batch)
 
 
 def _strides(x: Tensor) -> list[int]:
@@ -172,7 +173,9 @@ def _transposed(mask: Layout, device: torch.device) -> tiled.Transposed:
         offsets, order = _grouped(rows - blocks + own.indices, len(own.offsets) - 1)
         targets = own.links + torch.arange(0, keys, mask.length, device=device)[:, None, None]
         links = _grouped(targets.where(own.priors > -torch.inf, keys).flatten(), keys)
-        mask.derived[key] = tiled.Transposed(offsets, blocks[order].int(), *links)
+        indices = blocks[order].int()
+        cut = own.cut_blocks()[order].int() if mask.window_tokens else indices  # else never read
+        mask.derived[key] = tiled.Transposed(offsets, indices, cut, *links)
     return mask.derived[key]
 
 

@@ -23,6 +23,7 @@ from gzattn.attention.triton.common import (
     load,
     query_tile,
     store,
+    visible,
     weight,
 )
 
@@ -32,6 +33,7 @@ class Transposed(NamedTuple):
 
     offsets: Any  # as a Layout's, by key block
     indices: Any  # query blocks, ascending
+    cut: Any  # like `indices`: 1 where a window in tokens cuts the key block
     link_offsets: Any  # [batch * length + 1], by key
     link_entries: Any  # places in the flattened `links`
 
@@ -57,6 +59,7 @@ def forward(
     ROWS: tl.constexpr,
     STEP: tl.constexpr,
     WIDTH: tl.constexpr,
+    WINDOWED: tl.constexpr,
 ) -> None:
     n = decoded(sizes)
     tile = query_tile(lists, n, ROWS)
@@ -79,7 +82,7 @@ def forward(
         key = load(k, sequence, key_head, keys, slots < tile.slots, WIDTH)
         value = load(v, sequence, key_head, keys, slots < tile.slots, WIDTH)
         scores = tl.dot(query, tl.trans(key), input_precision="ieee")
-        scores = tl.where(slots[None, :] <= tile.last[:, None], scores, -float("inf"))
+        scores = tl.where(visible(tile, n, slots, WINDOWED), scores, -float("inf"))
         higher = tl.maximum(top, tl.max(scores, 1))
         kept, weights = weight(top, higher, scale), weight(scores, higher[:, None], scale)
         sums = tl.dot(weights.to(value.dtype), value, sums * kept[:, None], input_precision="ieee")
@@ -109,6 +112,7 @@ def grad_queries(
     ROWS: tl.constexpr,
     STEP: tl.constexpr,
     WIDTH: tl.constexpr,
+    WINDOWED: tl.constexpr,
 ) -> None:
     """`saved.deltas` comes in as the gradient of the log-sum-exp."""
     n = decoded(sizes)
@@ -144,7 +148,7 @@ def grad_queries(
         scores = tl.dot(query, tl.trans(key), input_precision="ieee")
         shares = weight(scores, top[:, None], scale) * inverse[:, None]
         slopes = shares * (tl.dot(given, tl.trans(value), input_precision="ieee") - delta[:, None])
-        slopes = tl.where(slots[None, :] <= tile.last[:, None], slopes, 0)
+        slopes = tl.where(visible(tile, n, slots, WINDOWED), slopes, 0)
         sums = tl.dot(slopes.to(key.dtype), key, sums, input_precision="ieee")
         keys = keys_at(lists, n, sequence, tile.listed, slots + STEP, tile.slots)
 
@@ -196,6 +200,7 @@ def grad_keys(
     ROWS: tl.constexpr,
     STEP: tl.constexpr,
     WIDTH: tl.constexpr,
+    WINDOWED: tl.constexpr,
 ) -> None:
     """The grid is [blocks * parts, key heads, batch]."""
     n = decoded(sizes)
@@ -244,6 +249,10 @@ def grad_keys(
             inverse = tl.load(saved.stats + 2 * at + 1, rows >= 0, 0.0)[None, :]
             delta = tl.load(saved.deltas + at, rows >= 0, 0.0)[None, :]
             seen = (slots[None, :] >= earliest[:, None]) & (inverse != 0)
+            if WINDOWED:
+                cut = tl.load(transposed.cut + begin + slots // n.block_size, rows >= 0, 0)
+                oldest = tl.where(cut != 0, rows + n.length - n.queries - n.window_tokens + 1, 0)
+                seen &= keys[:, None] >= oldest[None, :]
             scores = _by_key(key, query)
             shares = tl.where(seen, weight(scores, top, scale) * inverse, 0)
             sums_v = tl.dot(shares.to(given.dtype), given, sums_v, input_precision="ieee")

@@ -1,4 +1,4 @@
-"""Every configuration in which the kernels are compiled. `make kernels` builds them all."""
+"""Every configuration of the kernels. `make kernels` builds them all, without a window."""
 
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ class Config(NamedTuple):
     width: int
     forward: Tiles
     backward: Tiles
+    windowed: bool = False  # for a window in tokens, whose comparisons the others are spared
 
 
 # Forward and backward, by width. Without tensor cores, every product passes through registers.

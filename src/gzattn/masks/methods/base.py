@@ -60,6 +60,10 @@ class Method:
     def window(self) -> int:
         return self.config.window
 
+    def window_of(self, role: Role) -> int:
+        """A window in tokens is seen by every head that sees blocks."""
+        return self.window if role.near or self.config.exact_window[0] else 0
+
     def roles(self, heads: int) -> list[Role]:
         """One per head, with alike heads together."""
         split = "split_heads" in self.settings and self.config.split_heads
@@ -109,7 +113,7 @@ class Method:
         """All key blocks of the current row, ascending."""
         if not role.blocks:
             return []
-        near = range(max(self.row - self.window, 0) if role.near else self.row, self.row + 1)
+        near = range(max(self.row - self.window_of(role), 0), self.row + 1)
         sinks = range(min(self.config.sinks, self.row))
         return sorted({*sinks, *(self.far() if role.far else ()), *near})
 
@@ -118,7 +122,7 @@ class Method:
         if not role.blocks:
             return [NO_EDGES]
         rows = np.arange(blocks)
-        parts = [band(self.window if role.near else 0, blocks), *[far] * role.far]
+        parts = [band(self.window_of(role), blocks), *[far] * role.far]
         return [pairs(rows, rows[: self.config.sinks], 1, blocks), *parts]
 
 

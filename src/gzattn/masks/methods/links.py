@@ -32,6 +32,8 @@ class LinkMethod(Method):
         own, size = keys[:, :1], self.config.block_size
         if role.blocks:  # whose keys must not count again
             window = (own // size - np.int64(self.window)) * size
+            if tokens := self.config.exact_window[0]:
+                window = own - np.int64(tokens - 1)
             unseen = (keys >= np.int64(self.config.sinks * size)) & (keys < window)
             return keys, np.where(unseen, np.float32(0), np.float32(-np.inf)), matches
         priors = self.priors(keys, matches)
