@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gzattn._compile import recorder, under_torch_func
+from gzattn.masks.limits import FAST_BLOCK_SIZE, check_speed
 
 Lists = tuple[np.ndarray, np.ndarray]  # each row's number of key blocks, and those end to end
 Links = tuple[np.ndarray, np.ndarray]  # Layout.links and Layout.priors
@@ -89,7 +90,11 @@ class Layout:
         with torch.inference_mode(False):  # a later backward pass may save them
             fields: list[Any] = list(map(torch.from_numpy, arrays))
         numbers: list[Any] = [int(n) for n in (starts[0, -1], block_size, link_heads, *window)]
-        return cls(*fields, *numbers).interned()
+        layout = cls(*fields, *numbers).interned()
+        if block_size < FAST_BLOCK_SIZE:
+            visits = np.diff(arrays[0]).reshape(len(lengths), -1, layout.blocks).sum(2)
+            check_speed(visits[:, head_group].mean(), layout.length, layout.block_size)
+        return layout
 
     @classmethod
     def from_fields(cls, *fields: Any) -> "Layout":
