@@ -56,12 +56,13 @@ def test_keys_are_not_gathered():
 
 @pytest.mark.parametrize("queries", [1, 2, 30])
 def test_only_linked_keys_are_read_and_padding_is_not(queries, backend):
-    options = {"method": "lz", "block_size": 16, "min_match": 1, "lengths": [500, 490]}
+    end = 490 if queries > 1 else 500  # a single query never lies in the padding
+    options = {"method": "lz", "block_size": 16, "min_match": 1, "lengths": [500, end]}
     (q, k, v, grad), mask = make_case(500, queries=queries, **options)
     expected = run([q, k, v, grad], mask, backend=backend)
     unseen = mask.to_bias()[:, :, -queries:].isinf().all(2)
-    unseen[1, :, 490:] = True
-    k[unseen] = v[unseen] = q[1, :, -10:] = torch.nan
+    unseen[1, :, end:] = True
+    k[unseen] = v[unseen] = q[1, :, max(queries + end - 500, 0) :] = torch.nan
     assert_same_bits(run([q, k, v, grad], mask, backend=backend), expected)
 
 
