@@ -12,6 +12,7 @@ from gzattn.masks import METHODS
 
 LENGTH = 203
 MASKED = [name for name, method in METHODS.items() if not method.learned]
+MASKED += ["lz in 21 tokens", "gzip-topk in 12 tokens"]  # with a window in tokens
 
 
 def masks(method):
@@ -20,7 +21,8 @@ def masks(method):
     ids = torch.tensor([list(text[:LENGTH]) for text in texts])
     cuts = [[48, 120, 121], [30, 101, 190], [LENGTH] * 3]
     documents = np.array([np.searchsorted(row, np.arange(LENGTH), "right") for row in cuts])
-    small = {"block_size": 8} | ({"window": 1} if "window" in METHODS[method].settings else {})
+    method, *window = method.split()
+    small = {"block_size": 8} | ({"window_tokens": int(window[1])} if window else {})
     yield gzattn.build_mask(ids, method, 8, **small)
     yield gzattn.build_mask(ids, method, 8, **small, sinks=1, lengths=[LENGTH, 110, 3])
     packed = {"documents": documents, "lengths": [LENGTH, 195, 70]}

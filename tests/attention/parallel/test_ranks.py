@@ -66,7 +66,7 @@ def train_alone(out, text, name, given):
     return out
 
 
-@pytest.mark.parametrize("name", [*MASKED, "options"])
+@pytest.mark.parametrize("name", [*MASKED, "options", "link_bias"])
 def test_attention_equals_that_of_one_process(name, launched):
     for outcome in seen(launched, name):
         assert outcome == "right", outcome
@@ -87,6 +87,7 @@ def test_attention_equals_that_of_one_process(name, launched):
         ("dtype", "torch.float32 and torch.float16"),
         ("gradient", "whether k or v needs a gradient"),
         ("scale", "differ in scale"),
+        ("whole bias", "link_bias must be [batch, 1 or link heads, queries, links]"),
         ("vmap", "torch.func"),
         ("flex", "does not take packed documents or shards"),
     ],

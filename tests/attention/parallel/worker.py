@@ -113,6 +113,25 @@ def check_options():
         torch.testing.assert_close(x, wanted[:, :, own], rtol=0, atol=rounding)
 
 
+def check_link_bias():
+    """Each rank passes the rows of its own queries."""
+    mask = [*masks("lz in 21 tokens")][2]
+    own = slices(random_sizes(dist.get_world_size(), 0))[dist.get_rank()]
+    *tensors, grad = inputs(4, torch.float64)
+    tensors.append(inputs(2, torch.float64, mask.to_links().shape[2])[2])
+
+    def results(positions, dtype, **options):
+        q, k, v, bias = leaves = [x[:, :, positions].to(dtype).requires_grad_() for x in tensors]
+        out = gzattn.attention(q, k, v, mask, link_bias=bias, **options)
+        return [out, *torch.autograd.grad(out, leaves, grad[:, :, positions].to(dtype))]
+
+    kinds = {"sdpa": torch.float64, "native": torch.float32}
+    found = [results(own, kinds[name], backend=name, group=dist.group.WORLD) for name in kinds]
+    for backend, ours in zip(kinds, found, strict=True):
+        alone = results(slice(None), kinds[backend], backend=backend)
+        torch.testing.assert_close(ours, [x[:, :, own] for x in alone])
+
+
 def refusals():
     """What each rank is told when the last one alone makes a mistake."""
     rank, ranks = dist.get_rank(), dist.get_world_size()
@@ -131,6 +150,7 @@ def refusals():
         "dtype": {"q": q.half(), "k": k.half(), "v": v.half()},
         "gradient": {"k": k.clone().requires_grad_()},
         "scale": {"scale": 2.0},
+        "whole bias": {"link_bias": mask.to_links()[:, None].float()},
     }
     right = {"q": q, "k": k, "v": v, "mask": mask, "group": dist.group.WORLD}
     told = {}
@@ -197,7 +217,8 @@ def main(text, folder):
 
     world = join("cpu")
     found |= {method: outcome(check_method, method) for method in MASKED}
-    found |= {"options": outcome(check_options), "refusals": refusals()}
+    found |= {"options": outcome(check_options), "link_bias": outcome(check_link_bias)}
+    found["refusals"] = refusals()
     report()
     if world.size == 4:
         train_on_four(text, folder, found)

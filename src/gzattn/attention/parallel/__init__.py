@@ -101,6 +101,8 @@ def _described(q: Tensor, k: Tensor, v: Tensor, mask: Mask, options: dict[str, A
             "summaries, opened blocks and clusters need every earlier key, and a group sends only "
             "those of the mask: leave them out"
         )
+    if options["link_bias"] is not None:
+        checks.own_priors(options["link_bias"], q, mask.layout)
     sends_back = torch.is_grad_enabled() and (k.requires_grad or v.requires_grad)
     return {
         "shard": q.shape[2],

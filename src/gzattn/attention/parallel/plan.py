@@ -34,17 +34,22 @@ def reads(mask: Layout, kv_heads: int, queries: range, keys: range) -> np.ndarra
     """bool [batch, kv_heads, len(keys)]: whether any of `queries` sees that earlier key."""
     offsets, indices, starts = mask.offsets.numpy(), mask.indices.numpy(), mask.starts.numpy()
     read = np.zeros((mask.batch, mask.heads, len(keys)), bool)
+    # Whether each listed block is cut by a window in tokens, and which keys are inside that.
+    cut = mask.cut_blocks().numpy() if mask.window_tokens else np.zeros(len(indices), bool)
+    inside = np.arange(keys.start, keys.stop) > queries.start - mask.window_tokens
     for row, length in enumerate(mask.lengths.tolist()):
         stop = min(queries.stop, length)
         if stop <= queries.start:
             continue
         first, last = starts[row].searchsorted([queries.start, stop - 1], "right") - 1
-        listed = np.zeros((mask.groups, mask.blocks), bool)
-        for group, blocks in enumerate(listed):
+        listed = np.zeros((2, mask.groups, mask.blocks), bool)  # as a whole block, as a cut one
+        for group in range(mask.groups):
             lists = offsets[(row * mask.groups + group) * mask.blocks :]
-            blocks[indices[lists[first] : lists[last + 1]]] = True
+            own = slice(lists[first], lists[last + 1])
+            listed[cut[own].view(np.uint8), group, indices[own]] = True
         sizes = np.diff(starts[row].clip(keys.start, keys.stop))
-        read[row] = listed.repeat(sizes, 1)[mask.head_group.numpy()]
+        whole, partly = listed.repeat(sizes, 2)
+        read[row] = (whole | (partly & inside))[mask.head_group.numpy()]
         if mask.link_heads:
             links, priors = (
                 x.numpy()[row, queries.start : stop] for x in (mask.links, mask.priors)
@@ -61,7 +66,9 @@ def plan(
     shards = list(itertools.starmap(range, itertools.pairwise([0, *itertools.accumulate(sizes)])))
     own = shards[rank]
     read = reads(mask, kv_heads, own, range(own.start))
-    kept = np.pad(read.any(1), ((0, 0), (0, len(own))), constant_values=True)
+    uncut = replace(mask, window_tokens=0, sinks=0)  # listed blocks keep room for all their keys
+    room = reads(uncut, 1, own, range(own.start)) if mask.window_tokens else read
+    kept = np.pad(room.any(1), ((0, 0), (0, len(own))), constant_values=True)
     # [batch, own.stop + 1]: where each position comes to lie. All rows end together.
     places = np.pad(kept, ((0, 0), (1, 0))).cumsum(1)
     length = int(places[:, -1].max())
