@@ -93,10 +93,28 @@ def test_a_large_vocabulary_takes_no_memory_beyond_its_logits():
     assert votes.cells.grad.any() and votes.cells.grad.isfinite().all()
 
 
-def test_votes_take_the_last_positions_and_a_shared_mask():
+def test_votes_take_a_part_of_the_positions_and_a_shared_mask():
     votes, (logits, hidden) = trained(LinkVotes(256, DIM)), inputs()
     whole = votes(logits, hidden, lz(IDS[[1, 1]]))
-    torch.testing.assert_close(votes(logits[:, -3:], hidden[:, -3:], lz(IDS[1:])), whole[:, -3:])
+    for own in (slice(0, 45), slice(45, 80), slice(-3, None)):
+        part = votes(logits[:, own], hidden[:, own], lz(IDS[1:]), start=own.start)
+        torch.testing.assert_close(part, whole[:, own])
+    for start in (None, 46, -44, -91):
+        with pytest.raises(GzattnError, match="start must say"):
+            votes(logits[:, :45], hidden[:, :45], lz(), start=start)
+
+
+@pytest.mark.parametrize("batch", [1, 2])
+def test_a_step_in_which_no_row_brings_anything(batch):
+    cache, ids, qkv = gzattn.Cache(**SETTINGS), IDS[:batch], torch.randn(3, batch, 4, 90, 8)
+    whole, start = gzattn.attention(*qkv, lz(ids)), 0
+    for count in (0, 20, 1, 0, 1, 2, 0, 1):
+        step = slice(start, start + max(count, 1))
+        cache.extend(ids[:, step], [count] * batch)
+        out = cache.attention(0, *qkv[..., step, :])
+        torch.testing.assert_close(out, whole[:, :, step] * bool(count))
+        assert count or cache.to_votes().items.tolist() == [[[-1] * 3]] * batch
+        start += count
 
 
 def test_a_context_reaches_the_votes_and_not_the_bias():

@@ -25,10 +25,12 @@ def check_unrecorded(name: str, *given: Any) -> None:
         refuse(f"{name} runs in Python, which {by} cannot record: build the mask outside")
 
 
-def read(data: Data, lengths: Lengths, documents: Documents) -> tuple[list[list[np.ndarray]], int]:
+def read(
+    data: Data, lengths: Lengths, documents: Documents, all_padding: bool = False
+) -> tuple[list[list[np.ndarray]], int]:
     """Each row's documents without the padding, and the length with it.
 
-    Items are uint8 if all are bytes, and else int64.
+    Items are uint8 if all are bytes, and else int64. `all_padding` allows lengths that are all 0.
     """
     rows = _tensor_rows(data) if isinstance(data, torch.Tensor | np.ndarray) else _byte_rows(data)
     length = max(map(len, rows), default=0)
@@ -42,7 +44,7 @@ def read(data: Data, lengths: Lengths, documents: Documents) -> tuple[list[list[
         for row, n in zip(rows, given, strict=True):
             check_int("each of lengths", n, 0, len(row))
         rows = [row[:n] for row, n in zip(rows, given, strict=True)]
-        if not any(given):
+        if not (all_padding or any(given)):
             raise GzattnError("lengths are all 0: a mask needs at least one byte")
     if documents is None:
         return [[row] for row in rows], length

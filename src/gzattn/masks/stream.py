@@ -103,11 +103,11 @@ class MaskStream:
 
 
 def step_votes(
-    rows: Sequence[tuple[MaskStream, int]], width: int, role: Role
+    rows: Sequence[tuple[MaskStream, int]], width: int, links: int, role: Role
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """`MaskStream.votes` for each stream and count, padded on the right to `width` positions."""
     found = {row: own.votes(count, role) for row, (own, count) in enumerate(rows) if count}
-    links = next(iter(found.values()))[1].shape[1]
+    links = next((priors.shape[1] for _, priors in found.values()), links)  # as the method has it
     table = unused_votes(len(rows), width, links)
     padded = np.full(table.shape[1:], -np.inf, np.float32)
     for row, (votes, priors) in found.items():

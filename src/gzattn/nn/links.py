@@ -88,19 +88,27 @@ class LinkVotes(nn.Module):
     def extra_repr(self) -> str:
         return f"vocabulary={self.vocabulary}, dim={self.dim}, inplace={self.inplace}"
 
-    def forward(self, logits: Tensor, hidden: Tensor, mask: Mask | Cache) -> Tensor:
+    def forward(
+        self, logits: Tensor, hidden: Tensor, mask: Mask | Cache, start: int | None = None
+    ) -> Tensor:
         """The logits [batch, n, vocabulary] with the votes, given the states [batch, n, dim].
 
-        These are the last n positions of the mask, or of a cache's current step.
+        They cover the mask or a cache's current step, or else its n positions from `start` on.
+        A negative `start` counts from the end.
         """
         _check_source(mask)
         votes = mask.to_votes()
         self._check(logits, hidden, votes.items, votes.matches)
         batch, count, _ = logits.shape
         length = votes.items.shape[1]
-        first = 0 if length == count else length - count  # an export learns that they are equal
+        first = 0 if start is None else start + length if start < 0 else start
+        if count != length if start is None else not 0 <= first <= length - count:
+            refuse(
+                f"logits for {count} positions do not fit a mask of {length} with start={start}: "
+                "for a part of the positions, start must say where it begins"
+            )
         items, matches, distances, priors = (
-            x[:, first:].to(logits.device).expand(batch, -1, -1) for x in votes
+            x[:, first : first + count].to(logits.device).expand(batch, -1, -1) for x in votes
         )
         rungs = _step(matches, RUNGS)
         scores = priors + _look_up(self.cells, rungs, distances)[..., 0]
@@ -110,18 +118,16 @@ class LinkVotes(nn.Module):
         return _add(logits, items.clamp(min=0), (shares * gains).to(logits.dtype))
 
     def _check(self, logits: Tensor, hidden: Tensor, items: Tensor, matches: Tensor) -> None:
-        batch, length, _ = items.shape
+        batch = items.shape[0]
         if not (
             logits.ndim == 3
             and hidden.shape == (*logits.shape[:2], self.dim)
             and logits.shape[2] >= self.vocabulary
             and (batch == logits.shape[0] or batch == 1)
-            and logits.shape[1] <= length
         ):
             refuse(
                 f"logits {list(logits.shape)} and hidden {list(hidden.shape)} do not fit: they "
-                f"must be [{batch}, n, {self.vocabulary}] and [{batch}, n, {self.dim}], for the "
-                f"last n of {length} positions"
+                f"must be [{batch}, n, {self.vocabulary}] and [{batch}, n, {self.dim}]"
             )
         readable = items.is_cpu and not (is_recorded() or transformed())  # a GPU would have to wait
         if readable and ((items >= self.vocabulary) | ((items < 0) & (matches > 0))).any():

@@ -122,7 +122,8 @@ class Cache:
             raise GzattnError("call extend with the next positions before reading their links")
         if self._links is None:
             rows = [(stream, band.queries) for band in self._bands for stream in band.streams]
-            table, priors = step_votes(rows, self._width, link_role(self._roles))
+            shape = (self._width, self._config.mask.links)
+            table, priors = step_votes(rows, *shape, link_role(self._roles))
             self._links = Votes.of(table, fade_of(self._config.mask)), priors
         return self._links
 
@@ -132,7 +133,7 @@ class Cache:
 
         Row b brings only its first `lengths[b]` positions, which may be none.
         """
-        rows, width = read(ids, lengths, None)
+        rows, width = read(ids, lengths, None, all_padding=True)
         check_bytes(rows, self._config.mask)
         if self._bands and len(rows) != self._batch:
             raise GzattnError(
@@ -264,6 +265,7 @@ class Cache:
         """
         fits = (
             self._batch == self._width == 1 < self._bands[0].length
+            and self._bands[0].queries
             and type(q) is type(k) is type(v) is Tensor
             and q.shape == k.shape == v.shape == self._fusable
             and q.dtype is k.dtype is v.dtype is torch.float32
