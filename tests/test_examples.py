@@ -3,7 +3,9 @@ import runpy
 import sys
 from pathlib import Path
 
+import pytest
 import torch
+from samples import prose
 
 import gzattn
 
@@ -38,6 +40,25 @@ def test_the_llama_learns_and_sees_distant_tokens_only_through_links(capsys):
         torch.testing.assert_close(torch.cat(pieces, 1), model(ids))
     sample = model.generate(ids, 20)
     assert torch.equal(sample[:, 200:], model(sample[:, :-1])[:, 199:].argmax(-1))
+
+
+@pytest.mark.slow
+def test_the_comparison_of_token_models_resumes(tmp_path, monkeypatch, capsys):
+    for number, split in enumerate(("train", "test")):
+        (tmp_path / split).mkdir()
+        (tmp_path / split / "a.txt").write_bytes(prose(9000 // 9**number, 9000 * number))
+    out = tmp_path / "results.jsonl"
+    words = [f"a={tmp_path}", "--out", str(out), "--steps", "1", "--seeds", "1"]
+    monkeypatch.setattr(sys, "argv", ["token_models.py", *words])
+    monkeypatch.setenv("MALLOC_ARENA_MAX", "8")  # so that it leaves this process's allocator alone
+    tables = []
+    for _ in range(2):
+        runpy.run_path(str(ROOT / "benchmarks" / "token_models.py"), run_name="__main__")
+        tables.append(capsys.readouterr().out)
+        runs = out.read_text().splitlines(keepends=True)
+        assert len(runs) == 6
+        out.write_text("".join(runs[:5]))
+    assert tables[0] == tables[1] and tables[0].count("`lz`") == 3
 
 
 def test_own_pattern_equals_sdpa():
