@@ -179,7 +179,7 @@ def _check(cache: Cache, layers: list[Any], past: int, needs_ids: bool) -> None:
         raise GzattnError(
             "the cache holds tokens whose ids gzattn has not seen, as under prefix tuning or when "
             "it was rebuilt, evicted during a call or filled before gzattn.hf.enable: start from "
-            'an empty cache, or use method="auto", which reads no ids'
+            'an empty cache, or use a method that reads no ids, such as "local" with summaries=True'
         )
     if tokens.keys.dtype != torch.int64:
         raise GzattnError(

@@ -52,7 +52,9 @@ def failure(call: Call) -> str:
         if untraced_shape(q)[3] <= width and untraced_shape(v)[3] <= width:
             dim = width
     block_size = SMALL_BLOCK if mask.block_size <= SMALL_BLOCK else SMALL_BLOCK + 1
-    reason, windowed = _unavailable(q.device), bool(mask.window_tokens)
+    reason, windowed = _unavailable(q.device), False
+    if mask.window_tokens:
+        windowed = True
     for task in tasks + ["backward"] * call.needs_grad:
         reason = reason or _failure(q.device, q.dtype, dim, block_size, task, windowed)
     return reason

@@ -116,6 +116,7 @@ class Network(nn.Module):
         The ranks of a process `group` all pass the same, and each gets its shard's logits.
         """
         mask, own, table = self._prepare(ids, mask, group)
+        sharing: dict[str, Any] = {} if group is None else {"group": group}
         rate = self.config.dropout if self.training else 0.0
         recompute = self.checkpoint_activations and torch.is_grad_enabled()
         x = dropout(self.embed(ids[:, own].long(), own.start), rate)
@@ -123,7 +124,7 @@ class Network(nn.Module):
             if mask is None:
                 attend = functools.partial(block.get_submodule("sbm"), seeded=not self.training)
             else:
-                attend = functools.partial(attention, mask=mask, group=group)
+                attend = functools.partial(attention, mask=mask, **sharing)
             if recompute:
                 x = checkpoint(block, x, attend, table, rate, use_reentrant=False)
             else:
