@@ -1,4 +1,4 @@
-"""GPT-2 with compression-guided attention, and no retraining. Needs the `hf` extra."""
+"""GPT-2 with sparse attention, and no retraining. Needs the `hf` extra."""
 
 from pydoc_data.topics import topics
 
@@ -22,7 +22,8 @@ def perplexity():
 
 print(f"dense perplexity: {perplexity():.2f}")
 
-gzattn.hf.enable(model, tokenizer, method="lz")
+# The first 2,048 positions stay dense by default, and GPT-2 has only 1,024.
+gzattn.hf.enable(model, method="auto", dense_start=0)
 print(f"sparse perplexity: {perplexity():.2f}")
 
 output = model.generate(**inputs, max_new_tokens=12, pad_token_id=tokenizer.eos_token_id)
