@@ -15,7 +15,7 @@ demo: .venv/built
 	@echo "Without distant text, where links reach no further than the local window:"
 	@$(BIN)/gzattn eval runs/demo --whole --reach 256
 	@echo "With distant text, where links reach the whole document:"
-	@$(BIN)/gzattn eval runs/demo --whole
+	@$(BIN)/gzattn eval runs/demo --whole --fade 2048
 	$(BIN)/gzattn generate runs/demo --prompt "The statement " --max-bytes 300 --temperature 0.8
 
 test: setup
