@@ -135,11 +135,6 @@ def version(x: torch.Tensor) -> int:
     return x._version
 
 
-def base(x: torch.Tensor) -> torch.Tensor:
-    """The tensor of which it is a view, or else itself."""
-    return x if x._base is None else x._base
-
-
 def mark_sizes_dynamic(x: torch.Tensor) -> None:
     """As torch.export's Dim.AUTO marks them."""
     vars(x)["_dynamo_weak_dynamic_indices"] = set(range(x.ndim))

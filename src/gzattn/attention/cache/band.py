@@ -166,6 +166,7 @@ class Band:
             for group, arrays in zip(self.groups, self._fused_arrays, strict=True):
                 group.mask.advance(streams, arrays)
         else:  # a new block has other lists, and may have moved the stores
+            # The kernel holds only the addresses of their tensors, so they must be kept.
             layouts = self._fused_layouts = [mask.layout for mask in self.masks()]
             self._fused = _native.kernel.Cache(list(map(HeadGroup.described, self.groups, layouts)))
             self._fused_arrays = [[x.numpy() for x in own.tensors[3:]] for own in layouts]
