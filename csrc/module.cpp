@@ -28,6 +28,18 @@ double burn(const std::string& isa, int threads, int dtype, int64_t rounds) {
 template <class T, int Dims>
 using Array = nb::ndarray<T, nb::ndim<Dims>, nb::c_contig, nb::device::cpu>;
 
+template <class Item>
+void check_room(const LinkFinder<Item>& finder, int64_t count) {
+  if (finder.sealed()) throw std::logic_error("only one piece of text can follow a context");
+  if (finder.size() + count >= INT32_MAX) throw std::length_error("the text is too long for links");
+}
+
+template <class Item>
+void skip(LinkFinder<Item>& finder, Array<const Item, 1> items) {
+  check_room(finder, items.size());
+  finder.skip(items.data(), items.size());
+}
+
 // The links fill the last columns of `keys` and `matches`.
 template <class Item>
 void extend(LinkFinder<Item>& finder, Array<const Item, 1> items, Array<int32_t, 2> keys,
@@ -35,7 +47,7 @@ void extend(LinkFinder<Item>& finder, Array<const Item, 1> items, Array<int32_t,
   const int64_t count = items.size(), width = keys.shape(1), skipped = width - finder.links();
   if (skipped < 0 || keys.shape(0) != items.size() || matches.size() != keys.size())
     throw std::invalid_argument("the tables of links do not fit the items");
-  if (finder.size() + count >= INT32_MAX) throw std::length_error("the text is too long for links");
+  check_room(finder, count);
   const nb::gil_scoped_release unlocked;
   finder.extend(items.data(), count, keys.data() + skipped, matches.data() + skipped, width);
 }
@@ -45,6 +57,7 @@ void add_finder(nb::module_& m, const char* name) {
   using Finder = LinkFinder<Item>;
   nb::class_<Finder>(m, name)
       .def(nb::init<const std::vector<int>&, int, int64_t, uint64_t>())
+      .def("skip", skip<Item>, nb::arg().noconvert())
       .def("extend", extend<Item>, nb::arg().noconvert(), nb::arg().noconvert(),
            nb::arg().noconvert())
       .def("__deepcopy__", [](const Finder& finder, nb::handle) { return finder; });

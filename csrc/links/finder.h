@@ -9,6 +9,7 @@
 #include <algorithm>
 #include <cstdint>
 #include <cstring>
+#include <numeric>
 #include <utility>
 #include <vector>
 
@@ -29,6 +30,12 @@ class LinkFinder {
   int links() const { return links_; }
   int64_t size() const { return int64_t(text_.size()) - kLongestMatch; }
 
+  bool sealed() const { return sealed_; }
+
+  // Appends items that need no links of their own. Only one `extend` may follow, since they are
+  // entered only where they match one of its items. Most of a long context is then passed over.
+  void skip(const Item* items, int64_t count) { text_.insert(text_.end(), items, items + count); }
+
   // Appends `count` items. Each gets a row of `keys` and `matches`, `stride` after the last one's:
   // its links, best first, and the lengths of their matches. Unused places are left as they are.
   void extend(const Item* items, int64_t count, int32_t* keys, uint8_t* matches, int64_t stride) {
@@ -36,12 +43,17 @@ class LinkFinder {
     text_.insert(text_.end(), items, items + count);
     for (Rung& rung : rungs_) rung.before.resize(size(), -1);
     // Rung by rung: look-ups in one table do not wait for each other, and it stays in the cache.
-    std::vector<int32_t> climbing(count);
-    std::vector<uint8_t> heights(count);
-    for (int32_t n = 0; n < count; ++n) climbing[n] = first + n;
-    for (Rung& rung : rungs_) climbing = enter(rung, climbing, first, heights.data());
+    std::vector<int32_t> climbing(size() - entered_);
+    std::vector<uint8_t> heights(climbing.size());
+    std::iota(climbing.begin(), climbing.end(), entered_);
+    sealed_ = first > entered_;
+    for (Rung& rung : rungs_) {
+      if (sealed_) drop_unmatched(climbing, rung.length, first);
+      climbing = enter(rung, climbing, entered_, heights.data());
+    }
     for (int32_t n = 0; n < count; ++n)
-      collect(first + n, heights[n], keys + n * stride, matches + n * stride);
+      collect(first + n, heights[first - entered_ + n], keys + n * stride, matches + n * stride);
+    entered_ = int32_t(size());
   }
 
  private:
@@ -96,6 +108,17 @@ class LinkFinder {
     }
   }
 
+  // Keeps the positions whose n-gram may also end at `first` or later, by a filter of their hashes.
+  void drop_unmatched(std::vector<int32_t>& positions, int length, int32_t first) const {
+    const uint64_t slots = 16 * (size() - first) + 1;
+    std::vector<uint8_t> wanted(slots);
+    const auto slot = [&](int32_t t) { return size_t(__uint128_t(hash(t, length)) * slots >> 32); };
+    for (int32_t t = first; t < size(); ++t) wanted[slot(t)] = 1;
+    size_t kept = 0;
+    for (const int32_t t : positions) positions[kept] = t, kept += wanted[slot(t)];
+    positions.resize(kept);
+  }
+
   // Chains `positions` into the rung, and gives those that the next rung needs. Positions with one
   // n-gram come in ascending order. heights[t - first] counts the rungs on which t has a match.
   std::vector<int32_t> enter(Rung& rung, const std::vector<int32_t>& positions, int32_t first,
@@ -136,6 +159,8 @@ class LinkFinder {
   int links_;
   int64_t reach_;
   uint64_t key_;
+  int32_t entered_ = 0;  // the positions before this one are in the rungs
+  bool sealed_ = false;
   std::vector<Item> text_;
   std::vector<Rung> rungs_;
 };

@@ -9,7 +9,6 @@ from samples import prose
 from torch.utils import _pytree as pytree
 
 from gzattn import GzattnError, build_mask
-from gzattn.masks import votes as module
 
 TEXT = prose(600)
 IDS = torch.tensor(list(TEXT))
@@ -39,12 +38,9 @@ def test_votes_have_the_prior_of_a_link_head_whatever_the_heads_do():
         assert torch.equal(table(lz(TEXT, **settings)), table(mask))
 
 
-@pytest.mark.parametrize("settings", [{}, {"reach": 100}])
+@pytest.mark.parametrize("settings", [{}, {"reach": 100}, {"links": 20}])
 @pytest.mark.parametrize("shift", [0, 150_000])
-def test_a_context_gives_the_votes_of_the_whole_text_and_leaves_attention(
-    settings, shift, monkeypatch
-):
-    monkeypatch.setattr(module, "_CONTEXT_PIECE", 70)
+def test_a_context_gives_the_votes_of_the_whole_text_and_leaves_attention(settings, shift):
     ids, starts = IDS + shift, (0, 150, 400)
     rows = torch.stack([ids[start : start + 200] for start in starts])
     mask = lz(rows, context=[ids[:start] for start in starts], **settings)

@@ -25,6 +25,9 @@ class SlowFinder:
         # A rung gives at most `links` matches, those taken on a higher one included.
         self._ends: dict[tuple[int, ...], deque[int]] = defaultdict(lambda: deque(maxlen=links))
 
+    def skip(self, items: np.ndarray) -> None:
+        self.extend(items, *np.empty((2, len(items), self._links), np.int32))
+
     def extend(self, items: np.ndarray, keys: np.ndarray, matches: np.ndarray) -> None:
         text = self._text
         for row, item in enumerate(items.tolist()):
@@ -53,6 +56,11 @@ class Finder:
             kernel = _native.kernel
             make = kernel.ByteLinkFinder if dtype == np.uint8 else kernel.TokenLinkFinder
             self._finder = make(*settings, secrets.randbits(64) | 1)
+
+    def skip(self, items: np.ndarray) -> None:
+        """Appends a context, which only one `extend` may follow."""
+        self._finder.skip(np.ascontiguousarray(items))
+        self.length += len(items)
 
     def extend(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Keys, int32 [items, 1 + links], and the lengths of their matches, uint8.

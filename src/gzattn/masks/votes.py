@@ -11,7 +11,6 @@ from gzattn.masks.config import MaskConfig
 from gzattn.masks.methods.base import LINK
 
 NO_LINKS = 'there are no matches or votes to read: use build_mask or Cache with method="lz"'
-_CONTEXT_PIECE = 2**16  # the links of the context itself are dropped, so it is read in pieces
 
 
 class Votes(NamedTuple):
@@ -94,10 +93,7 @@ def unused_votes(batch: int, length: int, links: int) -> np.ndarray:
 def votes_after(context: np.ndarray, items: np.ndarray, config: MaskConfig) -> np.ndarray:
     """The `vote_table` of `items`, which follow `context`."""
     text, method = np.concatenate([context, items]), config.start()
-    for piece in np.split(
-        text[: len(context)], range(_CONTEXT_PIECE, len(context), _CONTEXT_PIECE)
-    ):
-        method.skip(piece)
+    method.skip(text[: len(context)])
     keys, _, matches = method.follow(text[len(context) :], LINK)
     return vote_table(text, keys, matches)
 

@@ -92,7 +92,7 @@ class Method:
         raise NotImplementedError
 
     def skip(self, items: np.ndarray) -> None:
-        """Moves past positions whose own links are not wanted."""
+        """Moves past a context, whose own links are not wanted. Only one `follow` comes after."""
         self.follow(items, LINK)
 
     def edges(self, scores: np.ndarray, blocks: int) -> np.ndarray:

@@ -50,11 +50,17 @@ class LZ(LinkMethod, name="lz"):
     colour, streams = "#e31a1c", True
     _finder: Finder | None = None
 
-    def find(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _finder_of(self, items: np.ndarray) -> Finder:
         config = self.config
         if self._finder is None:
             self._finder = Finder(config.links, config.min_match, config.reach, items.dtype)
-        return self._finder.extend(items)
+        return self._finder
+
+    def skip(self, items: np.ndarray) -> None:
+        self._finder_of(items).skip(items)
+
+    def find(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._finder_of(items).extend(items)
 
     def priors(self, keys: np.ndarray, matches: np.ndarray) -> np.ndarray:
         priors = super().priors(keys, matches)
