@@ -54,6 +54,27 @@ def test_the_bias_is_the_prior_plus_what_its_cell_learned():
     torch.testing.assert_close(*grads, rtol=1e-4, atol=1e-4)
 
 
+def test_a_mixture_follows_its_definition():
+    mask, (logits, hidden) = lz(), inputs()
+    votes, weights = trained(LinkVotes(256, DIM, mixture=True)), logits.softmax(2) * math.exp(2)
+    for row, t in itertools.product(range(2), range(90)):
+        for _, key, rung, power, prior in links_of(mask, row, t):
+            trust = votes.weight[rung] @ hidden[row, t] + votes.bias[rung]
+            weights[row, t, IDS[row, key]] += (prior + votes.cells[rung, power] + trust).exp()
+    wanted = (weights / weights.sum(2, keepdim=True)).log()
+    torch.testing.assert_close(votes(logits, hidden, mask), wanted)
+    with pytest.raises(GzattnError, match="leave out inplace"):
+        LinkVotes(256, DIM, inplace=True, mixture=True)
+
+
+def test_a_mixture_keeps_the_gradient_of_an_unlikely_item_finite():
+    logits, hidden = inputs()
+    logits = (logits * 1000).bfloat16().requires_grad_()
+    mixed = LinkVotes(256, DIM, mixture=True)(logits, hidden, lz())
+    assert mixed.dtype == torch.float32 and mixed.isfinite().all()
+    assert torch.autograd.grad(mixed.sum(), logits)[0].isfinite().all()
+
+
 @pytest.mark.parametrize("inplace", [False, True])
 def test_votes_follow_their_definition(inplace):
     mask, (logits, hidden) = lz(), inputs()

@@ -12,6 +12,8 @@ from gzattn.masks.limits import MAX_HEADS, check_int
 
 # Stored weights are laid out by these and by RUNGS: each is the least value of its cell.
 DISTANCES = tuple(4**n for n in range(16))
+_LEAST = 1e-30  # added to a probability, so that its log and the gradient of that stay finite
+_OWN_SCORE = 2.0  # of the model's own distribution in a mixture, beside the links' priors
 
 
 def _step(values: Tensor, ladder: tuple[int, ...]) -> Tensor:
@@ -23,7 +25,9 @@ def _look_up(table: Tensor, rungs: Tensor, distances: Tensor) -> Tensor:
     """[rungs, distances, ...] at each link's cell, in float32 or better."""
     cells = rungs * len(DISTANCES) + _step(distances, DISTANCES)
     rows = table.to(torch.promote_types(table.dtype, torch.float32)).flatten(0, 1)
-    return F.embedding(cells, rows.reshape(rows.shape[0], -1))
+    rows = rows.reshape(rows.shape[0], -1)
+    # The gradient of F.embedding takes ten times as long for rows this narrow.
+    return rows.gather(0, cells.reshape(-1, 1).expand(-1, rows.shape[1])).view(*cells.shape, -1)
 
 
 def _add(logits: Tensor, items: Tensor, values: Tensor) -> Tensor:
@@ -32,6 +36,14 @@ def _add(logits: Tensor, items: Tensor, values: Tensor) -> Tensor:
         return logits.scatter_add_(2, items, values)
     rows, positions = (torch.arange(n, device="cpu") for n in logits.shape[:2])
     return logits.index_put_((rows[:, None, None], positions[:, None], items), values, True)
+
+
+def _mixed(logits: Tensor, items: Tensor, scores: Tensor) -> Tensor:
+    """A softmax shares the probability between the model's own distribution and the links."""
+    shares = F.pad(scores, (1, 0), value=_OWN_SCORE).softmax(2)
+    own = shares[..., :1] * logits.softmax(2, dtype=shares.dtype)
+    mixed = own.scatter_add(2, items, shares[..., 1:])
+    return (mixed + _LEAST).log()
 
 
 def _check_source(mask: Mask | Cache) -> None:
@@ -69,13 +81,20 @@ class LinkVotes(nn.Module):
         vocabulary: the number of ids. The logits may be padded to more.
         dim: the width of the hidden states.
         inplace: whether to change the logits that are given, which saves a copy of them.
+        mixture: whether each link takes a share of the probability instead, as in a pointer
+            network. An item that the model finds unlikely then gains the most. The result is new
+            log-probabilities, in float32 or better.
     """
 
-    def __init__(self, vocabulary: int, dim: int, inplace: bool = False) -> None:
+    def __init__(
+        self, vocabulary: int, dim: int, inplace: bool = False, mixture: bool = False
+    ) -> None:
         super().__init__()
         check_int("vocabulary", vocabulary, 1, 2**31 - 1)
         check_int("dim", dim, 1, 2**31 - 1)
-        self.vocabulary, self.dim, self.inplace = vocabulary, dim, inplace
+        if inplace and mixture:
+            refuse("a mixture changes every logit and cannot work in place: leave out inplace")
+        self.vocabulary, self.dim, self.inplace, self.mixture = vocabulary, dim, inplace, mixture
         self.cells = nn.Parameter(torch.zeros(len(RUNGS), len(DISTANCES)))
         # Not an nn.Linear, which a model's own initialisation would fill with noise.
         self.weight = nn.Parameter(torch.zeros(len(RUNGS), dim))
@@ -86,7 +105,8 @@ class LinkVotes(nn.Module):
             nn.init.zeros_(parameter)
 
     def extra_repr(self) -> str:
-        return f"vocabulary={self.vocabulary}, dim={self.dim}, inplace={self.inplace}"
+        form = "mixture=True" if self.mixture else f"inplace={self.inplace}"
+        return f"vocabulary={self.vocabulary}, dim={self.dim}, {form}"
 
     def forward(
         self, logits: Tensor, hidden: Tensor, mask: Mask | Cache, start: int | None = None
@@ -112,10 +132,12 @@ class LinkVotes(nn.Module):
         )
         rungs = _step(matches, RUNGS)
         scores = priors + _look_up(self.cells, rungs, distances)[..., 0]
+        trust = F.linear(hidden, self.weight, self.bias).to(scores.dtype).gather(2, rungs)
+        if self.mixture:
+            return _mixed(logits, items.clamp(min=0), scores + trust)
         shares = F.pad(scores, (1, 0)).softmax(2)[..., 1:]  # the score of 0 is for no vote at all
-        gains = 1 + F.linear(hidden, self.weight, self.bias).to(shares.dtype).gather(2, rungs)
         logits = logits if self.inplace else logits.clone()
-        return _add(logits, items.clamp(min=0), (shares * gains).to(logits.dtype))
+        return _add(logits, items.clamp(min=0), (shares * (1 + trust)).to(logits.dtype))
 
     def _check(self, logits: Tensor, hidden: Tensor, items: Tensor, matches: Tensor) -> None:
         batch = items.shape[0]
