@@ -36,12 +36,14 @@ inline void add_layers(nb::module_& m) {
       .def(
           "run",
           [](const Step& step, const std::string& isa, int threads, const Cache& cache,
-             nb::handle x, nb::handle rotary, nb::handle logits) {
-            float *from = floats(x), *angles = floats(rotary), *to = floats(logits);
+             nb::handle x, nb::handle rotary, nb::handle hidden, nb::handle logits) {
+            float *from = floats(x), *angles = floats(rotary), *last = floats(hidden),
+                  *to = floats(logits);
             const nb::gil_scoped_release unlocked;
-            run_step(kernels_for(isa), threads, step, cache, from, angles, to);
+            run_step(kernels_for(isa), threads, step, cache, from, angles, last, to);
           },
-          "isa"_a, "threads"_a, nb::kw_only(), "cache"_a, "x"_a, "rotary"_a.none(), "logits"_a);
+          "isa"_a, "threads"_a, nb::kw_only(), "cache"_a, "x"_a, "rotary"_a.none(),
+          "hidden"_a.none(), "logits"_a);
 }
 
 }  // namespace gzattn

@@ -87,7 +87,7 @@ void run_weight_grads(const Kernels& kernels, int threads, const WeightGrads& p)
 }
 
 void run_step(const Kernels& kernels, int threads, const Step& step, const Cache& cache,
-              const float* embedded, const float* rotary, float* logits) {
+              const float* embedded, const float* rotary, float* hidden, float* logits) {
   const int64_t dim = step.dim;
   std::vector<float> x(embedded, embedded + dim), narrow(dim), wide(std::max(3 * dim, step.ffn));
   size_t taken = 0;
@@ -111,6 +111,7 @@ void run_step(const Kernels& kernels, int threads, const Step& step, const Cache
     linear(wide, step.ffn, x.data(), dim, false);
   }
   norm(), linear(narrow, dim, logits, step.vocabulary, false);
+  if (hidden) std::copy(narrow.begin(), narrow.end(), hidden);
 }
 
 }  // namespace gzattn

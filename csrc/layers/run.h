@@ -32,7 +32,8 @@ struct Step {
 };
 
 // `x` is the embedded position, `rotary` [heads][head_dim] its cosines and sines, or null.
+// `hidden`, unless it is null, takes the output of the last norm.
 void run_step(const Kernels& kernels, int threads, const Step& step, const Cache& cache,
-              const float* x, const float* rotary, float* logits);
+              const float* x, const float* rotary, float* hidden, float* logits);
 
 }  // namespace gzattn

@@ -60,6 +60,8 @@ class Setting:
         """`value` as the setting's type, or an error that states the rule."""
         if isinstance(value, np.generic):
             value = value.item()
+        if isinstance(value, os.PathLike):
+            value = os.fspath(value)
         if self.kind == Texts:
             items = value if isinstance(value, list | tuple) else [value]
             value = [os.fspath(x) if isinstance(x, os.PathLike) else x for x in items]

@@ -18,6 +18,7 @@ _COMMANDS = {
     "train": "gzattn.cli.train:train",
     "eval": "gzattn.cli.eval:evaluate",
     "generate": "gzattn.cli.generate:generate",
+    "export": "gzattn.cli.export:export",
     "inspect": "gzattn.cli.inspect:inspect",
     "study": "gzattn.cli.study:study",
     "bench": "gzattn.cli.bench:bench",

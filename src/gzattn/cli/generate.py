@@ -9,11 +9,11 @@ from cyclopts import Parameter
 from gzattn.cli.flags import flags
 from gzattn.cli.paths import UserPath
 from gzattn.lab.inspection.display import visible
-from gzattn.lm import training
 from gzattn.lm.data import ReadOptions, read_text
 from gzattn.lm.model.generation import prompt_bytes, remembers_all, stream_text, whole_characters
 from gzattn.lm.model.sampling import Sampling
-from gzattn.lm.training import checkpoint, hardware
+from gzattn.lm.training import hardware
+from gzattn.lm.training.loading import read_model
 from gzattn.lm.training.settings import link_settings
 from gzattn.masks import MaskConfig
 
@@ -39,7 +39,7 @@ def generate(
     Parameters
     ----------
     run
-        A folder that gzattn train wrote.
+        A folder that `gzattn train` or `gzattn export` wrote.
     prompt
         The text to continue. It is printed first.
     prompt_file
@@ -57,10 +57,10 @@ def generate(
     """
     sampling = Sampling(max_bytes, temperature, top_k, top_p, seed)
     data = prompt_bytes(prompt)
-    model = training.load(run, **links).fuse()
-    config, device, context = model.config, model.embedding.device, data
+    model, header = read_model(run, **links)
+    config, device, context = model.fuse().config, model.embedding.device, data
     if prompt_file:
-        reading = ReadOptions(raw=checkpoint.read_header(run).settings.raw)
+        reading = ReadOptions(raw=header.settings.raw)
         context = read_text(prompt_file, reading) + data
     if remembers_all(config):
         remedy = f"the prompt has {len(context):,} bytes, so give only its end"

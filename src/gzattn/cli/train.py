@@ -10,6 +10,7 @@ from gzattn.cli.progress import Status
 from gzattn.lm import training
 from gzattn.lm.data.stdin import warn_if_piped
 from gzattn.lm.training.hardware import keep_freed_memory
+from gzattn.lm.training.loading import new_settings
 from gzattn.lm.training.loop import RunOptions
 from gzattn.lm.training.settings_file import read_settings
 from gzattn.lm.training.world import finish
@@ -50,14 +51,13 @@ def train(*data: Source, out: UserPath, config: UserPath | None = None, **settin
     warn_if_piped([*given.get("data", ()), *given.get("validation", ())], resume)
     hint = f"continue with `gzattn train --out {shlex.quote(str(out))} --resume`"
     with _Display(hint) as display:
-        if (
-            not resume
-        ):  # a stored settings file names every setting, so there a default is no choice
+        if not resume:
+            # A stored settings file names every setting, so there a default is no choice.
+            own = new_settings(training.Settings.among(given))
+            usual = training.Settings.resolve(preset=own.preset)
             mask = MaskConfig.among(given).items()
-            chosen = [key for key, x in mask if key in settings or x != getattr(MaskConfig, key)]
-            warn_of_ignored(
-                training.Settings.resolve(**training.Settings.among(given)).method, chosen
-            )
+            chosen = [key for key, x in mask if key in settings or x != getattr(usual, key)]
+            warn_of_ignored(own.method, chosen)
         saved = training.train(out, observer=display, **given)
         if saved.step < saved.settings.steps:
             display.note(f"paused: {hint}")

@@ -1,21 +1,12 @@
 import pytest
 import torch
+from lm.model.support import decode
 from samples import CAUSAL_METHODS, MODEL_METHODS, prose
 
 from gzattn.lm.model import START
 from gzattn.lm.model.generation import Decoder, forgotten
 from gzattn.masks import METHODS
 from gzattn.masks.scorers import SCORERS, NamedScorer
-
-
-def decode(model, text, prompt_length):
-    """The logits after each byte from the prompt's last on."""
-    decoder = Decoder(model, text[:prompt_length])
-    rows = [decoder.logits]
-    for byte in text[prompt_length:]:
-        decoder.append(byte)
-        rows.append(decoder.logits)
-    return torch.stack(rows)
 
 
 @pytest.mark.parametrize("positions", ["rotary", "learned"])

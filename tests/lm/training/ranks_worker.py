@@ -15,7 +15,7 @@ import time
 from pathlib import Path
 from unittest import mock
 
-from lm.training.support import SMALL
+from lm.training.support import FAST, SMALL
 
 from gzattn import GzattnError
 from gzattn.lm import training
@@ -27,6 +27,8 @@ SHARED = {  # for three processes
     "accumulate-4": {"batch_size": 12, "micro_batch": 1},
     "unequal-shares": {"batch_size": 7, "micro_batch": 1},
     "one-window": {"batch_size": 8, "eval_chunks": 1, "eval_every": 2},
+    "fast": FAST | {"batch_size": 6, "micro_batch": 1, "steps": 4},
+    "fast-in-shards": FAST | {"context_parallel": 3, "steps": 4},
     "sbm-one-window": {"batch_size": 8, "eval_chunks": 1, "method": "sbm", "steps": 2},
 }
 
@@ -68,9 +70,9 @@ def main(text, folder):
 
     for name, given in SHARED.items():
         train(name, **given)
-    seen["score"] = dataclasses.asdict(
-        training.evaluate(folder / "accumulate-1", [folder / "documents"], device="cpu")
-    )
+    given = {"device": "cpu", "losses": True}
+    result = training.evaluate(folder / "accumulate-1", [folder / "documents"], **given)
+    seen["score"] = dataclasses.asdict(result) | {"losses": result.losses.tolist()}
 
     noisy = {"dropout": 0.1, "batch_size": 6}
     with mock.patch.object(checkpoint, "write", wraps=checkpoint.write) as write:

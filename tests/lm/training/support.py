@@ -28,6 +28,7 @@ SMALL = {
     "precision": "fp32",
     "device": "cpu",
 }
+FAST = {"preset": "fast", "ngram_rows": 509, "links": 6}
 
 
 def flags(**given):

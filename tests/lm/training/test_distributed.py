@@ -61,9 +61,9 @@ def test_the_command_trains_as_one_process_does(processes, micro_batch, train, t
     assert done.stdout.count("step 10 of 10") == done.stderr.count("step 5/10: validation") == 1
 
 
-@pytest.mark.parametrize("name", ["accumulate-1", "accumulate-4", "unequal-shares", "one-window"])
+@pytest.mark.parametrize("name", [name for name in SHARED if "sbm" not in name])
 def test_processes_and_accumulation_do_not_change_the_result(name, launched, train, run):
-    train(run, **SHARED[name] | {"micro_batch": 12})
+    train(run, **SHARED[name] | {"micro_batch": 12, "context_parallel": 1})
     assert_same_training(launched / name, run)
 
 
@@ -72,8 +72,11 @@ def test_sbm_trains_in_several_processes(launched):
 
 
 def test_sharded_evaluation_equals_that_of_one_process(launched, seen):
-    alone = training.evaluate(launched / "accumulate-1", [launched / "documents"], device="cpu")
+    alone = training.evaluate(
+        launched / "accumulate-1", [launched / "documents"], device="cpu", losses=True
+    )
     for shared in seen["score"]:
+        assert shared["losses"] == pytest.approx(alone.losses, abs=10 * ROUNDING)
         assert (shared["bytes"], shared["words"]) == (21_050, alone.words)
         assert [shared["bpb"], shared["stderr"]] == pytest.approx(
             [alone.bpb, alone.stderr], abs=ROUNDING

@@ -12,7 +12,7 @@ from samples import MODEL_METHODS, prose
 from gzattn import GzattnError, GzattnWarning
 from gzattn.lm import training
 from gzattn.lm.data import open_corpus
-from gzattn.lm.training.checkpoint import read_model
+from gzattn.lm.training.loading import read_model
 
 SIZES = [1, 95, 96, 97, 192, 500]  # around the context of 96
 

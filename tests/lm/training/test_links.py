@@ -17,7 +17,7 @@ from gzattn.lm.data import open_corpus
 from gzattn.lm.model.generation import Decoder
 from gzattn.lm.training import hardware, passes
 from gzattn.lm.training.batches import make_batch
-from gzattn.lm.training.checkpoint import read_model
+from gzattn.lm.training.loading import read_model
 from gzattn.lm.training.settings import link_settings
 from gzattn.lm.training.trainer import Trainer
 from gzattn.lm.training.world import join

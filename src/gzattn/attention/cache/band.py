@@ -153,10 +153,11 @@ class Band:
             skipping = skipping._replace(state=state)
         return api.run(q, k, v, mask, scale, backend, False, skipping, cap, link_bias)[0]
 
-    def fused(self) -> Any:
+    def fused(self, link_bias: Tensor | None = None) -> Any:
         """For one row's single new position: the C++ object that stores its keys and attends.
 
         Every layer must have stores in fp32 on the CPU, with as many heads as it has queries.
+        A `link_bias` [1, 1, 1, links] must come with the step's first call, and holds for all.
         """
         length, streams = self.length, self.streams
         if length == self._fused_length:
@@ -170,6 +171,9 @@ class Band:
             layouts = self._fused_layouts = [mask.layout for mask in self.masks()]
             self._fused = _native.kernel.Cache(list(map(HeadGroup.described, self.groups, layouts)))
             self._fused_arrays = [[x.numpy() for x in own.tensors[3:]] for own in layouts]
+        if link_bias is not None:
+            priors = self._fused_arrays[-1][-1][:, :, 1:]
+            np.copyto(priors, link_bias[0].numpy(force=True), where=priors > -np.inf)
         self._fused_length = length
         return self._fused
 

@@ -55,7 +55,7 @@ def difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
 def shared_settings(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """`changes` on top of `base`, with every setting that all runs share spelled out."""
     left_out = (*_PER_RUN, *PATH_SETTINGS)
-    if refused := [key for key in changes if key in (*left_out, "preset")]:
+    if refused := [key for key in changes if key in (*left_out, "preset", "init")]:
         raise GzattnError(
             f"a study takes {refused[0]} from its own plan and flags: remove it from the settings"
         )

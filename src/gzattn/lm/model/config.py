@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from gzattn.errors import GzattnError, warn
 from gzattn.masks import MaskConfig
+from gzattn.masks.heads import Roles, head_roles
 from gzattn.masks.limits import MAX_HEADS, MAX_LENGTH
 from gzattn.schema import setting
 
@@ -24,6 +25,10 @@ class ModelConfig(MaskConfig):
     seq_len: int = setting(2048, "Context, in bytes.", ge=1, le=MAX_LENGTH)
     dropout: float = setting(0.0, "Dropout rate.", ge=0, lt=1)
     positions: str = setting("rotary", "How the model tells positions.", ("rotary", "learned"))
+    ngram_rows: int = setting(0, "Rows of hashed n-gram embeddings; 0 for none.", ge=0, le=2**30)
+    votes: bool = setting(False, "Let links vote for the next byte.")
+    link_attention: bool = setting(True, "Let some heads attend to the links.")
+    link_bias: bool = setting(False, "Learn how far those heads should trust each link.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -41,10 +46,25 @@ class ModelConfig(MaskConfig):
         return self.dim // self.heads
 
     @functools.cached_property
+    def roles(self) -> Roles:
+        """Of the heads; none under a method that learns its own pattern."""
+        if self.method_class.learned:
+            return Roles()
+        return head_roles(self, self.heads, link_heads=None if self.link_attention else 0)
+
+    @functools.cached_property
     def link_heads(self) -> int:
         """The last heads that see links alone. Distance means nothing to them."""
-        roles = [] if self.method_class.learned else self.start().roles(self.heads)
-        return sum(not role.blocks for role in roles)
+        return sum(not role.blocks for role in self.roles)
+
+    @property
+    def uses_votes(self) -> bool:
+        """A method without links leaves the weights of votes and of the bias unused."""
+        return self.votes and self.method_class.linked
+
+    @functools.cached_property
+    def uses_link_bias(self) -> bool:
+        return self.link_bias and any(role.links for role in self.roles)
 
     @property
     def mask(self) -> MaskConfig | None:
@@ -57,7 +77,7 @@ def warn_of_new_distances(config: ModelConfig, length: int) -> None:
     method, context = config.start(), config.seq_len
     if length <= context:
         return
-    rotated_links = any(role.links and role.blocks for role in method.roles(config.heads))
+    rotated_links = any(role.links and role.blocks for role in config.roles)
     unfaded = config.link_heads and "fade" in method.settings and not config.fade
     remedy = ""
     if config.sinks:

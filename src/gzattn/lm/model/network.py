@@ -1,4 +1,4 @@
-"""A pre-norm transformer over bytes, as in the paper's appendix."""
+"""A pre-norm transformer over bytes, as in the paper's appendix, and our additions to it."""
 
 import functools
 from collections.abc import Callable
@@ -14,11 +14,13 @@ from gzattn.attention import attention, parallel
 from gzattn.errors import GzattnError
 from gzattn.lm.model import fused
 from gzattn.lm.model.config import VOCABULARY, ModelConfig, warn_of_new_distances
+from gzattn.lm.model.ngrams import Ngrams
 from gzattn.lm.model.noise import dropout
 from gzattn.lm.model.rotary import rotary_embeddings, rotate
 from gzattn.lm.model.sbm import SBMAttention
 from gzattn.masks import Mask, mask_from_data
-from gzattn.masks.inputs import Documents, Lengths
+from gzattn.masks.inputs import Context, Documents, Lengths
+from gzattn.nn import LinkBias, LinkVotes
 
 Attend = Callable[[Tensor, Tensor, Tensor], Tensor]  # all [batch, heads, length, head_dim]
 
@@ -89,6 +91,14 @@ class Network(nn.Module):
         if config.positions == "learned":
             table = _init_std(config) * torch.randn(config.seq_len, config.dim)
             self.positions = nn.Parameter(table)
+        self.ngrams = self.votes = self.link_bias = None
+        if config.ngram_rows:
+            self.ngrams = Ngrams(config.ngram_rows, config.dim)
+        if config.votes:
+            votes = LinkVotes(VOCABULARY, config.dim, mixture=True)
+            self.votes = votes.requires_grad_(config.uses_votes)
+        if config.link_bias:
+            self.link_bias = LinkBias().requires_grad_(config.uses_link_bias)
         if config.method_class.learned:
             with torch.random.fork_rng(devices=[]):
                 for layer, block in enumerate(blocks):
@@ -101,14 +111,20 @@ class Network(nn.Module):
         return self
 
     def build_mask(
-        self, ids: Tensor, lengths: Lengths = None, documents: Documents = None
+        self,
+        ids: Tensor,
+        lengths: Lengths = None,
+        documents: Documents = None,
+        context: Context = None,
     ) -> Mask | None:
-        """The mask of this model's method for `ids`; None for sbm."""
-        if self.config.method_class.learned:
+        """The mask of this model's method for `ids`; None for sbm. Only votes see `context`."""
+        config = self.config
+        if config.method_class.learned:
             if documents is not None:
-                raise GzattnError(f"{self.config.method} cannot keep documents apart")
+                raise GzattnError(f"{config.method} cannot keep documents apart")
             return None
-        return mask_from_data(ids, self.config, self.config.heads, lengths, documents)
+        context, reads = context if config.uses_votes else None, config.votes or config.link_bias
+        return mask_from_data(ids, config, config.roles, lengths, documents, context, reads)
 
     def forward(self, ids: Tensor, mask: Mask | None = None, group: Any = None) -> Tensor:
         """`ids` are bytes [batch, length]. Without a `mask`, the model builds its own.
@@ -116,28 +132,47 @@ class Network(nn.Module):
         The ranks of a process `group` all pass the same, and each gets its shard's logits.
         """
         mask, own, table = self._prepare(ids, mask, group)
-        sharing: dict[str, Any] = {} if group is None else {"group": group}
+        options: dict[str, Any] = {} if group is None else {"group": group}
         rate = self.config.dropout if self.training else 0.0
         recompute = self.checkpoint_activations and torch.is_grad_enabled()
-        x = dropout(self.embed(ids[:, own].long(), own.start), rate)
+        x = dropout(self.add_ngrams(self.embed(ids[:, own].long(), own.start), ids, own), rate)
+        if (bias := self.bias_of(mask)) is not None:
+            options["link_bias"] = bias[:, :, own]
         for block in self.blocks:
             if mask is None:
                 attend = functools.partial(block.get_submodule("sbm"), seeded=not self.training)
             else:
-                attend = functools.partial(attention, mask=mask, **sharing)
+                attend = functools.partial(attention, mask=mask, **options)
             if recompute:
                 x = checkpoint(block, x, attend, table, rate, use_reentrant=False)
             else:
                 x = block(x, attend, table, rate)
-        return self.unembed(x)
+        return self.predict(x, mask, own.start)
 
     def embed(self, ids: Tensor, start: int = 0) -> Tensor:
         x = F.embedding(ids, self.embedding)
         return x if self.positions is None else x + self.positions[start : start + ids.shape[1]]
 
+    def add_ngrams(self, x: Tensor, ids: Tensor, own: slice) -> Tensor:
+        """To `x`, which embeds the positions `own` of `ids`."""
+        if self.ngrams is None:
+            return x
+        layers: Any = fused if self.fused and fused.fits(x) else _Unfused
+        return layers.project(self.ngrams.rows(ids, own), self.ngrams.out, x)
+
+    def bias_of(self, links: Any) -> Tensor | None:
+        """The `link_bias` of attention, for a mask or a cache's step. All layers share it."""
+        return self.link_bias(links) if self.link_bias and self.config.uses_link_bias else None
+
     def unembed(self, x: Tensor) -> Tensor:
         linear = fused.linear if self.fused and fused.fits(x) else F.linear
         return linear(self.norm(x), self.embedding)
+
+    def predict(self, x: Tensor, links: Any, start: int) -> Tensor:
+        """The logits with any votes, from the last layer's states of the positions from `start`."""
+        if self.votes is None or not self.config.uses_votes:
+            return self.unembed(x)
+        return self.votes(self.unembed(x), self.norm(x), links, start)
 
     def rotary_table(self, start: int, stop: int) -> Tensor | None:
         if self.positions is not None:

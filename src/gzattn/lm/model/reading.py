@@ -11,6 +11,7 @@ from gzattn.attention.cache import Cache
 from gzattn.attention.cache.band import CacheConfig
 from gzattn.lm.model import stepping
 from gzattn.lm.model.network import Network
+from gzattn.lm.model.ngrams import HISTORY
 from gzattn.lm.model.sbm import SBMAttention
 from gzattn.lm.model.sbm_cache import SBMCache
 from gzattn.masks import MaskConfig
@@ -31,11 +32,14 @@ class Reader:
             self.cache = SBMCache([m for m in model.modules() if isinstance(m, SBMAttention)])
         else:
             mask = dataclasses.replace(config.part(MaskConfig), scorer=scorer) if scorer else config
-            self.cache = Cache._of(CacheConfig.of(mask, total=total), config.heads)
+            self.cache = Cache._of(
+                CacheConfig.of(mask, total=total, roles=config.roles), config.heads
+            )
             self._stepper = stepping.Stepper.of(model, self.cache)
         self._embedded = model.embedding.detach().unbind()
         self._rotary: Sequence[Tensor | None] = ()  # of the positions from `_first` on
         self._first = 0
+        self._recent = bytearray()  # what the next byte's n-grams need
 
     @torch.inference_mode()
     def read(self, data: bytes, last: bool = False) -> Tensor:
@@ -46,9 +50,20 @@ class Reader:
         rotary = model.rotary_table(start, self.length)
         ids = torch.frombuffer(bytearray(data), dtype=torch.uint8)
         x = model.embed(ids.to(model.embedding.device, torch.int64)[None], start)
+        x, cache = self._add_ngrams(x, data), self.cache
+        bias = model.bias_of(cache)
+        options = {} if bias is None else {"link_bias": bias}
         for layer, block in enumerate(model.blocks):
-            x = block(x, functools.partial(self.cache.attention, layer), rotary, 0.0)
-        return model.unembed(x[0, -1] if last else x[0])
+            x = block(x, functools.partial(cache.attention, layer, **options), rotary, 0.0)
+        return model.predict(x[:, -1:], cache, -1)[0, 0] if last else model.predict(x, cache, 0)[0]
+
+    def _add_ngrams(self, x: Tensor, data: bytes) -> Tensor:
+        if self._model.ngrams is None:
+            return x
+        text = self._recent + data
+        self._recent, own = text[-HISTORY:], slice(len(self._recent), len(text))
+        ids = torch.frombuffer(text, dtype=torch.uint8).to(x.device)[None]
+        return self._model.add_ngrams(x, ids, own)
 
     def step(self, byte: int) -> Tensor:
         """As `read` for one more byte, after the first, but faster."""
@@ -57,6 +72,9 @@ class Reader:
             return self.read(bytes([byte]), last=True)
         self.length += 1
         x = self._embedded[byte]
+        if model.ngrams is not None:
+            with torch.inference_mode():
+                x = self._add_ngrams(x[None, None], bytes([byte]))[0, 0]
         if model.positions is not None:
             return self._stepper(byte, x + model.positions.detach()[position], None)
         if position - self._first >= len(self._rotary):

@@ -7,6 +7,7 @@ import itertools
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from gzattn import _native
@@ -18,7 +19,7 @@ from gzattn.lm.model.network import Block, Network
 
 _BYTES = list(np.arange(VOCABULARY, dtype=np.uint8)[:, None])
 _LAYERS = ("attention_norm", "qkv", "out", "ffn_norm", "up", "down")
-_REPLACED = ("embed", "rotary_table", "unembed")  # methods whose work a step does without them
+_REPLACED = ("embed", "rotary_table", "unembed", "predict")  # a step does their work without them
 
 
 def _weights(model: Network) -> list[Tensor]:
@@ -54,7 +55,7 @@ class Stepper:
 
     def __init__(self, model: Network, cache: Cache, weights: list[Tensor]) -> None:
         self._weights = weights  # keeps their memory, should the model move
-        self._cache, config = cache, model.config
+        self._model, self._cache, config = model, cache, model.config
         sizes = {"dim": config.dim, "ffn": config.ffn, "vocabulary": VOCABULARY}
         self._step = _native.kernel.Step(**sizes, eps=model.norm.eps, weights=weights)
         self._hooks = forward_hooks(model)
@@ -70,7 +71,15 @@ class Stepper:
 
     def __call__(self, byte: int, x: Tensor, rotary: Tensor | None) -> Tensor:
         """Logits [256] from the embedded byte [dim] and `rotary` [heads, head_dim / 2, 2]."""
-        (band,), logits = self._cache._bands, x.new_empty(VOCABULARY)
-        band.extend([_BYTES[byte]])
-        self._step.run(*native.machine(), cache=band.fused(), x=x, rotary=rotary, logits=logits)
-        return logits
+        model, cache, logits = self._model, self._cache, x.new_empty(VOCABULARY)
+        cache._extend([_BYTES[byte]], 1)
+        hidden = torch.empty_like(x) if model.config.uses_votes else None
+        keys = cache._bands[0].fused(model.bias_of(cache))
+        self._step.run(
+            *native.machine(), cache=keys, x=x, rotary=rotary, hidden=hidden, logits=logits
+        )
+        cache._waiting.clear()
+        if model.votes is None or hidden is None:
+            return logits
+        with torch.inference_mode():
+            return model.votes(logits[None, None], hidden[None, None], cache)[0, 0]

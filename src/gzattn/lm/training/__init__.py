@@ -1,7 +1,7 @@
 """Training a ByteLM, keeping its run directory, and scoring it."""
 
-from gzattn.lm.training.checkpoint import load
 from gzattn.lm.training.evaluation import Evaluation, evaluate, score
+from gzattn.lm.training.loading import load
 from gzattn.lm.training.loop import Observer, train
 from gzattn.lm.training.run import Metrics, read_metrics
 from gzattn.lm.training.settings import PRESETS, Settings

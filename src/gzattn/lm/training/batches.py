@@ -21,6 +21,7 @@ A = TypeVar("A")
 B = TypeVar("B")
 
 IGNORED = -100  # a target that the loss skips
+_LEAST_CONTEXT = 256
 PREFETCH = 2  # items made before they are asked for
 
 
@@ -64,17 +65,27 @@ class TrainingWindows:
         sizes = list(map(len, self._parts(number)))
         return np.arange(len(sizes)).repeat(sizes)[:-1]
 
-    def _parts(self, number: int) -> list[bytes]:
+    def context(self, number: int, most: int) -> bytes:
+        """The text before that window in its first document, cut to a log-uniform length.
+
+        A model that always had all of it would not learn how to begin a text.
+        """
+        least, (document, start) = min(_LEAST_CONTEXT, most), self._start(number)
+        size = int(least * (most / least) ** (mix("context", self._seed, number) / 2**63))
+        return read_document(self._corpus, document, max(start - size, 0), start) if start else b""
+
+    def _start(self, number: int) -> tuple[int, int]:
+        """The window's first document, and its place in START + that document."""
         epoch, index = divmod(number, self.per_epoch)
         window = shuffled(index, self.per_epoch, mix("order", self._seed, epoch))
         shift = mix("shift", self._seed, epoch) % (self._spare + 1)  # so no end is always left out
-        return self._read(shift + window * self.length, self.length + 1)
-
-    def _read(self, start: int, count: int) -> list[bytes]:
+        start = shift + window * self.length
         offsets = self._corpus.offsets  # document d's START is at offsets[d] + d
         d = bisect.bisect_right(range(len(self._corpus)), start, key=lambda d: offsets[d] + d) - 1
-        start -= int(offsets[d]) + d
-        parts = []
+        return d, start - int(offsets[d]) - d
+
+    def _parts(self, number: int) -> list[bytes]:
+        (d, start), count, parts = self._start(number), self.length + 1, []
         while count:
             parts.append(read_document(self._corpus, d, start, start + count))
             d, start, count = d + 1, 0, count - len(parts[-1])
@@ -110,7 +121,11 @@ class Batch:
 
 
 def make_batch(
-    model: ByteLM, windows: Sequence[bytes], documents: Documents = None, shards: int = 1
+    model: ByteLM,
+    windows: Sequence[bytes],
+    documents: Documents = None,
+    shards: int = 1,
+    context: Sequence[bytes] | None = None,
 ) -> Batch:
     """With padding, if that is needed to give each of `shards` a position."""
     lengths = [len(window) - 1 for window in windows]
@@ -120,7 +135,8 @@ def make_batch(
         text = np.frombuffer(window, dtype=np.uint8)
         ids[row, : lengths[row]], targets[row, : lengths[row]] = text[:-1], text[1:]
     inputs = torch.from_numpy(ids)
-    return Batch(inputs, torch.from_numpy(targets), model.build_mask(inputs, lengths, documents))
+    mask = model.build_mask(inputs, lengths, documents, context)
+    return Batch(inputs, torch.from_numpy(targets), mask)
 
 
 def prefetched(make: Callable[[A], B], items: Iterable[A]) -> Generator[B, None, None]:

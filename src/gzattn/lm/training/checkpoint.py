@@ -2,10 +2,11 @@
 
 import contextlib
 import dataclasses
+import functools
 import json
 import os
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,13 +18,12 @@ from safetensors.torch import save_file
 from gzattn.errors import GzattnError, warn
 from gzattn.lm.model import ByteLM, ModelConfig
 from gzattn.lm.run_files import CHECKPOINT
-from gzattn.lm.training.hardware import fork_rng
-from gzattn.lm.training.settings import Settings, link_settings
-from gzattn.masks.config import warn_of_ignored
+from gzattn.lm.training.optimizers import Optimizers
+from gzattn.lm.training.settings import Settings
 from gzattn.masks.scorers import identity
 
 FORMAT = 1
-_NAME_A_RUN = "name the folder that `gzattn train --out` wrote"
+_NAME_A_RUN = "name the folder that `gzattn train --out` or `gzattn export` wrote"
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,9 @@ class Header:
     @property
     def digests(self) -> tuple[str, str]:
         return self.train_digest, self.validation_digest
+
+
+StoredModel = tuple[Header, Callable[[ByteLM], None]]  # the function fills in the weights
 
 
 def compressor_name(model: ModelConfig) -> str | None:
@@ -57,7 +60,7 @@ def check_compressor(header: Header, model: ModelConfig) -> None:
         )
 
 
-def write(path: Path, header: Header, model: ByteLM, optimizer: torch.optim.Optimizer) -> None:
+def write(path: Path, header: Header, model: ByteLM, optimizer: Optimizers) -> None:
     tensors = {}
     for name, parameter in model.named_parameters():
         tensors[f"model.{name}"] = parameter.detach().cpu()
@@ -66,22 +69,22 @@ def write(path: Path, header: Header, model: ByteLM, optimizer: torch.optim.Opti
     text = json.dumps(vars(header) | {"settings": header.settings.flat()})
     metadata = {"gzattn_format": str(FORMAT), "header": text, "header_crc": _text_crc(text)}
     for section in ("model", "optimizer"):
-        metadata[f"{section}_crc"] = _crc((n, tensors[n]) for n in _names(tensors, section))
+        metadata[f"{section}_crc"] = crc((n, tensors[n]) for n in _names(tensors, f"{section}."))
     try:
         save_file(tensors, path, metadata)
     except SafetensorError as error:
         raise OSError(str(error)) from error
 
 
-def _names(names: Iterable[str], section: str) -> list[str]:
-    return sorted(name for name in names if name.startswith(f"{section}."))
+def _names(names: Iterable[str], prefix: str) -> list[str]:
+    return sorted(name for name in names if name.startswith(prefix))
 
 
 def _text_crc(text: str) -> str:
     return f"{zlib.crc32(text.encode()):08x}"
 
 
-def _crc(tensors: Iterable[tuple[str, torch.Tensor]]) -> str:
+def crc(tensors: Iterable[tuple[str, torch.Tensor]]) -> str:
     crc = 0
     for name, tensor in tensors:
         crc = zlib.crc32(f"{name} {tensor.dtype} {list(tensor.shape)}".encode(), crc)
@@ -106,7 +109,7 @@ def _damaged(path: Path, cause: object) -> GzattnError:
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def opened(path: Path) -> Iterator[Any]:
     try:
         with safe_open(path, "pt") as file:
             yield file
@@ -125,28 +128,30 @@ def _header(file: Any, path: Path) -> Header:
         )
     if metadata.get("header_crc") != _text_crc(text):
         raise _damaged(path, "the checksum of its settings is wrong")
-    fields = json.loads(text)
     # New settings and methods come without a new format, and the checksum rules out damage.
-    newer = f"{path} was written by a newer gzattn"
+    return header_of(json.loads(text), f"{path} was written by a newer gzattn", "upgrade gzattn")
+
+
+def header_of(fields: dict[str, Any], fault: str, remedy: str) -> Header:
     unknown = fields.keys() - {field.name for field in dataclasses.fields(Header)}
     if unknown := unknown | fields["settings"].keys() - Settings.specs().keys():
-        raise GzattnError(f"{newer} (it has {', '.join(sorted(unknown))}): upgrade gzattn")
+        raise GzattnError(f"{fault} (it has {', '.join(sorted(unknown))}): {remedy}")
     try:
         return Header(**fields | {"settings": Settings.from_flat(fields["settings"])})
     except GzattnError as error:
-        raise GzattnError(f"{newer} ({error}): upgrade gzattn") from error
+        raise GzattnError(f"{fault} ({error}): {remedy}") from error
 
 
 def read_header(run: str | os.PathLike[str]) -> Header:
     path = locate(run)
-    with _opened(path) as file:
+    with opened(path) as file:
         return _header(file, path)
 
 
-def _read_weights(file: Any, path: Path, model: ByteLM) -> None:
-    parameters = {f"model.{name}": value for name, value in model.named_parameters()}
-    names = _names(file.keys(), "model")
-    if file.metadata().get("model_crc") != _crc((n, file.get_tensor(n)) for n in names):
+def read_weights(file: Any, path: Path, model: ByteLM, prefix: str = "model.") -> None:
+    parameters = {prefix + name: value for name, value in model.named_parameters()}
+    names = _names(file.keys(), prefix)
+    if (file.metadata() or {}).get("model_crc") != crc((n, file.get_tensor(n)) for n in names):
         raise _damaged(path, "the checksum of its weights is wrong")
     shapes = {name: file.get_slice(name).get_shape() for name in names}
     if shapes != {name: list(value.shape) for name, value in parameters.items()}:
@@ -155,17 +160,17 @@ def _read_weights(file: Any, path: Path, model: ByteLM) -> None:
         parameter.detach().copy_(file.get_tensor(name))
 
 
-def restore(run: Path, model: ByteLM, optimizer: torch.optim.Optimizer) -> None:
+def restore(run: Path, model: ByteLM, optimizer: Optimizers) -> None:
     """Fill a new model and optimizer. The caller holds the run's lock."""
     path = locate(run)
-    with _opened(path) as file:
-        _read_weights(file, path, model)
-        names, expected = _names(file.keys(), "optimizer"), file.metadata().get("optimizer_crc")
+    with opened(path) as file:
+        read_weights(file, path, model)
+        names, expected = _names(file.keys(), "optimizer."), file.metadata().get("optimizer_crc")
     tensors = {}
     for name in names:  # opened anew each time, or the mapped file would double the state's memory
-        with _opened(path) as file:
+        with opened(path) as file:
             tensors[name] = file.get_tensor(name).clone()
-    if expected != _crc(tensors.items()):
+    if expected != crc(tensors.items()):
         raise _damaged(path, "the checksum of its optimizer state is wrong")
     parameters = dict(model.named_parameters())
     for name in names:
@@ -173,33 +178,9 @@ def restore(run: Path, model: ByteLM, optimizer: torch.optim.Optimizer) -> None:
         optimizer.state[parameters[owner]][key] = tensors.pop(name).to(parameters[owner].device)
 
 
-def read_model(run: str | os.PathLike[str], **mask: Any) -> tuple[ByteLM, Header]:
-    """Both from one opening of the file, which a trainer may replace at any moment."""
+@contextlib.contextmanager
+def opened_model(run: str | os.PathLike[str]) -> Iterator[StoredModel]:
+    """Both parts from one opening of the file, which a trainer may replace at any moment."""
     path = locate(run)
-    with _opened(path) as file:
-        header = _header(file, path)
-        trained = header.settings.model
-        config = dataclasses.replace(trained, **mask)
-        if config.method_class.learned != trained.method_class.learned:
-            raise GzattnError(
-                f"a run trained with {trained.method} cannot use {config.method}, because a "
-                f"learned pattern has weights of its own: train with --method {config.method}"
-            )
-        check_compressor(header, config)
-        warn_of_ignored(config.method, mask)
-        with fork_rng(torch.device("cpu")):
-            model = ByteLM(config)
-        _read_weights(file, path, model)
-    return model.eval(), header
-
-
-def load(run_dir: str | os.PathLike[str], **links: int | None) -> ByteLM:
-    """A run's model, on the CPU and in eval mode: model(ids) gives logits [batch, length, 256].
-
-    `links` are settings of links, such as `fade` or `reach`. Unless None, they replace the run's.
-    """
-    if unknown := sorted(links.keys() - link_settings()):
-        raise GzattnError(
-            f"load has no setting {unknown[0]}: it takes {', '.join(link_settings())}"
-        )
-    return read_model(run_dir, **{name: x for name, x in links.items() if x is not None})[0]
+    with opened(path) as file:
+        yield _header(file, path), functools.partial(read_weights, file, path)

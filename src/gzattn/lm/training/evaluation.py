@@ -1,12 +1,14 @@
 """Bits per byte: the summed loss over the summed bytes. No window spans two documents."""
 
 import contextlib
+import functools
 import math
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 
@@ -15,9 +17,9 @@ from gzattn.lm.data import Corpus, ReadOptions, open_corpus, open_splits
 from gzattn.lm.data.splits import shares_training_files
 from gzattn.lm.model import ByteLM, ModelConfig
 from gzattn.lm.model.reading import PIECE
-from gzattn.lm.training import hardware, passes
+from gzattn.lm.training import exports, hardware, passes
 from gzattn.lm.training.batches import IGNORED
-from gzattn.lm.training.checkpoint import read_model
+from gzattn.lm.training.loading import read_model
 from gzattn.lm.training.settings import link_settings
 from gzattn.lm.training.world import World, join
 from gzattn.masks.limits import MAX_LENGTH, check_int
@@ -79,6 +81,8 @@ class Evaluation:
     documents: list[DocumentScore]
     whole: bool  # then the windows are the pieces in which documents were read
     link_settings: dict[str, int | None]  # those that are off by default; None where they are off
+    # If asked for: float32 bits for each byte of the documents, end to end. NaN where not scored.
+    losses: np.ndarray | None = field(default=None, compare=False, repr=False)
 
 
 def _standard_error(count: float, spread: float, size: float) -> float | None:
@@ -92,6 +96,7 @@ def score(
     *,
     world: World | None = None,
     progress: Progress | None = None,
+    losses: bool = False,
     **scoring: Any,
 ) -> Evaluation:
     """Score every byte once, as the options of `Scoring` say. All of `world` get the result."""
@@ -106,6 +111,7 @@ def score(
     by_document = torch.zeros(len(corpus), 2, dtype=torch.float64)  # bits, bytes
     products = torch.zeros(2, 2, dtype=torch.float64)  # of the windows' (bits, bytes)
     counted = flags = done = 0
+    by_byte = np.full(corpus.size, np.nan, np.float32) if losses else None
     with contextlib.ExitStack() as stack:
         stack.enter_context(contextlib.closing(predictions))
         stack.enter_context(torch.no_grad())
@@ -114,11 +120,15 @@ def score(
         stack.enter_context(hardware.explain_oom(remedy))
         stack.callback(model.train, model.training)
         model.eval()
-        for numbers, batch, logits, future_flags in predictions:
+        for numbers, starts, batch, logits, future_flags in predictions:
             targets = batch.targets.to(world.device).flatten()
             nats = F.cross_entropy(logits.float().flatten(0, 1), targets, reduction="none")
-            bits = nats.cpu().double().view_as(batch.ids).sum(1) / math.log(2)
-            scored = batch.targets != IGNORED
+            nats, scored = nats.cpu().double().view_as(batch.ids), batch.targets != IGNORED
+            bits = nats.sum(1) / math.log(2)
+            if by_byte is not None:
+                rows, columns = scored.numpy().nonzero()
+                firsts = corpus.offsets[numbers].astype(np.int64) + starts
+                by_byte[firsts[rows] + columns] = nats[scored].numpy() / math.log(2)
             sums = torch.stack([bits, scored.sum(1).double()], dim=1)  # [windows, 2]
             by_document.index_add_(0, torch.tensor(numbers), sums)
             windows = sums if world.context is None else world.sum(sums, world.context)
@@ -160,13 +170,14 @@ def score(
         documents=documents,
         whole=whole,
         link_settings=_optional_link_settings(model.config),
+        losses=None if by_byte is None else functools.reduce(np.fmax, world.gather(by_byte)),
     )
 
 
 def _optional_link_settings(config: ModelConfig) -> dict[str, int | None]:
     used = set(config.method_class.settings)
-    if not config.link_heads:
-        used.discard("fade")  # it changes the priors, which only those heads have
+    if not (config.link_heads or config.uses_votes):
+        used.discard("fade")  # it changes the priors, which only those have
     optional = (name for name in link_settings() if not config.specs()[name].default)
     return {name: getattr(config, name) or None if name in used else None for name in optional}
 
@@ -203,6 +214,8 @@ def evaluate(
                 "this includes the run's training data, so the score flatters the model: "
                 "name other text, or none for the run's validation data"
             )
+    elif exports.locate(run):
+        raise GzattnError(f"{run} is an export, which has no validation data: name text to score")
     else:
         options = stored.part(ReadOptions)
         if reading and (reading.get("raw") or reading.get("encoding")):  # each excludes the other
@@ -212,6 +225,8 @@ def evaluate(
         corpus, notes = splits.validation, splits.notes
         if corpus.digest != header.validation_digest:
             warn("the validation data has changed since this run was trained")
+    if model.config.uses_votes and not scoring.get("whole"):
+        notes = [*notes, "this model's votes see only one window at a time: add --whole for all"]
     if note is not None:
         for line in notes:
             note(line)

@@ -12,7 +12,7 @@ import torch
 
 from gzattn._compile import has_bf16_instructions
 from gzattn.errors import GzattnError, warn
-from gzattn.lm.model import ModelConfig
+from gzattn.lm.model import ModelConfig, ngrams
 from gzattn.lm.training.batches import PREFETCH
 from gzattn.lm.training.settings import PRECISIONS, Settings
 
@@ -69,6 +69,10 @@ def _weights(model: ModelConfig) -> int:
     return model.dim * (rows + model.layers * (4 * model.dim + 2 * model.ffn))
 
 
+def _table(model: ModelConfig) -> int:
+    return model.ngram_rows * ngrams.WIDTH
+
+
 def check_training_fits(
     settings: Settings, share: int, precision: str, device: torch.device
 ) -> None:
@@ -81,10 +85,11 @@ def check_training_fits(
     kept = shard * 4 * model.dim if settings.checkpoint_activations else layer
     activations = sequences * (layer + (model.layers - 1) * kept)
     weights = 4 * _weights(model)  # beside them: two moments always, gradients after the pass
+    _check(4 * _table(model), device, "lower --ngram-rows")
     if 4 * weights > 3 * weights + activations:
         _check(4 * weights, device, "lower --dim, --ffn or --layers")
     remedy = "lower --seq-len or --micro-batch, or pass --checkpoint-activations"
-    _check(3 * weights + activations, device, remedy)
+    _check(3 * weights + 4 * _table(model) + activations, device, remedy)
     waiting = min(PREFETCH + 1, settings.steps) * share * length * 16  # int64 inputs and targets
     _check(waiting, torch.device("cpu"), "lower --batch-size")
 
@@ -98,10 +103,10 @@ def check_stream_fits(
     model: ModelConfig, length: int, precision: str, device: torch.device, remedy: str = ""
 ) -> None:
     """For reading `length` bytes in one pass: the keys that links may need, and their finder."""
-    heads = sum(role.links for role in model.start().roles(model.heads))
+    heads = sum(role.links for role in model.roles)
     kept = min(length, 2 * model.reach or length)
     keys = kept * model.layers * heads * 2 * model.head_dim * (2 if precision == "bf16" else 4)
-    finder = length * _FINDER_BYTES * bool(heads)
+    finder = length * _FINDER_BYTES * model.method_class.linked
     split = f"the longest text has {length:,} bytes, so split it"
     _check(finder, torch.device("cpu"), remedy or split)
     needed = 4 * _weights(model) + keys + finder * (device.type == "cpu")

@@ -13,6 +13,7 @@ from gzattn.lm.data import Corpus, ReadOptions, Splits, open_splits
 from gzattn.lm.training import checkpoint, hardware
 from gzattn.lm.training.checkpoint import Header
 from gzattn.lm.training.evaluation import score
+from gzattn.lm.training.loading import new_settings, opened_model
 from gzattn.lm.training.pacing import Pacer
 from gzattn.lm.training.resume import (
     check_same_data,
@@ -76,7 +77,7 @@ def train(out: str | os.PathLike[str], *, observer: Observer | None = None, **gi
     ):
         world.lead(lambda: run.claim(resume, options.overwrite))
         old = checkpoint.read_header(run.path) if resume else None
-        settings = resumed_settings(old, given, allow_changes) if old else Settings.resolve(**given)
+        settings = resumed_settings(old, given, allow_changes) if old else new_settings(given)
         precision = hardware.pick_precision(settings.precision, world.device)
         world = world.split(settings.context_parallel)
         _check_machine(settings, world, precision)
@@ -95,6 +96,9 @@ def train(out: str | os.PathLike[str], *, observer: Observer | None = None, **gi
         trainer = Trainer(settings, splits.train, world, precision)
         if old:
             checkpoint.restore(run.path, trainer.model, trainer.optimizer)
+        elif settings.init:
+            with opened_model(settings.init) as (_, fill):
+                fill(trainer.model)
         _describe(trainer, header.step, options.fit_minutes, observer)
         with StopRequests() as requests:
             if old is None or dataclasses.replace(old, compressor=stored.compressor) != stored:
@@ -146,6 +150,8 @@ def _describe(trainer: Trainer, step: int, fit_minutes: float | None, observer: 
         f"{settings.steps:,} steps of {settings.batch_size} x {windows.length:,} bytes, "
         f"{settings.steps * settings.batch_size / windows.per_epoch:.3g} passes over the data"
     )
+    if settings.init:
+        plan += f", from the weights of {settings.init}"
     if fit_minutes:
         plan += f", or as many as fit in {fit_minutes:g} min"
     if step == settings.steps:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from gzattn.attention import parallel
 from gzattn.errors import GzattnError
 from gzattn.lm.data import Corpus
 from gzattn.lm.model import ByteLM
@@ -21,11 +22,12 @@ from gzattn.masks import METHODS
 
 _CHUNK_SEED = 42  # the paper's
 _BATCH_BYTES = 8192
-_NOTHING = "there is nothing to score: name a file that holds text"
+_SHORT = 1024  # documents of up to so many bytes are read whole in batches, as windows are
 
 
 class Prediction(NamedTuple):
     documents: list[int]  # one for each row of the batch
+    starts: list[int]  # where each row's targets begin in its document
     batch: Batch
     logits: torch.Tensor
     flags: int = 0  # blocks with a flag that reads the future
@@ -42,17 +44,14 @@ class _Window(NamedTuple):
 
 
 def _windows(
-    corpus: Corpus, length: int, stride: int, chunks: int | None
+    sizes: np.ndarray, length: int, stride: int, chunks: int | None
 ) -> tuple[int, Iterator[_Window]]:
     """How many windows, and which. A sample takes only full ones, if there are enough."""
-    sizes = np.diff(corpus.offsets)
     counts = np.where(sizes > 0, 1 - (-np.maximum(sizes - length, 0) // stride), 0)
     if chunks is not None and (sizes // length).sum() >= chunks:
         counts = sizes // length
     ends = counts.cumsum()
     total = int(ends[-1]) if len(ends) else 0
-    if total == 0:
-        raise GzattnError(_NOTHING)
     numbers: Sequence[int] = range(total)
     if chunks is not None and chunks < total:
         numbers = sorted(batches.shuffled(n, total, _CHUNK_SEED) for n in range(chunks))
@@ -80,29 +79,37 @@ def _prepare(
 def in_windows(
     model: ByteLM, corpus: Corpus, world: World, length: int, stride: int, chunks: int | None
 ) -> Pass:
-    longest = min(length, int(np.diff(corpus.offsets).max(initial=1)))
+    sizes = _sizes(corpus)
+    longest = min(length, int(sizes.max()))
     hardware.check_scoring_fits(model.config, longest // world.shards, world.device)
     if model.config.method_class.linked:
         warn_of_new_distances(model.config, longest)
-    total, windows = _windows(corpus, length, stride, chunks)
-    size = max(_BATCH_BYTES // longest, 1)
-    batched = iter(lambda: list(itertools.islice(windows, size)), [])
+    total, windows = _windows(sizes, length, stride, chunks)
+    return total, _in_batches(model, corpus, world, windows, longest)
+
+
+def _sizes(corpus: Corpus) -> np.ndarray:
+    if not corpus.size:
+        raise GzattnError("there is nothing to score: name a file that holds text")
+    return np.diff(corpus.offsets)
+
+
+def _in_batches(
+    model: ByteLM, corpus: Corpus, world: World, windows: Iterator[_Window], length: int
+) -> Generator[Prediction, None, None]:
+    batched = iter(lambda: list(itertools.islice(windows, max(_BATCH_BYTES // length, 1))), [])
     groups = itertools.islice(batched, world.replica, None, world.replicas)
-
-    def predict() -> Generator[Prediction, None, None]:
-        prepare = functools.partial(_prepare, model, corpus, length, world.shards)
-        prepared = batches.prefetched(prepare, groups)
-        with contextlib.closing(prepared):
-            for group, batch, flags in prepared:
-                logits = model(batch.ids.to(world.device), batch.mask, world.context)
-                documents = [window.document for window in group]
-                yield Prediction(documents, batch.shard(world.context), logits, flags)
-
-    return total, predict()
+    prepare = functools.partial(_prepare, model, corpus, length, world.shards)
+    with contextlib.closing(batches.prefetched(prepare, groups)) as prepared:
+        for group, batch, flags in prepared:
+            logits = model(batch.ids.to(world.device), batch.mask, world.context)
+            first = parallel.shard(batch.ids.shape[1], world.context).start
+            places = [window.document for window in group], [w.start + first for w in group]
+            yield Prediction(*places, batch.shard(world.context), logits, flags)
 
 
 def whole(model: ByteLM, corpus: Corpus, world: World, precision: str) -> Pass:
-    config, sizes = model.config, np.diff(corpus.offsets).tolist()
+    config = model.config
     if not config.method_class.streams:
         able = ", ".join(name for name, method in METHODS.items() if method.streams)
         raise GzattnError(
@@ -114,18 +121,20 @@ def whole(model: ByteLM, corpus: Corpus, world: World, precision: str) -> Pass:
             f"this model learned only {config.seq_len:,} positions and cannot stream a whole "
             "document: leave out --whole, or train with rotary positions"
         )
-    if not any(sizes):
-        raise GzattnError(_NOTHING)
-    hardware.check_stream_fits(config, max(sizes), precision, world.device)
-    warn_of_new_distances(config, max(sizes))
+    sizes = _sizes(corpus)
+    hardware.check_stream_fits(config, int(sizes.max()), precision, world.device)
+    warn_of_new_distances(config, int(sizes.max()))
+    short = np.where(sizes <= _SHORT, sizes, 0)
 
     def predict() -> Generator[Prediction, None, None]:
-        for document in range(world.rank, len(sizes), world.size):
-            reader = Reader(model, total=sizes[document])
+        windows = _windows(short, _SHORT, _SHORT, None)[1]
+        yield from _in_batches(model, corpus, world, windows, int(short.max()) or _SHORT)
+        for document in np.flatnonzero(sizes > _SHORT)[world.rank :: world.size].tolist():
+            reader = Reader(model, total=int(sizes[document]))
             for start in range(0, sizes[document], PIECE):
                 text = batches.read_document(corpus, document, start, start + PIECE + 1)
                 ids = torch.frombuffer(bytearray(text), dtype=torch.uint8).long()[None]
                 batch = Batch(ids[:, :-1], ids[:, 1:], None)
-                yield Prediction([document], batch, reader.read(text[:-1])[None])
+                yield Prediction([document], [start], batch, reader.read(text[:-1])[None])
 
-    return sum(-(-size // PIECE) for size in sizes), predict()
+    return int((-(-sizes // PIECE)).sum()), predict()

@@ -22,7 +22,7 @@ def resumed_settings(header: Header, given: dict[str, Any], allow_changes: bool)
         if value != stored[name] and name not in _FREE
     }
     described = "; ".join(changes.values())
-    if changes.keys() & {"preset", *ModelConfig.specs()}:
+    if changes.keys() & {"preset", "init", *ModelConfig.specs()}:
         raise GzattnError(f"cannot resume, {described}: leave that out, or start a new run")
     settings = Settings.from_flat(stored | given)
     if settings.steps < header.step:

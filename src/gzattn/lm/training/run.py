@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import filelock
-import torch
 
 from gzattn.errors import GzattnError
 from gzattn.lm.files import replacing, sync
@@ -18,6 +17,7 @@ from gzattn.lm.model import ByteLM
 from gzattn.lm.run_files import METRICS, RUN_FILES, SETTINGS, TENSORBOARD
 from gzattn.lm.training import checkpoint
 from gzattn.lm.training.checkpoint import CHECKPOINT, Header
+from gzattn.lm.training.optimizers import Optimizers
 from gzattn.lm.training.settings import Settings
 from gzattn.lm.training.settings_file import settings_text
 
@@ -120,7 +120,7 @@ class RunWriter:
                     if name != "step" and value is not None:
                         self._tensorboard.add_scalar(name, value, metrics.step)
 
-    def save(self, header: Header, model: ByteLM, optimizer: torch.optim.Optimizer) -> None:
+    def save(self, header: Header, model: ByteLM, optimizer: Optimizers) -> None:
         if (self.path / METRICS).exists():  # the checkpoint must never get ahead of the metrics
             with self._writing(METRICS):
                 sync(self.path / METRICS)

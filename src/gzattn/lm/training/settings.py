@@ -12,12 +12,15 @@ from gzattn.lm.data import ReadOptions, stdin
 from gzattn.lm.data.options import READING_RULES, RULES_HELP
 from gzattn.lm.model import ModelConfig
 from gzattn.masks import METHODS, MaskConfig
+from gzattn.masks.limits import MAX_CONTEXT
 from gzattn.schema import MAX_INT, Schema, Texts, setting
 
 PRECISIONS = ("auto", "fp32", "bf16")
 PATH_SETTINGS = ("data", "validation")
 _WARMUP_PART = 10  # a shortened schedule warms up for at most a tenth of its steps
 _SOME, _ANY = {"ge": 1, "le": 2**31 - 1}, {"ge": 0, "le": MAX_INT}
+_CONTEXT = {"ge": 0, "le": MAX_CONTEXT}
+_DECAYING = 0.6  # the share of the steps after the warm-up in which the schedule `wsd` decays
 
 # What each preset changes. A stored run holds every value, so it owes nothing to today's presets.
 PRESETS: dict[str, dict[str, Any]] = {
@@ -29,6 +32,14 @@ PRESETS: dict[str, dict[str, Any]] = {
     | {"positions": "learned", "dropout": 0.1, "method": "gzip", "final_lr_ratio": 0.0}
     | {"micro_batch": 1, "checkpoint_activations": True},
 }
+PRESETS["fast"] = (
+    {"method": "lz", "block_size": 64, "links": 24, "min_match": 2, "fade": 2048}
+    | {"layers": 2, "ffn": 384, "ngram_rows": 2**18, "votes": True, "link_bias": True}
+    | {"optimizer": "muon", "schedule": "wsd", "lr": 4e-3, "final_lr_ratio": 0.0}
+    | {"steps": 1000, "batch_size": 1, "warmup_steps": 20, "vote_context": 2**19}
+)
+PRESETS["fast-long"] = PRESETS["fast"] | {"layers": 3, "ngram_rows": 2**20}
+PRESETS["fast-long"] |= {"steps": 5000, "batch_size": 2, "warmup_steps": 50}
 PRESETS = {name: values | {"reading_rules": READING_RULES} for name, values in PRESETS.items()}
 
 
@@ -49,12 +60,15 @@ class Optimisation(Schema):
     lr: float = setting(3e-3, "Peak learning rate.", gt=0)
     warmup_steps: int = setting(200, "Warm-up steps; a preset takes at most a tenth.", **_ANY)
     final_lr_ratio: float = setting(0.1, "Where the decay ends, as a share of --lr.", ge=0, le=1)
-    weight_decay: float = setting(0.1, "AdamW's weight decay, on matrices only.", ge=0)
+    schedule: str = setting("cosine", "wsd holds --lr, then decays linearly.", ("cosine", "wsd"))
+    optimizer: str = setting("adamw", "What trains the linear layers.", ("adamw", "muon"))
+    weight_decay: float = setting(0.1, "Weight decay, on matrices only.", ge=0)
     beta1: float = setting(0.9, "AdamW's first beta.", ge=0, lt=1)
     beta2: float = setting(0.95, "AdamW's second beta.", ge=0, lt=1)
     eps: float = setting(1e-8, "AdamW's epsilon.", gt=0)
     clip: float = setting(1.0, "Largest gradient norm; 0 for no clipping.", ge=0)
     separate_documents: bool = setting(False, "Keep attention inside each document.")
+    vote_context: int = setting(0, "Most bytes before a window that votes see.", **_CONTEXT)
 
 
 @dataclass(frozen=True)
@@ -76,6 +90,7 @@ class Settings(Running, Sources, Optimisation, ModelConfig):
     SECTION = "Preset"
 
     preset: str = setting("tiny", "The values to start from; by default tiny.", PRESETS)
+    init: str = setting("", "A run or an export, whose model and weights to start from.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -105,12 +120,14 @@ class Settings(Running, Sources, Optimisation, ModelConfig):
         return dataclasses.replace(self, steps=steps, warmup_steps=warmup)
 
     def lr_at(self, step: int) -> float:
-        """For steps 1 to `steps`: linear warm-up, then a cosine whose floor is one step later."""
+        """For steps 1 to `steps`: linear warm-up, then a decay whose floor is one step later."""
         if step <= self.warmup_steps:
             return self.lr * step / self.warmup_steps
-        angle = math.pi * (step - self.warmup_steps - 1) / (self.steps - self.warmup_steps)
+        done, steps = step - self.warmup_steps - 1, self.steps - self.warmup_steps
         floor = self.final_lr_ratio
-        return self.lr * (floor + (1 - floor) * (1 + math.cos(angle)) / 2)
+        if self.schedule == "wsd":
+            return self.lr * (floor + (1 - floor) * min((1 - done / steps) / _DECAYING, 1))
+        return self.lr * (floor + (1 - floor) * (1 + math.cos(math.pi * done / steps)) / 2)
 
 
 def link_settings() -> list[str]:
@@ -126,4 +143,6 @@ def with_absolute_paths(given: Mapping[str, Any], folder: str | os.PathLike[str]
     for name in values.keys() & PATH_SETTINGS:
         paths = (os.path.expanduser(stdin.saved(path)) for path in values[name])
         values[name] = tuple(os.path.abspath(os.path.join(folder, path)) for path in paths)
+    if values.get("init"):
+        values["init"] = os.path.abspath(os.path.join(folder, os.path.expanduser(values["init"])))
     return values

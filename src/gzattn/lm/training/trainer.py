@@ -3,7 +3,6 @@
 import contextlib
 import math
 from collections.abc import Generator
-from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -14,6 +13,7 @@ from gzattn.lm.data import Corpus
 from gzattn.lm.model import ByteLM
 from gzattn.lm.training import batches, hardware
 from gzattn.lm.training.batches import Batch
+from gzattn.lm.training.optimizers import Optimizers
 from gzattn.lm.training.settings import Settings
 from gzattn.lm.training.world import World
 
@@ -33,18 +33,9 @@ class Trainer:
         torch.manual_seed(settings.seed)
         self.model = ByteLM(settings.model).to(world.device).fuse()
         self.model.checkpoint_activations = settings.checkpoint_activations
-        parameters = list(self.model.parameters())
-        groups: list[dict[str, Any]] = [
-            {"params": [p for p in parameters if p.ndim > 1]},
-            {"params": [p for p in parameters if p.ndim <= 1], "weight_decay": 0.0},
-        ]
-        self.optimizer = torch.optim.AdamW(
-            groups,
-            betas=(settings.beta1, settings.beta2),
-            eps=settings.eps,
-            weight_decay=settings.weight_decay,
-            fused=True,
-        )
+        if self.model.ngrams:  # NCCL and Metal have no sparse tensors
+            self.model.ngrams.sparse = world.size == 1 and world.device.type != "mps"
+        self.optimizer = Optimizers(self.model, settings)
         self._parallel = self._distribute() if world.size > 1 else None
 
     def _distribute(self) -> DistributedDataParallel:
@@ -57,7 +48,7 @@ class Trainer:
         with hardware.autocast(self.precision, self.world.device):
             logits = parallel(batch.ids.to(self.world.device), batch.mask, self.world.context)
         logits.sum().backward()
-        self.optimizer.zero_grad()
+        self.model.zero_grad()
         return parallel
 
     def batches(self, steps: range) -> Generator[list[Batch], None, None]:
@@ -71,9 +62,11 @@ class Trainer:
         return batches.prefetched(make, steps)
 
     def _batch(self, numbers: range) -> Batch:
+        windows, most = self.windows, self.settings.vote_context * self.settings.uses_votes
         apart = self.settings.separate_documents
-        documents = [self.windows.documents(n) for n in numbers] if apart else None
-        return batches.make_batch(self.model, [self.windows[n] for n in numbers], documents)
+        documents = [windows.documents(n) for n in numbers] if apart else None
+        context = [windows.context(n, most) for n in numbers] if most else None
+        return batches.make_batch(self.model, [windows[n] for n in numbers], documents, 1, context)
 
     def step(self, step: int, micro_batches: list[Batch]) -> tuple[float, float]:
         """Update the weights. Gives bits per byte over all processes, and the gradient's norm."""
@@ -91,10 +84,5 @@ class Trainer:
                 # DistributedDataParallel averages over processes, whose shares may be unequal.
                 (loss * (self.world.size / self.step_bytes)).backward()
             nats += loss.detach()
-        limit = self.settings.clip or math.inf
-        norm = torch.nn.utils.clip_grad_norm_(self.model.parameters(), limit)
-        for group in self.optimizer.param_groups:
-            group["lr"] = self.settings.lr_at(step)
-        self.optimizer.step()
-        self.optimizer.zero_grad()
+        norm = self.optimizer.step(self.settings.lr_at(step))
         return float(self.world.sum([nats.item()])) / self.step_bytes / math.log(2), norm.item()

@@ -8,7 +8,8 @@ import itertools
 import lzma
 import math
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 import torch
 
@@ -16,7 +17,6 @@ from gzattn.errors import GzattnWarning, import_extra
 from gzattn.lab.bench.timing import Call, race
 from gzattn.lab.studies.links import mixing
 from gzattn.lab.studies.links.mixing import Evidence
-from gzattn.lab.studies.links.plan import Series
 from gzattn.lab.studies.links.records import Scores
 from gzattn.lm.data import Corpus
 from gzattn.lm.model import ByteLM
@@ -53,7 +53,7 @@ def read(model: ByteLM, document: Corpus, precision: str) -> Evidence:
     votes = mixing.votes(batches.read_document(document, 0, 0, document.size), config)
     pieces, done = [], 0
     with contextlib.closing(predictions), hardware.autocast(precision, world.device):
-        for _, batch, logits, _ in predictions:
+        for _, _, batch, logits, _ in predictions:
             scored = batch.targets != batches.IGNORED
             logs, target = logits.float().cpu()[scored].log_softmax(1), batch.targets[scored]
             voted = votes.byte[done : done + len(target)].long()
@@ -102,11 +102,13 @@ def compressed_bits(tested: Sequence[Corpus], tuning: Sequence[Corpus]) -> dict[
     return {name: sizes(compress, tested) for name, compress in compressors.items()}
 
 
-def step_seconds(series: Series, corpus: Corpus, world: World, precision: str) -> dict[str, float]:
+def step_seconds(
+    arms: Mapping[str, Mapping[str, Any]], corpus: Corpus, world: World, precision: str
+) -> dict[str, float]:
     """Timed in turn, masks included, so the ratios hold wherever and whenever the runs trained."""
 
-    def stepper(method: str) -> Call:
-        settings = Settings.resolve(**series.settings, method=method)
+    def stepper(given: Mapping[str, Any]) -> Call:
+        settings = Settings.resolve(**given)
         trainer, steps = Trainer(settings, corpus, world, precision), itertools.count(1)
 
         def step() -> None:
@@ -117,5 +119,5 @@ def step_seconds(series: Series, corpus: Corpus, world: World, precision: str) -
         return step
 
     with hardware.fork_rng(world.device):
-        seconds = race({m: stepper(m) for m in series.methods}, _ROUNDS, world.device)
-    return {method: round(time, 6) for method, time in seconds.items()}
+        seconds = race({name: stepper(own) for name, own in arms.items()}, _ROUNDS, world.device)
+    return {name: round(time, 6) for name, time in seconds.items()}

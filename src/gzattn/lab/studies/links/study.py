@@ -103,10 +103,10 @@ class Links(Results, name="links"):
 
     def _time_steps(self, runner: Runner) -> records.PaceRecord:
         alone, precision = World(0, 1, runner.world.device), runner.precision
-        seconds = {
-            name: measure.step_seconds(series, runner.splits.train, alone, precision)
-            for name, series in self.scale.series.items()
-        }
+        seconds = {}
+        for name, series in self.scale.series.items():
+            arms = {method: series.settings | {"method": method} for method in series.methods}
+            seconds[name] = measure.step_seconds(arms, runner.splits.train, alone, precision)
         return records.PaceRecord(self.scale, runner.data, seconds, hardware_kind(alone, precision))
 
 

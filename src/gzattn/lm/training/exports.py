@@ -1,0 +1,95 @@
+"""An export: a model's weights and a JSON config, without the optimizer. See docs/training.md."""
+
+import contextlib
+import functools
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import safetensors.torch
+
+from gzattn.errors import GzattnError
+from gzattn.lm.files import write_files
+from gzattn.lm.model import ByteLM, ModelConfig
+from gzattn.lm.run_files import CHECKPOINT
+from gzattn.lm.training import checkpoint
+from gzattn.lm.training.checkpoint import Header, StoredModel
+
+FORMAT = 1
+CONFIG, WEIGHTS = "config.json", "model.safetensors"
+_KEPT = ("preset", "raw", *ModelConfig.specs())  # no paths, since an export is for passing on
+
+
+class _Versioned(msgspec.Struct):
+    gzattn_export: int
+
+
+class _Config(_Versioned):
+    settings: dict[str, Any]
+    step: int
+    bytes: int
+    seconds: float
+    train_digest: str
+    validation_digest: str
+    compressor: str | None
+
+
+def locate(path: str | os.PathLike[str]) -> Path | None:
+    """The folder, if `path` names an export or one of its two files."""
+    folder = Path(path).parent if Path(path).name in (CONFIG, WEIGHTS) else Path(path)
+    has_one = any((folder / name).is_file() for name in (CONFIG, WEIGHTS))
+    return folder if has_one and not Path(path, CHECKPOINT).exists() else None
+
+
+def write(folder: Path, header: Header, model: ByteLM, overwrite: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise GzattnError(f"{folder} is a file: name a folder for the export")
+    if (folder / CHECKPOINT).exists():
+        raise GzattnError(f"{folder} holds a run, which would hide the export: name another folder")
+    if locate(folder) and not overwrite:
+        raise GzattnError(
+            f"{folder} already holds a model: replace it with --overwrite, or name another folder"
+        )
+    tensors = {name: value.detach() for name, value in model.named_parameters()}
+    metadata = {"format": "pt", "model_crc": checkpoint.crc(sorted(tensors.items()))}
+    settings = {name: getattr(header.settings, name) for name in _KEPT}
+    config = {"gzattn_export": FORMAT} | vars(header) | {"settings": settings}
+    write_files(
+        {
+            folder / CONFIG: json.dumps(config, indent=2).encode() + b"\n",
+            folder / WEIGHTS: safetensors.torch.save(tensors, metadata),
+        }
+    )
+
+
+def _header(path: Path) -> Header:
+    try:
+        fields = json.loads(path.read_bytes())  # which also takes a byte-order mark and UTF-16
+        version = msgspec.convert(fields, _Versioned).gzattn_export
+        if version <= FORMAT:
+            msgspec.convert(fields, _Config)
+    except (ValueError, msgspec.ValidationError, RecursionError) as error:
+        raise GzattnError(
+            f"{path} is damaged or not the config of a gzattn export ({error}): "
+            "name a folder that `gzattn export` wrote, or export the run again"
+        ) from error
+    if version > FORMAT:
+        raise GzattnError(
+            f"{path} has format {version}, newer than this gzattn's {FORMAT}: upgrade gzattn"
+        )
+    del fields["gzattn_export"]
+    fault = f"{path} was edited, or written by a newer gzattn"
+    return checkpoint.header_of(fields, fault, "undo the change, or upgrade gzattn")
+
+
+@contextlib.contextmanager
+def opened_model(folder: Path) -> Iterator[StoredModel]:
+    for name in (CONFIG, WEIGHTS):
+        if not (folder / name).is_file():
+            raise GzattnError(f"{folder} holds no {name}: an export needs {CONFIG} and {WEIGHTS}")
+    header, path = _header(folder / CONFIG), folder / WEIGHTS
+    with checkpoint.opened(path) as file:
+        yield header, functools.partial(checkpoint.read_weights, file, path, prefix="")

@@ -1,0 +1,116 @@
+"""How the preset fast trains: its optimizers, its schedule, and the text before a window."""
+
+import itertools
+import math
+
+import pytest
+import torch
+from lm.training.support import FAST, SMALL, assert_identical, curve, state
+from samples import prose
+from torch import nn
+
+from gzattn.lm import training
+from gzattn.lm.data import ReadOptions, open_corpus
+from gzattn.lm.model import ByteLM
+from gzattn.lm.training import Settings
+from gzattn.lm.training.batches import TrainingWindows
+from gzattn.lm.training.optimizers import Muon, RowAdagrad
+
+
+def moved(make, grads, shape):
+    """How far an optimizer takes a weight of ones."""
+    optimizer = make([weight := nn.Parameter(torch.ones(shape))])
+    optimizer.param_groups[0]["lr"] = 0.1
+    for weight.grad in grads:
+        optimizer.step()
+    return weight.detach() - 1
+
+
+@pytest.mark.parametrize("shape", [(24, 64), (64, 24)])
+def test_muon_is_pytorchs_but_for_its_rounding(shape):
+    grads, options = torch.randn(3, *shape), {"momentum": 0.9, "adjust_lr_fn": "match_rms_adamw"}
+    ours = moved(lambda weights: Muon(weights, 0.1), grads, shape)
+    theirs = moved(lambda weights: torch.optim.Muon(weights, **options), grads, shape)
+    assert (ours - theirs).norm() < 0.03 * theirs.norm()  # bf16 has 8 bits, and 15 products follow
+
+
+def test_adagrad_has_one_sum_for_a_row_and_takes_either_kind_of_gradient():
+    grads = torch.randn(3, 5, 4) * torch.tensor([1, 0, 1, 1, 0])[:, None]
+    sums = grads.square().mean(2, keepdim=True).cumsum(0)
+    wanted = -0.1 * (grads / sums.sqrt()).nan_to_num().sum(0)
+    halves = [(grad / 2).to_sparse(1) for grad in grads]
+    repeated = [  # as a row that is read twice gives it
+        torch.sparse_coo_tensor(
+            x.indices().repeat(1, 2), x.values().repeat(2, 1), x.shape, check_invariants=True
+        )
+        for x in halves
+    ]
+    for given in (grads, repeated):
+        torch.testing.assert_close(moved(RowAdagrad, given, (5, 4)), wanted)
+
+
+def test_each_weight_has_the_state_of_one_rule(train, run):
+    model, rules = ByteLM(train(run, **FAST, steps=1).settings.model), {}
+    for name in state(run):
+        if name.startswith("optimizer."):
+            owner, _, key = name.removeprefix("optimizer.").rpartition(".")
+            rules.setdefault(owner, set()).add(key)
+    linear = {f"{name}.weight" for name, x in model.named_modules() if type(x) is nn.Linear}
+    wanted = {name: {"step", "exp_avg", "exp_avg_sq"} for name, _ in model.named_parameters()}
+    assert rules == wanted | {name: {"momentum_buffer"} for name in linear} | {
+        "ngrams.table": {"sum"}
+    }
+
+
+def test_the_schedule_holds_and_then_decays():
+    settings = Settings.resolve(preset="fast", lr=3.0, steps=110, warmup_steps=10)
+    rates = [settings.lr_at(step) for step in (5, 10, 11, 51, 81, 110)]
+    assert rates == pytest.approx([1.5, 3, 3, 3, 1.5, 0.05])
+
+
+def test_a_context_is_the_text_before_its_window_at_any_length(tmp_path):
+    texts = [b"\n" + prose(size, start) for size, start in ((30_000, 0), (300, 40_000))]
+    for number, text in enumerate(texts):
+        (tmp_path / f"{number}.txt").write_bytes(text[1:])
+    windows, sizes = TrainingWindows(open_corpus([str(tmp_path)], ReadOptions()), 100, 1), []
+    for number in range(windows.per_epoch):
+        context = windows.context(number, 4096)
+        first = windows[number][: int((windows.documents(number) == 0).sum())]
+        assert any(context + first in text for text in texts)
+        sizes += [len(context)] * (not any(text.startswith(context) for text in texts))
+    octaves = [sum(low <= n < 2 * low for n in sizes) for low in (256, 512, 1024, 2048)]
+    assert sum(octaves) == len(sizes) and min(octaves) > len(sizes) / 6
+
+
+def test_a_resumed_run_is_identical_and_has_learned(train, run, tmp_path):
+    train(tmp_path / "whole", **FAST, lr=0.01)
+    train(run, **FAST, lr=0.01, stop_at=4)
+    training.train(run, resume=True, device="cpu")
+    assert_identical(run, tmp_path / "whole")
+    assert curve(run)[-1] < curve(run)[0] - 0.5
+
+
+def test_the_context_changes_training_only_through_votes(train, tmp_path):
+    curves = {}
+    for votes, context in itertools.product((False, True), (0, 4096)):
+        run = tmp_path / f"{votes}-{context}"
+        train(run, **FAST, steps=2, votes=votes, vote_context=context)
+        curves[votes, context] = curve(run)
+    assert curves[False, 0] == curves[False, 4096]
+    assert curves[True, 4096][0] < curves[True, 0][0] - 0.5
+
+
+@pytest.mark.filterwarnings("ignore:.*bf16 arithmetic")
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"method": "dense"},
+        {"method": "sbm"},
+        {"precision": "bf16"},
+        {"separate_documents": True, "checkpoint_activations": True, "micro_batch": 1},
+    ],
+    ids=str,
+)
+def test_the_preset_goes_with_other_settings(train, run, given):
+    train(run, **FAST | {"steps": 2} | given)
+    assert math.isfinite(training.evaluate(run, chunks=1, device=SMALL["device"]).bpb)
