@@ -11,16 +11,13 @@ import pytest
 import torch
 import torch.nn.functional as F
 from accuracy import assert_same_bits, check_backend, make_case, run
+from attention.cluster_checks import check_accuracy, check_kernel, kernel_run, problem_of, skipping
 from samples import prose
 
 import gzattn
 from gzattn import GzattnError
 from gzattn.attention import api, work
-from gzattn.attention.backend import BACKENDS
-from gzattn.attention.call import Call
 from gzattn.attention.clusters import Clusters, portable, reference, rule
-from gzattn.attention.clusters.problem import problems
-from gzattn.attention.skipped import check_options
 
 RULE = {"summaries": True, "open_blocks": 2, "cluster_span": 32, "open_share": 0.25}
 UNION = {"method": "lz", "split_heads": False, "sinks": 1, "min_match": 1}
@@ -50,29 +47,6 @@ CASES = [
 @pytest.fixture(autouse=True)
 def several_chunks(monkeypatch):
     monkeypatch.setitem(portable._CHUNK_FLOATS, "cpu", 2**20)
-
-
-def skipping(options, state=None):
-    settings = {"summaries": False, "open_blocks": 0, "backend": "auto"} | options
-    return check_options(**settings)._replace(state=state)
-
-
-def problem_of(tensors, mask, options, cap=0.0):
-    call = Call(*tensors[:3], mask.layout, 0.0, True, cap, skipping=skipping(options))
-    return next(problems(call.prepared()))[1]
-
-
-def kernel_run(tensors, mask, options):
-    """The kernel's problem with its tables, its results and its choice."""
-    problem = problem_of(tensors, mask, options)
-    out, lse = gzattn.attention(*tensors[:3], mask, backend="native", return_lse=True)
-    tally = torch.zeros((*lse.shape, mask.layout.blocks), dtype=torch.int32)
-    BACKENDS["native"].clusters.forward(problem, out, lse, tally)
-    return problem, out, lse, tally.bool()
-
-
-def in_fp64(problem):
-    return problem._replace(q=problem.q.double(), k=problem.k.double(), v=problem.v.double())
 
 
 def by_hand(q, k, v, bias, clusters, size, open_blocks, open_share):
@@ -117,20 +91,6 @@ def test_the_reference_is_the_definition(settings):
 @pytest.mark.parametrize(("case", "options"), CASES, ids=str)
 def test_plain_pytorch_and_its_gradients_match_the_reference(case, options):
     check_backend("sdpa", *make_case(**case), **options)
-
-
-def check_accuracy(results, problem, choice):
-    exact, plain = (reference.define(p, choice) for p in (in_fp64(problem), problem))
-    for ours, theirs, truth in zip(results, plain, exact, strict=False):
-        assert (ours - truth).norm() <= 2 * (theirs - truth).norm()
-        rounding = truth.abs().max() * torch.finfo(ours.dtype).eps / 2
-        assert (ours - truth).abs().max() <= 2 * ((theirs - truth).abs().max() + rounding)
-
-
-def check_kernel(tensors, mask, options):
-    problem, *results, choice = kernel_run(tensors, mask, options)
-    check_accuracy(results, problem, choice)
-    assert (choice != reference.define(in_fp64(problem))[2]).any(3).float().mean() < 0.005
 
 
 @pytest.mark.parametrize(("case", "options"), CASES, ids=str)

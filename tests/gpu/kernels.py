@@ -2,7 +2,7 @@
 
 The kernels go through the real launcher, so they are specialised as they would be on a GPU. Each
 must fit in shared memory and use tensor cores where it should, and a second launch with another
-mask, length, layout and scale must compile nothing. The result is a table for docs/gpu.md.
+mask, length, layout and scale must compile nothing. It prints what each one needs.
 """
 
 import itertools
@@ -22,10 +22,13 @@ from triton.backends.compiler import GPUTarget
 
 import gzattn
 from gzattn.attention.call import Backward, Call
-from gzattn.attention.triton import launch, tiles
+from gzattn.attention.clusters.problem import problems
+from gzattn.attention.skipped import Skipping
+from gzattn.attention.triton import launch, launch_ranking, tiles
 
 SHARED = {75: 65_536, 80: 166_912, 86: 101_376, 90: 232_448}  # bytes that one program may use
 TILED = ("forward", "grad_queries", "grad_keys")
+RANKING = ("weigh", "choose", "attend", "finish")
 
 
 class Driver:
@@ -43,19 +46,23 @@ def configurations():
     return [pair for pair in found if isinstance(pair[1], tiles.Config)]
 
 
-def compiled(config, q, k, mask, scale):
-    """The kernels of a forward pass, a backward pass and a decoding step, by name."""
+def compiled(architecture, config, q, k, mask, scale):
+    """The kernels of a forward pass, a backward pass, a decoding step and clusters, by name."""
     kernels = {}
 
     def build(kernel, grid, *arguments, **options):
         kernels[kernel.__name__] = kernel.warmup(*arguments, grid=grid, **options)
 
-    launch._run = build
+    launch._start = build
     out, stats = torch.empty_like(q), torch.empty(*q.shape[:3], 2)
     call = Call(q, k, k, mask.layout, scale)
     launch.forward(config, call, out, stats)
     launch.backward(config, call, Backward(out, stats, q, None), out)
     launch.forward(config, call._replace(q=q[:, :, :1]), out[:, :, :1], stats[:, :, :1])
+    if config == tiles.configure(architecture, config.dtype, config.width, tiles.SMALL_BLOCK):
+        skipping = Skipping(True, 0, 4 * mask.block_size, 0.1)
+        ((_, problem),) = problems(call._replace(skipping=skipping))
+        launch_ranking.forward(config, problem, out, stats[..., 0], None)
     return kernels
 
 
@@ -73,37 +80,42 @@ def examine(job):
     architecture, config = job
     triton.runtime.driver.set_active(Driver(architecture))
     q = torch.empty(1, 1, 128, config.width, dtype=config.dtype)
-    kernels = compiled(config, q, q, gzattn.build_mask(bytes(128), "local", 1), 1)
+    kernels = compiled(architecture, config, q, q, gzattn.build_mask(bytes(128), "local", 1), 1)
     q = torch.empty(3, 77, 16, config.width - 5, dtype=config.dtype).transpose(1, 2)
     k = torch.empty(3, 4, 301, config.width - 5, dtype=config.dtype)
     mask = gzattn.build_mask([bytes(301)] * 3, "lz", 16, block_size=17)
-    again = compiled(config, q, k, mask, 0.3)
+    again = compiled(architecture, config, q, k, mask, 0.3)
 
     dtype = str(config.dtype).removeprefix("torch.")
     faults = []
     for name, kernel in kernels.items():
-        cores = name in TILED and architecture >= 80 and config.dtype != torch.float32
+        narrow = architecture >= 80 and config.dtype != torch.float32
+        cores, estimates = narrow and name in TILED + RANKING[:3], narrow and name in RANKING[:2]
         ptx = kernel.asm["ptx"]
         rules = {
             "was compiled again for other inputs": again[name] is kernel,
             "does not fit in shared memory": kernel.metadata.shared <= SHARED[architecture],
             "uses no tensor cores": not cores or re.search(r"mma\.sync|wgmma\.mma_async", ptx),
-            "does not load ahead": not cores or re.search(r"cp\.async\.cg", ptx),
-            "rounds to TF32": ".tf32" not in ptx,
+            "does not load ahead": not (narrow and name in TILED)
+            or re.search(r"cp\.async\.cg", ptx),
+            "rounds to TF32": estimates or ".tf32" not in ptx,
         }
         where = f"{name} for sm{architecture} in {config}"
         faults += [f"{where} {fault}" for fault, holds in rules.items() if not holds]
     cells = [f"sm{architecture}", dtype, config.width, config.forward.rows]
-    cells += [f"{kernels[name].metadata.shared:,} / {spilled(kernels[name])}" for name in TILED]
-    decoding = [kernels["decode"], kernels["merge"]]
-    cells += [f"{max(x.metadata.shared for x in decoding):,} / {max(map(spilled, decoding))}"]
+    for names in (*zip(TILED, strict=True), ("decode", "merge"), RANKING):
+        own = [kernels[name] for name in names if name in kernels]
+        shared = max((kernel.metadata.shared for kernel in own), default=0)
+        cells.append(f"{shared:,} / {max(map(spilled, own))}" if own else "")
     return cells, faults
 
 
 def main():
     print("Bytes of shared memory per program / bytes spilled per thread\n")
-    print("| GPU | type | width | rows | forward | gradient of q | of k and v | decoding |")
-    print("|---|---|--:|--:|--:|--:|--:|--:|")
+    print(
+        "| GPU | type | width | rows | forward | gradient of q | of k and v | decoding | clusters |"
+    )
+    print("|---|---|--:|--:|--:|--:|--:|--:|--:|")
     faults = []
     with ProcessPoolExecutor(min(len(os.sched_getaffinity(0)), 8)) as pool:
         for cells, found in pool.map(examine, configurations()):

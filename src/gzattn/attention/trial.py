@@ -37,9 +37,13 @@ def failure(name: str, case: Callable[[], Case], run: Run) -> str:
 
     The caller may be autograd's one thread for that GPU, as under checkpointing, and waits here.
     """
+    return apart(name, lambda: _run_case(case(), run))
+
+
+def apart(name: str, attempt: Callable[[], str]) -> str:
     # A new thread is outside the caller's autocast, inference mode, checkpoint and tracer.
     with ThreadPoolExecutor(1, thread_name_prefix="gzattn-trial") as pool:
-        return pool.submit(judged, name, lambda: _run_case(case(), run)).result()
+        return pool.submit(judged, name, attempt).result()
 
 
 def judged(name: str, attempt: Callable[[], str]) -> str:

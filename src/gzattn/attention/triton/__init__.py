@@ -1,4 +1,4 @@
-"""Our kernels for CUDA. Only `launch` and what it imports load Triton, and that on first use."""
+"""Our kernels for CUDA. Only the launchers and their imports load Triton, and that on first use."""
 
 import functools
 import importlib
@@ -7,10 +7,15 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from gzattn._compile import untraced_shape, while_compiling
+from gzattn._compile import untraced_shape, warn, while_compiling
 from gzattn.attention import trial
 from gzattn.attention.backend import Backend
 from gzattn.attention.call import Backward, Call, fill_lse
+from gzattn.attention.clusters import portable
+from gzattn.attention.clusters.problem import Problem, problems
+from gzattn.attention.clusters.reference import define
+from gzattn.attention.reference import Reference
+from gzattn.attention.skipped import Skipping
 from gzattn.attention.triton.tiles import FEW_QUERIES, SMALL_BLOCK, WIDTHS, Config, configure
 from gzattn.errors import GzattnError, import_extra
 from gzattn.masks import build_mask
@@ -18,8 +23,41 @@ from gzattn.masks import build_mask
 _INTERPRETED = 86  # the architecture whose tiles Triton's interpreter runs on a CPU
 
 
+class _Clusters:
+    """Grouping the keys stays in PyTorch, since it happens once for each span."""
+
+    describe = staticmethod(portable.describe)
+
+    def forward(self, p: Problem, out: Tensor, lse: Tensor, tally: Tensor | None) -> None:
+        dim = max(p.q.shape[3], p.v.shape[3])
+        config = configure(_architecture(out.device), out.dtype, dim, SMALL_BLOCK)
+        assert isinstance(config, Config)  # or the mask's own pass had been refused
+        if reason := _beyond_kernels(p) or _verdict(out.device, config, "clusters"):
+            warn(f"{reason}, so clusters are ranked in plain PyTorch, which is far slower")
+            return portable.forward(p, out, lse, tally)
+        self.describe(p)
+        with torch.cuda.device_of(out):
+            _launcher("launch_ranking").forward(config, p, out, lse, tally)
+
+    def takes_mask(self, call: Call) -> bool:
+        return False
+
+
+def _beyond_kernels(p: Problem) -> str:
+    mask = p.mask
+    if "is a window" not in mask.derived:  # lists ascend, and end with their own block
+        counts = mask.offsets.diff()
+        starts, counts = mask.offsets[:-1][counts > 0], counts[counts > 0]
+        gapless = mask.indices[starts + counts - 1] - mask.indices[starts] == counts - 1
+        mask.derived["is a window"] = not mask.link_heads and bool(gapless.all())
+    if not mask.derived["is a window"]:
+        return "Triton's kernels for clusters take only a local mask without sinks"
+    return "Triton's kernels for clusters take no open_blocks" if p.open_blocks else ""
+
+
 class Triton(Backend, name="triton"):
     has_link_bias = has_window = True
+    clusters = _Clusters()
 
     def priority(self, call: Call) -> float:
         return 3 if is_preferred(call.q) else 0
@@ -64,8 +102,8 @@ def _task(q: Tensor) -> str:
     return "decoding" if q.shape[2] <= FEW_QUERIES else "forward"
 
 
-def _launcher() -> ModuleType:
-    return importlib.import_module("gzattn.attention.triton.launch")
+def _launcher(name: str = "launch") -> ModuleType:
+    return importlib.import_module(f"gzattn.attention.triton.{name}")
 
 
 @while_compiling
@@ -127,6 +165,9 @@ def _verified(call: Call, task: str) -> Config:
 @functools.cache
 def _verdict(device: torch.device, config: Config, task: str) -> str:
     """A local head and a link head share their keys, over blocks of two tiles and a short one."""
+    name = f"Triton's {task} pass in {config.dtype} for heads of up to {config.width}"
+    if task == "clusters":
+        return trial.apart(name, lambda: _try_clusters(device, config))
 
     def case() -> trial.Case:
         block_size = config.forward.rows + 8
@@ -148,5 +189,25 @@ def _verdict(device: torch.device, config: Config, task: str) -> str:
         grads = _launcher().backward(config, call, Backward(out, stats, grad, None), grad_q)
         return [out, grad_q, *grads]
 
-    name = f"Triton's {task} pass in {config.dtype} for heads of up to {config.width}"
     return trial.failure(name, case, run)
+
+
+def _try_clusters(device: torch.device, config: Config) -> str:
+    """Rounding can change the choice, so the sums are judged under the kernels' own."""
+    mask = build_mask(bytes(300), "local", 2, block_size=8).layout
+    shapes = [(1, heads, length, config.width - 16) for heads, length in ((2, 30), (1, 300))]
+    generator = torch.Generator().manual_seed(0)
+    q, k = (torch.randn(shape, generator=generator).to(device, config.dtype) for shape in shapes)
+    call = Call(q, k, k, mask, 0.0, True, skipping=Skipping(True, 0, 64, 0.08)).prepared()
+    ((_, p),) = problems(call)
+    portable.describe(p)
+    exact = p._replace(q=q.double(), k=k.double(), v=k.double())
+    out, lse = Reference().attend(call._replace(q=exact.q, k=exact.k, v=exact.v, skipping=None))
+    assert lse is not None
+    out, tally = out.to(q.dtype), q.new_zeros((*q.shape[:3], mask.blocks), dtype=torch.int32)
+    with torch.cuda.device_of(out):
+        _launcher("launch_ranking").forward(config, p, out, lse.float(), tally)
+    choice = define(exact)[2]
+    if (tally.bool() != choice).sum() > 0.05 * choice.sum():
+        return "it opens other groups"
+    return trial.difference([out], [define(exact, tally.bool())[0]], config.dtype)

@@ -59,9 +59,10 @@ class Sizes(NamedTuple):
     first_head: Any = 0  # of this launch, since a grid holds only so many heads and sequences
     first_sequence: Any = 0
 
-    def encoded(self) -> "Sizes":
-        """Triton compiles anew when a number in a tuple becomes 1 or a multiple of 16."""
-        return Sizes(*(2 * size + 3 for size in self))
+
+def encoded(numbers: Any) -> Any:
+    """Triton compiles anew when a number in a tuple becomes 1 or a multiple of 16."""
+    return numbers._make(2 * number + 3 for number in numbers)
 
 
 @triton.jit

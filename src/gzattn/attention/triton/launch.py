@@ -11,11 +11,11 @@ from triton import cdiv
 from gzattn.attention.backend import GRID_LIMIT
 from gzattn.attention.call import Backward, Call
 from gzattn.attention.triton import decoding, tiled
-from gzattn.attention.triton.common import Lists, Sizes, View
+from gzattn.attention.triton.common import Lists, Sizes, View, encoded
 from gzattn.attention.triton.tiles import FEW_QUERIES, Config, Tiles
 from gzattn.masks.layout import Layout
 
-_ALIGNMENT = 16  # of addresses, strides and dims: Triton then loads whole vectors
+ALIGNMENT = 16  # of addresses, strides and dims: Triton then loads whole vectors
 _DECODING_TILE = 4096  # features of keys per step
 _DECODING_PROGRAMS = 1024  # several for each multiprocessor of a large GPU
 _MOST_PARTS = 32
@@ -28,7 +28,7 @@ class _Extents(NamedTuple):
 
 def forward(config: Config, call: Call, out: Tensor, stats: Tensor) -> None:
     result = _aligned_output(out)
-    views = [_view(x) for x in (*call[:3], result)]
+    views = [view(x) for x in (*call[:3], result)]
     if out.shape[2] <= FEW_QUERIES:
         _decode(config, views, stats, call)
     else:
@@ -38,10 +38,10 @@ def forward(config: Config, call: Call, out: Tensor, stats: Tensor) -> None:
 
 def backward(config: Config, call: Call, given: Backward, grad_q: Tensor) -> tuple[Tensor, Tensor]:
     (out, stats, grad, grad_lse), mask = given, call.mask
-    views, grad_view = [_view(x) for x in call[:3]], _view(grad)
+    views, grad_view = [view(x) for x in call[:3]], view(grad)
     if out.shape[2] <= FEW_QUERIES:  # decoding rounds its scores otherwise than the tiles do
         out, stats = _new_like(out), stats.new_empty(stats.shape)
-        arguments = [*views, _view(out), stats]
+        arguments = [*views, view(out), stats]
         _tile(tiled.forward, config.forward, config, arguments, call)
     deltas = stats.new_zeros(stats.shape[:3])
     if grad_lse is not None:
@@ -51,13 +51,13 @@ def backward(config: Config, call: Call, given: Backward, grad_q: Tensor) -> tup
     saved = tiled.Saved(stats.contiguous(), deltas, links)
 
     result, grad_k, grad_v = _aligned_output(grad_q), _new_like(call.k), _new_like(call.v)
-    arguments = [*views, _view(out), grad_view, _view(result), saved]
+    arguments = [*views, view(out), grad_view, view(result), saved]
     _tile(tiled.grad_queries, config.backward, config, arguments, call)
     _copy_back(result, grad_q)
     if call.grad_priors is not None:
         call.grad_priors.copy_(links[:, :, -out.shape[2] :, :, 1].transpose(0, 1))
     transposed = _transposed(mask, out.device)
-    arguments = [*views, grad_view, _view(grad_k), _view(grad_v), saved, transposed]
+    arguments = [*views, grad_view, view(grad_k), view(grad_v), saved, transposed]
     _tile(tiled.grad_keys, config.backward, config, arguments, call)
     return grad_k[..., : grad.shape[3]], grad_v[..., : grad.shape[3]]
 
@@ -66,11 +66,11 @@ def _tile(kernel: Any, tiles: Tiles, config: Config, arguments: list[Any], call:
     owner, mask = call.k if kernel is tiled.grad_keys else call.q, call.mask
     batch, heads, positions, _ = owner.shape
     parts = cdiv(min(_extents(mask).block, positions), tiles.rows)
-    _launch(
+    run(
         kernel,
         (mask.blocks * parts, heads, batch),
         *arguments,
-        *_described(call, parts),
+        *described(call, parts),
         float(call.scale),
         ROWS=tiles.rows,
         STEP=tiles.step,
@@ -84,36 +84,38 @@ def _tile(kernel: Any, tiles: Tiles, config: Config, arguments: list[Any], call:
 def _decode(config: Config, views: list[View], stats: Tensor, call: Call) -> None:
     batch, heads, queries, _ = stats.shape
     width, step, scale = config.width, _DECODING_TILE // config.width, float(call.scale)
-    wanted = cdiv(_DECODING_PROGRAMS, batch * heads * queries)
-    count = min(wanted, _MOST_PARTS, cdiv(_extents(call.mask).slots or 1, 2 * step))
+    count = parts_for(batch * heads * queries, cdiv(_extents(call.mask).slots or 1, 2 * step))
     parts = stats.new_empty((batch, heads, queries, count, width + 2))
-    lists, sizes = _described(call, count)
+    lists, sizes = described(call, count)
     grid = (queries * count, heads, batch)
     constants = (step, width, config.windowed)
-    _launch(decoding.decode, grid, *views[:3], parts, lists, sizes, scale, *constants, num_stages=1)
+    run(decoding.decode, grid, *views[:3], parts, lists, sizes, scale, *constants, num_stages=1)
     grid = (queries, heads, batch)
-    _launch(decoding.merge, grid, parts, views[3], stats, sizes, scale, _MOST_PARTS, width)
+    run(decoding.merge, grid, parts, views[3], stats, sizes, scale, _MOST_PARTS, width)
 
 
-def _launch(kernel: Any, grid: tuple[int, int, int], *arguments: Any, **options: int) -> None:
+def parts_for(programs: int, most: int) -> int:
+    """Into how many each of these programs must be cut to fill a GPU."""
+    return min(cdiv(_DECODING_PROGRAMS, programs), _MOST_PARTS, most)
+
+
+def run(kernel: Any, grid: tuple[int, int, int], *arguments: Any, **options: int) -> None:
     """In as many pieces as CUDA's limit on a grid demands. The Sizes tell each where it lies."""
     programs, heads, batch = grid
     for head, sequence in itertools.product(*(range(0, n, GRID_LIMIT) for n in (heads, batch))):
         piece = (programs, min(heads - head, GRID_LIMIT), min(batch - sequence, GRID_LIMIT))
         own = [
-            x._replace(first_head=head, first_sequence=sequence).encoded()
-            if type(x) is Sizes
-            else x
+            encoded(x._replace(first_head=head, first_sequence=sequence)) if type(x) is Sizes else x
             for x in arguments
         ]
-        _run(kernel, piece, *own, **options)
+        _start(kernel, piece, *own, **options)
 
 
-def _run(kernel: Any, grid: tuple[int, int, int], *arguments: Any, **options: int) -> None:
+def _start(kernel: Any, grid: tuple[int, int, int], *arguments: Any, **options: int) -> None:
     kernel[grid](*arguments, **options)
 
 
-def _described(call: Call, parts: int) -> tuple[Lists, Sizes]:
+def described(call: Call, parts: int) -> tuple[Lists, Sizes]:
     q, k, _, mask = call[:4]
     shapes = (q.shape[2], mask.length, mask.heads, mask.heads // k.shape[1])
     _, link_rows, link_slots = mask.links.shape
@@ -133,18 +135,21 @@ def _strides(x: Tensor) -> list[int]:
 
 def _is_aligned(x: Tensor) -> bool:
     numbers = (x.data_ptr(), x.shape[3], *_strides(x))
-    return x.stride(3) == 1 and not any(number % _ALIGNMENT for number in numbers)
+    return x.stride(3) == 1 and not any(number % ALIGNMENT for number in numbers)
 
 
-def _view(x: Tensor) -> View:
+def aligned(x: Tensor) -> Tensor:
     """Copies what is not aligned, so that one compiled kernel serves every layout."""
-    if not _is_aligned(x):
-        x = F.pad(x, (0, -x.shape[3] % _ALIGNMENT)).contiguous()
+    return x if _is_aligned(x) else F.pad(x, (0, -x.shape[3] % ALIGNMENT)).contiguous()
+
+
+def view(x: Tensor) -> View:
+    x = aligned(x)
     return View._make((x, *_strides(x), x.shape[3]))
 
 
 def _new_like(x: Tensor) -> Tensor:
-    return x.new_empty((*x.shape[:3], cdiv(x.shape[3], _ALIGNMENT) * _ALIGNMENT))
+    return x.new_empty((*x.shape[:3], cdiv(x.shape[3], ALIGNMENT) * ALIGNMENT))
 
 
 def _aligned_output(x: Tensor) -> Tensor:

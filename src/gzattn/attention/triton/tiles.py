@@ -24,6 +24,11 @@ class Config(NamedTuple):
     backward: Tiles
     windowed: bool = False  # for a window in tokens, whose comparisons the others are spared
 
+    @property
+    def ranked(self) -> int:
+        """The rows, groups or keys in a tile of the kernels for clusters."""
+        return 32 if self.width == WIDTHS[0] else 16
+
 
 # Forward and backward, by width. Without tensor cores, every product passes through registers.
 _SCALAR = {
