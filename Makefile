@@ -1,8 +1,9 @@
 # Everything runs in .venv, with the versions in constraints.txt.
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
-INSTALL := $(PIP) --no-build-isolation --config-settings build-dir=build --editable
+PIP := $(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt
+INSTALL := @echo "Installing PyTorch and compiling the kernel, which takes a minute or two:"; \
+	$(PIP) --no-build-isolation --config-settings build-dir=build --editable
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -rfEs -n auto --maxprocesses 4 --dist loadfile
 SOURCES := .venv/tools pyproject.toml CMakeLists.txt $(shell find csrc -type f)
 export PATH := $(CURDIR)/$(BIN):$(PATH)
@@ -10,12 +11,11 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 .PHONY: demo test test-slow kernels test-gpu lint setup
 
 demo: .venv/built
-	$(BIN)/gzattn train --out runs/demo --overwrite --fit-minutes 1.5 --steps 20000 \
-		--method lz --dim 64 --layers 2 --ffn 256 --seq-len 2048 --batch-size 1 --eval-chunks 8
+	$(BIN)/gzattn train --preset fast --out runs/demo --overwrite --fit-minutes 1 --eval-chunks 8
 	@echo "Without distant text, where links reach no further than the local window:"
 	@$(BIN)/gzattn eval runs/demo --whole --reach 256
 	@echo "With distant text, where links reach the whole document:"
-	@$(BIN)/gzattn eval runs/demo --whole --fade 2048
+	@$(BIN)/gzattn eval runs/demo --whole
 	$(BIN)/gzattn generate runs/demo --prompt "The statement " --max-bytes 300 --temperature 0.8
 
 test: setup
@@ -41,7 +41,7 @@ setup: .venv/dev
 .venv/tools: constraints.txt
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("gzattn needs Python 3.11 or later: try make PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
-	$(PIP) scikit-build-core nanobind cmake ninja
+	$(PIP) --quiet scikit-build-core nanobind cmake ninja
 	@touch $@
 
 .venv/built: $(SOURCES)

@@ -30,14 +30,18 @@ from gzattn.lm.training.hardware import keep_freed_memory
 from gzattn.lm.training.world import join
 
 FAST = {"preset": "fast", "precision": "fp32", "eval_every": 0, "eval_chunks": 1}
-LONG = {"books": {}, "code": {"steps": 3000}}  # the code is a sixth of the books
+CORPORA = ("books", "code")
+LONG = {  # the code is a sixth of the books, so it is read more than once
+    ("books", "long"): {},
+    ("code", "long"): {"steps": 3000},
+    ("code", "long small table"): {"steps": 4000, "ngram_rows": 2**15},
+}
 RIVALS = {
     "lz": {},
-    "votes": {"link_attention": False},
     "local": {"method": "local"},
     "dense": {"method": "dense"},
 }
-SHORT_STEPS, SEEDS = 150, (42, 43, 44)
+SHORT_STEPS, SEEDS = 120, (42, 43, 44)
 ABLATIONS = {
     "nothing": {},
     "votes": {"votes": False},
@@ -51,7 +55,7 @@ ABLATIONS = {
     "more and shorter links": {"links": 8, "min_match": 3},
 }
 ON_CODE = ("nothing", "votes", "link attention")
-WIDTHS, SIZE_STEPS = (64, 128, 256), 400
+WIDTHS, SIZE_STEPS = (64, 128, 256), 300
 
 
 class Corpus:
@@ -121,7 +125,9 @@ def long_run(corpus):
             scores["reach"] = {n: bpb(plain(run, book, reach=n)) for n in limits}
         return scores
 
-    corpus.run("long", {"preset": "fast-long", **LONG[corpus.name]}, score, keep=True)
+    for (owner, name), given in LONG.items():
+        if owner == corpus.name:
+            corpus.run(name, {"preset": "fast-long", **given}, score, keep=True)
 
 
 def rivals(corpus):
@@ -192,8 +198,8 @@ def tables(out):
 
     def long_runs():
         yield "Corpus", "Parameters", "MB trained on", "Minutes", "Test"
-        for name in LONG:
-            own = record(name, "long")
+        for name, run in LONG:
+            own = record(name, run)
             sizes = f"{own['parameters']:,}", f"{own['bytes'] / 1e6:.1f}"
             yield name, *sizes, round(own["seconds"] / 60), f"{bpb(own['test']):.3f}"
 
@@ -207,7 +213,7 @@ def tables(out):
         rows = [(name, "bits") for name in RIVALS] + [(n, "mixed_bits") for n in ("local", "dense")]
         for name, key in rows:
             cells = []
-            for corpus in LONG:
+            for corpus in CORPORA:
                 own, base = (record(corpus, "rival", n)["test"] for n in (name, "lz"))
                 cells += [
                     f"{bpb(own, key):.3f}",

@@ -10,11 +10,14 @@ set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 # The backward pass relies on recomputing the forward pass's bits, so only our own fma may fuse.
 add_compile_options(-Wall -Wextra -ffp-contract=off)
+# The loops that matter are unrolled by hand, and -O3 takes twice as long over the others.
+add_compile_options($<$<CONFIG:Release>:-O2>)
 
 add_library(gzattn_core STATIC
   host/check.cpp host/dispatch.cpp host/passes.cpp host/schedule.cpp host/threads.cpp
   skipped/host.cpp clusters/host.cpp
   layers/run.cpp)
+set_target_properties(gzattn_core PROPERTIES UNITY_BUILD ON)
 target_link_libraries(gzattn_core PUBLIC Threads::Threads ${CMAKE_DL_LIBS})
 target_include_directories(gzattn_core PUBLIC .)
 target_compile_features(gzattn_core PUBLIC cxx_std_17)

@@ -30,7 +30,7 @@ using Array = nb::ndarray<T, nb::ndim<Dims>, nb::c_contig, nb::device::cpu>;
 
 template <class Item>
 void check_room(const LinkFinder<Item>& finder, int64_t count) {
-  if (finder.sealed()) throw std::logic_error("only one piece of text can follow a context");
+  if (finder.ended()) throw std::logic_error("the text has ended");
   if (finder.size() + count >= INT32_MAX) throw std::length_error("the text is too long for links");
 }
 
@@ -43,13 +43,13 @@ void skip(LinkFinder<Item>& finder, Array<const Item, 1> items) {
 // The links fill the last columns of `keys` and `matches`.
 template <class Item>
 void extend(LinkFinder<Item>& finder, Array<const Item, 1> items, Array<int32_t, 2> keys,
-            Array<uint8_t, 2> matches) {
+            Array<uint8_t, 2> matches, bool last) {
   const int64_t count = items.size(), width = keys.shape(1), skipped = width - finder.links();
   if (skipped < 0 || keys.shape(0) != items.size() || matches.size() != keys.size())
     throw std::invalid_argument("the tables of links do not fit the items");
   check_room(finder, count);
   const nb::gil_scoped_release unlocked;
-  finder.extend(items.data(), count, keys.data() + skipped, matches.data() + skipped, width);
+  finder.extend(items.data(), count, keys.data() + skipped, matches.data() + skipped, width, last);
 }
 
 template <class Item>
@@ -59,7 +59,7 @@ void add_finder(nb::module_& m, const char* name) {
       .def(nb::init<const std::vector<int>&, int, int64_t, uint64_t>())
       .def("skip", skip<Item>, nb::arg().noconvert())
       .def("extend", extend<Item>, nb::arg().noconvert(), nb::arg().noconvert(),
-           nb::arg().noconvert())
+           nb::arg().noconvert(), nb::arg())
       .def("__deepcopy__", [](const Finder& finder, nb::handle) { return finder; });
 }
 

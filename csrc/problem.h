@@ -14,6 +14,7 @@ constexpr int kSlotMatrices = 3;   // the most that a kept tile of keys and valu
 constexpr int kTaskQueries = 128;  // the most that one task takes
 constexpr int kFewQueries = 4;     // up to here, going query by query is faster than tiles
 constexpr int kPieceKeys = 256;    // a thread takes this many of one query's keys at a time
+constexpr int kAlikeHeads = 8;     // and up to this many heads that see the same ones
 
 enum class DType { f32, bf16, f16 };
 
@@ -93,7 +94,8 @@ struct Kernels {
   using Run = void (*)(const Problem&, const Task&, const Task* next, Workspace&);
   Run forward, backward;
   void (*scatter)(const Problem&, int64_t batch, int64_t head, int part, int parts, float* scratch);
-  void (*decode_piece)(const Problem&, const Task&, int64_t piece, float* result, float* scratch);
+  void (*decode_piece)(const Problem&, const Task* tasks, int heads, int64_t piece, float* results,
+                       int64_t stride, float* scratch);
   void (*decode_finish)(const Problem&, const Task&, float* results, int64_t pieces,
                         int64_t stride);
   int64_t (*scratch_floats)(const Problem&);
@@ -102,6 +104,14 @@ struct Kernels {
   const SkippedKernels* skipped;
   const ClusterKernels* clusters;
   LayerKernels layers;
+};
+
+extern const Kernels kernels_avx512, kernels_avx2, kernels_neon, kernels_plain;
+
+// What the build for bf16 instructions has in place of those of `kernels_avx512`.
+struct Bf16Kernels {
+  Kernels::Run forward, backward;
+  double (*burn)(DType, int64_t rounds);
 };
 
 // Blocks until *turn equals ticket.

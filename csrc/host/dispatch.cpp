@@ -10,7 +10,12 @@
 
 namespace gzattn {
 
-extern const Kernels kernels_avx512bf16, kernels_avx512, kernels_avx2, kernels_neon, kernels_plain;
+extern const Bf16Kernels kernels_avx512bf16;
+
+Kernels joined(Kernels base, const Bf16Kernels& own) {
+  base.forward = own.forward, base.backward = own.backward, base.burn = own.burn;
+  return base;
+}
 
 namespace {
 
@@ -27,8 +32,8 @@ Builds find_builds() {
   if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
       __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl")) {
 #ifdef GZ_HAS_avx512bf16
-    if (__builtin_cpu_supports("avx512bf16"))
-      builds.emplace_back("avx512bf16", &kernels_avx512bf16);
+    static const Kernels with_bf16 = joined(kernels_avx512, kernels_avx512bf16);
+    if (__builtin_cpu_supports("avx512bf16")) builds.emplace_back("avx512bf16", &with_bf16);
 #endif
     builds.emplace_back("avx512", &kernels_avx512);
   }

@@ -14,6 +14,9 @@ std::vector<std::string> instruction_sets();
 // Throws std::invalid_argument for any other name.
 const Kernels& kernels_for(const std::string& name);
 
+// `base`, with those functions of `own` in their places.
+Kernels joined(Kernels base, const Bf16Kernels& own);
+
 // Calls work(thread) on up to `threads` threads at once, this one included. Work must not throw.
 void parallel(int threads, const std::function<void(int)>& work);
 // Whether `parallel` borrows PyTorch's threads, rather than starting its own on each call.

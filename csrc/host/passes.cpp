@@ -9,6 +9,7 @@ namespace gzattn {
 namespace {
 
 constexpr int64_t kKeyFloatsPerThread = 1 << 15;  // in decoding, less is not worth waking a thread
+constexpr int64_t kJobPieces = 4;  // in a row, since each one requests the next one's first keys
 
 int64_t query_bytes(const Problem& p) {
   return p.batch * p.heads * p.queries * p.dim * (p.dtype == DType::f32 ? 4 : 2);
@@ -23,6 +24,10 @@ void run_forward(const Problem& p, const Kernels& kernels, int threads) {
   execute(p, plan, kernels.forward, kernels.scratch_floats(p), threads);
 }
 
+bool see_alike(const Task& a, const Task& b) {
+  return a.keys == b.keys && a.count == b.count && a.first == b.first && !a.linked && !b.linked;
+}
+
 void run_decode(const Problem& p, const Kernels& kernels, int threads) {
   Plan plan = make_plan(p, 1);
   std::vector<int64_t> firsts{0};  // of each task's pieces
@@ -31,25 +36,28 @@ void run_decode(const Problem& p, const Kernels& kernels, int threads) {
     const int64_t keys = t.block_keys + t.linked * p.link_width;
     firsts.push_back(firsts.back() + (keys + kPieceKeys - 1) / kPieceKeys), all_keys += keys;
   }
-  // A job is one piece of all tasks in a queue. Alike heads then find their keys in the cache.
-  std::vector<std::pair<int64_t, int64_t>> jobs;
-  for (int64_t queue = 0; queue < plan.queues(); ++queue) {
-    int64_t most = 0;
-    for (int64_t n = plan.firsts[queue]; n < plan.firsts[queue + 1]; ++n)
-      most = std::max(most, firsts[n + 1] - firsts[n]);
-    for (int64_t piece = 0; piece < most; ++piece) jobs.emplace_back(queue, piece);
-  }
+  struct Job {
+    int64_t task, heads, piece, stop;
+  };
+  std::vector<Job> jobs;
+  for (int64_t queue = 0; queue < plan.queues(); ++queue)
+    for (int64_t n = plan.firsts[queue], heads; n < plan.firsts[queue + 1]; n += heads) {
+      const int64_t most = std::min<int64_t>(plan.firsts[queue + 1] - n, kAlikeHeads);
+      for (heads = 1; heads < most && see_alike(plan.tasks[n], plan.tasks[n + heads]);) ++heads;
+      for (int64_t piece = 0, all = firsts[n + 1] - firsts[n]; piece < all; piece += kJobPieces)
+        jobs.push_back({n, heads, piece, std::min(piece + kJobPieces, all)});
+    }
   threads = int(std::clamp<int64_t>(all_keys * p.dim / kKeyFloatsPerThread, 1, threads));
   const int64_t floats = kernels.scratch_floats(p),
                 stride = (p.dim + 2 * kBand - 1) / kBand * kBand;
   float* const scratch = reusable_memory(threads * floats + (firsts.back() + 1) * stride);
   float* const results = scratch + threads * floats;
   parallel_for(jobs.size(), threads, [&](int64_t job, int thread) {
-    const auto [queue, piece] = jobs[job];
-    for (int64_t n = plan.firsts[queue]; n < plan.firsts[queue + 1]; ++n)
-      if (const int64_t at = firsts[n] + piece; at < firsts[n + 1])
-        kernels.decode_piece(p, plan.tasks[n], piece, results + at * stride,
-                             scratch + thread * floats);
+    const auto [n, heads, first, stop] = jobs[job];
+    for (int64_t piece = first; piece < stop; ++piece)
+      kernels.decode_piece(p, &plan.tasks[n], int(heads), piece,
+                           results + (firsts[n] + piece) * stride,
+                           (firsts[n + 1] - firsts[n]) * stride, scratch + thread * floats);
   });
   for (size_t n = 0; n < plan.tasks.size(); ++n)
     kernels.decode_finish(p, plan.tasks[n], results + firsts[n] * stride, firsts[n + 1] - firsts[n],

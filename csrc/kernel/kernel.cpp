@@ -1,21 +1,15 @@
 // Compiled once per instruction set. GZ_NAME names the table that this build exports.
+#include "backward.h"
+#include "forward.h"
+#ifndef GZ_BF16_DOT
 #include "../clusters/forward.h"
 #include "../layers/linear.h"
 #include "../skipped/kernels.h"
-#include "backward.h"
 #include "decode.h"
-#include "forward.h"
+#endif
 
 namespace gzattn {
 namespace {
-
-template <auto F32, auto Bf16, auto Half, class... Arguments>
-void dispatch(const Problem& p, Arguments... arguments) {
-  (p.dtype == DType::f32 ? F32 : p.dtype == DType::bf16 ? Bf16 : Half)(p, arguments...);
-}
-#define GZ_BY_DTYPE(function) dispatch<function<float>, function<BF16>, function<F16>>
-
-int64_t scratch_floats(const Problem& p) { return Arena::floats(p.dim) + Links::floats(p); }
 
 // The register tile of gemm with nothing to load.
 template <int PerWord>
@@ -39,6 +33,28 @@ double burn(DType dtype, int64_t rounds) {
   return dtype == DType::bf16 ? burn_with<kPerWord<BF16>>(rounds) : burn_with<1>(rounds);
 }
 
+#ifdef GZ_BF16_DOT
+template <Kernels::Run Own, Kernels::Run Kernels::* Other>
+void on_bf16(const Problem& p, const Task& t, const Task* next, Workspace& space) {
+  (p.dtype == DType::bf16 ? Own : kernels_avx512.*Other)(p, t, next, space);
+}
+
+}  // namespace
+
+// Only the tiles gain from these instructions, so the rest is not compiled again.
+extern const Bf16Kernels GZ_NAME = {on_bf16<forward<BF16>, &Kernels::forward>,
+                                    on_bf16<backward<BF16>, &Kernels::backward>, burn};
+#else
+template <auto F32, auto Bf16, auto Half, class... Arguments>
+void dispatch(const Problem& p, Arguments... arguments) {
+  (p.dtype == DType::f32 ? F32 : p.dtype == DType::bf16 ? Bf16 : Half)(p, arguments...);
+}
+#define GZ_BY_DTYPE(function) dispatch<function<float>, function<BF16>, function<F16>>
+
+int64_t scratch_floats(const Problem& p) {
+  return Arena::floats(p.dim) + Links::floats(p) + piece_floats(p);
+}
+
 }  // namespace
 
 extern const Kernels GZ_NAME = {
@@ -53,5 +69,6 @@ extern const Kernels GZ_NAME = {
     &kClusterKernels,
     kLayerKernels,
 };
+#endif
 
 }  // namespace gzattn

@@ -34,15 +34,20 @@ class Links {
   int first, last;   // the lanes of real queries
   Rows<float> sums;  // weighted values after `forward`, and the queries' gradient after `backward`
 
+  // The softmax, not yet normalised: each query's largest logit, and its sum of weights.
   template <class T>
-  void forward(float* tops, float* totals) const {
-    const Rows<float> queries = widened(rows<T>(p_.q), spaces_[1]);
-    attend_pairs<T>(p_, t_.batch, t_.head, pairs_, queries, tops, totals, sums);
+  GZ_APART void forward(float* tops, float* totals) const {
+    const Head<T> keys(p_, p_.k, t_.batch, t_.head), values(p_, p_.v, t_.batch, t_.head);
+    pairs_.add_dots(widened(rows<T>(p_.q), spaces_[1]), keys, pairs_.logits);
+    for (int lane = first; lane < last; ++lane) tops[lane] = pairs_.subtract_top(lane);
+    pairs_.exponentiate(p_.scale);
+    for (int lane = first; lane < last; ++lane)
+      totals[lane] = pairs_.mix(lane, pairs_.logits, values, sums);
   }
 
   // `deltas` holds grad_out . out, or is null if the links are all that the queries see.
   template <class T>
-  void backward(const float* deltas) const {
+  GZ_APART void backward(const float* deltas) const {
     const Head<T> keys(p_, p_.k, t_.batch, t_.head), values(p_, p_.v, t_.batch, t_.head);
     float *weights = pairs_.logits, *grads = pairs_.grads;
     memset(grads, 0, round_up(pairs_.count, kLanes) * sizeof(float));

@@ -85,7 +85,7 @@ struct Rows {
 
 // For sums along the rows: [rows][words(width)].
 template <int PerWord, class T>
-Matrix along(const Rows<T> rows, Matrix space) {
+GZ_APART Matrix along(const Rows<T> rows, Matrix space) {
   for (int word = 0; word < words<PerWord>(rows.width); word += kLanes) {
     float* to = space.at(0, word).data;
     if (rows.holds(0, rows.last, PerWord * word, PerWord * kLanes)) {
@@ -117,7 +117,7 @@ Matrix across(const Rows<T> rows, Matrix space) {
 
 // to[word][row], filled with zeros up to a multiple of kBand rows.
 template <int PerWord, class T>
-void load_transposed(const Rows<T> rows, Matrix to) {
+GZ_APART void load_transposed(const Rows<T> rows, Matrix to) {
   for (int row = 0; row < round_up(rows.last, kBand); row += kLanes)
     for (int word = 0; word < words<PerWord>(rows.width); word += kLanes) {
       Vec square[kLanes];
@@ -126,9 +126,10 @@ void load_transposed(const Rows<T> rows, Matrix to) {
         for (int i = 0; i < kLanes; ++i)
           square[i] = rows.template get_words<PerWord>(row + i, word, true);
       } else {
+        Vec edge[kLanes];  // so that `square` stays in registers
+        for (int i = 0; i < kLanes; ++i) edge[i] = rows.template get_words<PerWord>(row + i, word);
         GZ_UNROLL
-        for (int i = 0; i < kLanes; ++i)
-          square[i] = rows.template get_words<PerWord>(row + i, word);
+        for (int i = 0; i < kLanes; ++i) square[i] = edge[i];
       }
       transpose(square);
       GZ_UNROLL
@@ -138,7 +139,7 @@ void load_transposed(const Rows<T> rows, Matrix to) {
 
 // rows[row][column] = from[column][row] * factors[row]
 template <class T>
-void store_transposed(Matrix from, const float* factors, const Rows<T> rows) {
+GZ_APART void store_transposed(Matrix from, const float* factors, const Rows<T> rows) {
   for (int row = 0; row < rows.last; row += kLanes)
     for (int column = 0; column < rows.width; column += kLanes) {
       Vec square[kLanes];
@@ -150,8 +151,10 @@ void store_transposed(Matrix from, const float* factors, const Rows<T> rows) {
         GZ_UNROLL
         for (int i = 0; i < kLanes; ++i) store(rows.at(row + i, column), square[i]);
       } else {
+        Vec edge[kLanes];
         GZ_UNROLL
-        for (int i = 0; i < kLanes; ++i) rows.put(row + i, column, square[i]);
+        for (int i = 0; i < kLanes; ++i) edge[i] = square[i];
+        for (int i = 0; i < kLanes; ++i) rows.put(row + i, column, edge[i]);
       }
     }
 }

@@ -28,6 +28,7 @@ struct Head {
     return Rows<T>{row(key), 0, 0, 1, dim}.get(0, column);
   }
   GZ_INLINE void prefetch(int32_t key) const {
+    GZ_UNROLL_BY(4)
     for (int column = 0; column < dim; column += Prefetcher::kLine / sizeof(T))
       __builtin_prefetch(row(key) + column);
   }
@@ -126,17 +127,18 @@ class Pairs {
     }
   }
   template <class T, int Dim>
-  void add_dots(const Rows<float> rows, Head<T> head, float* sums) const {
+  GZ_APART void add_dots(const Rows<float> rows, Head<T> head, float* sums) const {
     if (Dim) head.dim = Dim;
     const int whole = head.dim / kLanes * kLanes;
     for (int n = 0; n < count; n += kLanes) {
       Vec dots[kLanes];
-      GZ_UNROLL
+      GZ_UNROLL_BY(2)
       for (int i = 0; i < kLanes; ++i) {
         head.prefetch(keys[n + i + kPairsAhead]);
         const float* left = rows.at(lanes[n + i], 0);
         const T* right = head.row(keys[n + i]);
         Vec dot = {};
+        GZ_UNROLL_BY(4)
         for (int column = 0; column < whole; column += kLanes)
           dot = fma(load(left + column), load(right + column), dot);
         if (whole < head.dim) dot = fma(load(left + whole), head.edge(keys[n + i], whole), dot);
@@ -149,13 +151,7 @@ class Pairs {
   // The largest logit of a query. Each of its logits is left as the difference to that.
   GZ_INLINE float subtract_top(int lane) const {
     float top = kMinusInf;
-    int n = begin[lane];
-    if (begin[lane + 1] - n > 2 * kLanes) {
-      Vec tops = splat(top);
-      for (; n + kLanes <= begin[lane + 1]; n += kLanes) tops = max(load(logits + n), tops);
-      for (int i = 0; i < kLanes; ++i) top = tops[i] > top ? tops[i] : top;
-    }
-    for (; n < begin[lane + 1]; ++n) top = logits[n] > top ? logits[n] : top;
+    for (int n = begin[lane]; n < begin[lane + 1]; ++n) top = logits[n] > top ? logits[n] : top;
     subtract(lane, top);
     return top;
   }
@@ -173,7 +169,7 @@ class Pairs {
 
   // sums[lane] = the sum over its pairs of factors[pair] * head[key]. Gives the factors' sum.
   template <class T>
-  GZ_INLINE float mix(int lane, const float* factors, const Head<T> head, Rows<float> sums) const {
+  GZ_APART float mix(int lane, const float* factors, const Head<T> head, Rows<float> sums) const {
     float *to = sums.at(lane, 0), total = 0;
     int first = begin[lane];
     do {
@@ -220,19 +216,6 @@ class Pairs {
     return total;
   }
 };
-
-// The softmax of the listed pairs, not yet normalised: for each query its largest logit, its sum of
-// weights, and in `sums` its weighted values.
-template <class T>
-void attend_pairs(const Problem& p, int64_t batch, int64_t head, const Pairs& pairs,
-                  const Rows<float> queries, float* tops, float* totals, const Rows<float> sums) {
-  pairs.add_dots(queries, Head<T>(p, p.k, batch, head), pairs.logits);
-  for (int lane = queries.first; lane < queries.last; ++lane) tops[lane] = pairs.subtract_top(lane);
-  pairs.exponentiate(p.scale);
-  const Head<T> values(p, p.v, batch, head);
-  for (int lane = queries.first; lane < queries.last; ++lane)
-    totals[lane] = pairs.mix(lane, pairs.logits, values, sums);
-}
 
 }  // namespace
 }  // namespace gzattn

@@ -30,26 +30,29 @@ class LinkFinder {
   int links() const { return links_; }
   int64_t size() const { return int64_t(text_.size()) - kLongestMatch; }
 
-  bool sealed() const { return sealed_; }
+  bool ended() const { return ended_; }
 
-  // Appends items that need no links of their own. Only one `extend` may follow, since they are
-  // entered only where they match one of its items. Most of a long context is then passed over.
+  // Appends items that need no links of their own, before the last `extend`. They are entered only
+  // where they match one of its items, so most of a long context is passed over.
   void skip(const Item* items, int64_t count) { text_.insert(text_.end(), items, items + count); }
 
   // Appends `count` items. Each gets a row of `keys` and `matches`, `stride` after the last one's:
   // its links, best first, and the lengths of their matches. Unused places are left as they are.
-  void extend(const Item* items, int64_t count, int32_t* keys, uint8_t* matches, int64_t stride) {
+  // If these are the `last` items, each table is freed as soon as it has served.
+  void extend(const Item* items, int64_t count, int32_t* keys, uint8_t* matches, int64_t stride,
+              bool last = false) {
     const int32_t first = int32_t(size());
     text_.insert(text_.end(), items, items + count);
-    for (Rung& rung : rungs_) rung.before.resize(size(), -1);
     // Rung by rung: look-ups in one table do not wait for each other, and it stays in the cache.
     std::vector<int32_t> climbing(size() - entered_);
     std::vector<uint8_t> heights(climbing.size());
     std::iota(climbing.begin(), climbing.end(), entered_);
-    sealed_ = first > entered_;
+    ended_ = last;
     for (Rung& rung : rungs_) {
-      if (sealed_) drop_unmatched(climbing, rung.length, first);
+      if (last && first > entered_) drop_unmatched(climbing, rung.length, first);
+      rung.before.resize(size(), -1);
       climbing = enter(rung, climbing, entered_, heights.data());
+      if (last) rung.table = std::vector<Entry>();
     }
     for (int32_t n = 0; n < count; ++n)
       collect(first + n, heights[first - entered_ + n], keys + n * stride, matches + n * stride);
@@ -160,7 +163,7 @@ class LinkFinder {
   int64_t reach_;
   uint64_t key_;
   int32_t entered_ = 0;  // the positions before this one are in the rungs
-  bool sealed_ = false;
+  bool ended_ = false;
   std::vector<Item> text_;
   std::vector<Rung> rungs_;
 };

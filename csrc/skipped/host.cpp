@@ -12,6 +12,9 @@ namespace {
 constexpr int64_t kStretchFloats = 1 << 20;
 constexpr int64_t kFloatsPerThread = 1 << 15;  // less is not worth waking a thread
 
+constexpr int64_t kBackwardJobs = 4;  // at least, however few heads of keys there are
+constexpr int64_t kLeastSpan = 256;   // of a stretch that is cut for that reason
+
 // Calls visit(batch, origin, start, stop) for the real positions of each document that has queries.
 // A block that is not whole ends its document.
 template <class Visit>
@@ -42,6 +45,9 @@ void run(const Skipped& p, const SkippedKernels& kernels, int64_t known, int thr
   int64_t span = kStretchFloats / (group * (p.dim + p.value_dim + p.open));
   if (!backward && threads > 1)  // the bits of the forward pass do not depend on the span
     span = std::min(span, std::max<int64_t>(queues * p.queries / (4 * threads), kTile));
+  const int64_t shares =
+      std::clamp<int64_t>(p.queries / kLeastSpan, 1, (kBackwardJobs - 1) / queues + 1);
+  if (backward) span = std::min(span, (p.queries + shares - 1) / shares);
   span = std::clamp<int64_t>(span, 1, p.queries);
 
   std::vector<Stretch> means, stretches;
@@ -56,17 +62,32 @@ void run(const Skipped& p, const SkippedKernels& kernels, int64_t known, int thr
                [&](int64_t n, int) { kernels.summarise(p, means[n], nullptr); });
 
   const int64_t floats = kernels.scratch_floats(p, span), count = stretches.size();
-  threads = int(std::min<int64_t>(threads, backward ? queues : count));
+  threads = int(std::min<int64_t>(threads, backward ? queues * shares : count));
   float* const scratch = reusable_memory(threads * floats);
   if (!backward)
     return parallel_for(count, threads, [&](int64_t n, int thread) {
       kernels.forward(p, stretches[count - 1 - n], scratch + thread * floats);  // longest first
     });
-  // One thread adds to a head of keys, in order.
-  parallel_for(queues, threads, [&](int64_t queue, int thread) {
+  // A head's stretches are dealt into shares, each with sums of its own, which are added in order.
+  const int64_t of_k = p.batch * p.grad_k.batch, of_v = p.batch * p.grad_v.batch;
+  std::vector<float> sums((shares - 1) * (of_k + of_v));
+  parallel_for(queues * shares, threads, [&](int64_t job, int thread) {
+    Skipped own = p;
+    const int64_t share = job / queues;
+    if (share) {
+      float* const first = sums.data() + (share - 1) * (of_k + of_v);
+      own.grad_k.data = first, own.grad_v.data = first + of_k;
+    }
+    int64_t dealt = 0;
     for (const Stretch& s : stretches)
-      if (s.batch * p.kv_heads + s.key_head == queue)
-        kernels.backward(p, s, scratch + thread * floats);
+      if (s.batch * p.kv_heads + s.key_head == job % queues &&
+          dealt++ % shares == shares - 1 - share)
+        kernels.backward(own, s, scratch + thread * floats);
+  });
+  parallel_for(shares > 1 ? 2 : 0, threads, [&](int64_t values, int) {
+    float* const to = static_cast<float*>((values ? p.grad_v : p.grad_k).data);
+    for (size_t first = values * of_k; first < sums.size(); first += of_k + of_v)
+      std::transform(to, to + (values ? of_v : of_k), sums.data() + first, to, std::plus());
   });
 }
 

@@ -18,6 +18,7 @@
 #endif
 
 #define GZ_INLINE inline __attribute__((always_inline))
+#define GZ_APART __attribute__((noinline))  // one copy for all callers compiles faster
 #define GZ_PRAGMA(text) _Pragma(#text)
 #define GZ_UNROLL_BY(count) GZ_PRAGMA(GCC unroll count)
 #define GZ_UNROLL GZ_UNROLL_BY(32)

@@ -16,7 +16,7 @@ from samples import prose
 
 import gzattn
 from gzattn import GzattnError
-from gzattn.attention import api, work
+from gzattn.attention import api, operator, work
 from gzattn.attention.clusters import Clusters, portable, reference, rule
 
 RULE = {"summaries": True, "open_blocks": 2, "cluster_span": 32, "open_share": 0.25}
@@ -273,8 +273,8 @@ def test_a_state_is_cropped_selected_and_copied(backend):
 
 def test_a_plain_step_of_a_cache_takes_the_shortcut_and_gives_the_same_bits(monkeypatch, dtype):
     (q, k, v, _), _ = make_case(100, 16, dtype, kv_heads=2, block_size=8, **LOCAL)
-    calls, run_in_full, results = [], api.run, []
-    monkeypatch.setattr(api, "run", lambda *x: calls.append(x[0].shape[2]) or run_in_full(*x))
+    calls, in_full, results = [], operator.attend, []
+    monkeypatch.setattr(operator, "attend", lambda *x: calls.append(x[1].q.shape[2]) or in_full(*x))
     for context in (contextlib.nullcontext, work.counting):
         cache, outs = gzattn.Cache(heads=4, block_size=8, **LOCAL, **RULE), []
         for part in [slice(0, 60), *(slice(n, n + 1) for n in range(60, 100))]:

@@ -12,7 +12,7 @@
 using namespace gzattn;
 
 namespace gzattn {
-extern const Kernels kernels_emulated;
+extern const Bf16Kernels kernels_emulated;
 }
 
 constexpr int kThreads = 3;
@@ -92,7 +92,8 @@ Arguments named() {
 
 const Kernels& choose(const std::string& isa) {
 #ifdef EMULATE_BF16
-  if (isa == "emulated") return kernels_emulated;
+  static const Kernels emulated = joined(kernels_avx512, kernels_emulated);
+  if (isa == "emulated") return emulated;
 #endif
   return kernels_for(isa);
 }

@@ -1,6 +1,7 @@
 """`make test-gpu`: run the CUDA tests and the benchmark, and print a report to send to us."""
 
 import importlib.metadata
+import json
 import platform
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import torch
 
 ROOT = Path(__file__).parents[2]
 TESTS = ["tests/attention/triton", "tests/attention/test_flex.py"]
+JSON = '{"version"'
 LENGTHS = ["--lengths", "8192", "32768"]
 
 
@@ -32,19 +34,20 @@ def machine():
 
 def steps(precision):
     """The arguments of pytest, and of each benchmark."""
-    bench = ["--device", "cuda", "--precision", precision, *LENGTHS]
+    bench = ["--device", "cuda", "--precision", precision, *LENGTHS, "--json"]
     rivals = ["--against", "dense", "sdpa"]
     return [
         ["pytest", "-q", "-rfEs", "--tb=short", *TESTS],
         ["gzattn", "bench", "attention", *bench, *rivals, "flex"],
         ["gzattn", "bench", "attention", *bench, *rivals, "--method", "lz", "--head-dim", "128"],
         ["gzattn", "bench", "decode", *bench],
+        ["gzattn", "bench", "clusters", *bench],
     ]
 
 
 def report(header, commands):
     """Its lines, and whether every command succeeded. One that fails does not stop the others."""
-    lines, passed = ["# gzattn on a GPU", "", *header], True
+    lines, passed, results = ["# gzattn on a GPU", "", *header], True, []
     for program, *arguments in commands:
         title = " ".join([program, *arguments])
         print(f"Running {title}", file=sys.stderr)
@@ -53,9 +56,24 @@ def report(header, commands):
         outcome = f"FAILED with status {done.returncode}" if done.returncode else "passed"
         output = done.stdout.decode(errors="replace").strip()
         output = output.replace(f"{ROOT}/", "").replace(f"{Path.home()}/", "~/")
+        results += [json.loads(line) for line in output.splitlines() if line.startswith(JSON)]
+        output = "\n".join(line for line in output.splitlines() if not line.startswith(JSON))
         lines += ["", f"## `{title}`: {outcome}", "", "```", output, "```"]
         passed &= not done.returncode
-    return lines, passed
+    return [*lines, "", "## Speed over PyTorch's dense attention", "", *table(results)], passed
+
+
+def table(results):
+    """The one for docs/gpu.md, from what `gzattn bench --json` printed."""
+    yield "| Task | Method | Heads | Length | Time | Speed-up |"
+    yield "|---|---|--:|--:|--:|--:|"
+    for result in results:
+        for row in (row for row in result["rows"] if row["contender"] == "gzattn"):
+            clusters = row["task"] in ("prefill", "decode a token")
+            cells = [row["task"], "clusters" if clusters else f"`{result['method']}`"]
+            cells += [f"{result['heads']} of {result['dim']}", f"{row['length']:,}"]
+            cells += [f"{1e3 * row['seconds']:.3g} ms", f"{row['speedup']:.1f}x"]
+            yield f"| {' | '.join(cells)} |"
 
 
 def main():
@@ -69,8 +87,8 @@ def main():
     path = ROOT / "runs" / "gpu-report.md"
     path.parent.mkdir(exist_ok=True)
     path.write_text("\n".join(lines) + "\n")
+    print(f"Please send us this report, which is also in {path}\n", file=sys.stderr)
     print(*lines, sep="\n")
-    print(f"\nPlease send us this report, which is also in {path}", file=sys.stderr)
     sys.exit(not passed)
 
 

@@ -1,3 +1,5 @@
+import re
+
 import pytest
 import torch
 from gpu import report
@@ -12,6 +14,14 @@ def test_a_failure_is_reported_and_the_rest_still_runs():
         "passed",
     ]
     assert {"- a GPU", "broken", "42"} < set(lines)
+
+
+def test_the_report_ends_with_the_table_of_speeds():
+    sizes = ["--lengths", "600", "--heads", "1", "--rounds", "1", "--preset", "fast", "--json"]
+    lines, passed = report.report([], [["gzattn", "bench", "clusters", *sizes, "--device", "cpu"]])
+    assert passed and '"rows"' not in "".join(lines)
+    for line, task in zip(lines[-2:], ("prefill", "decode a token"), strict=True):
+        assert re.fullmatch(rf"\| {task} \| clusters \| 1 of 32 \| 600 \| \S+ ms \| \S+x \|", line)
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="it would run everything")

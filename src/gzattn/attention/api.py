@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gzattn._compile import ONNX, is_recorded, recorder, refuse, warn
-from gzattn.attention import checks, operator, parallel, skipped
+from gzattn.attention import checks, operator, parallel, shortcut, skipped
 from gzattn.attention.backend import BACKENDS, find
 from gzattn.attention.call import Call
 from gzattn.masks import Mask
@@ -143,6 +143,10 @@ def run(
     checks.check_tensors(q, k, v)
     q, k, v = checks.autocast(q, k, v)
     recorded = is_recorded()
+    if not (recorded or return_lse or cap or link_bias is not None):
+        out = shortcut.attend(q, k, v, mask.layout, scale, backend, skipping)
+        if out is not None:
+            return out, out
     if not (recorded and (torch.compiler.is_dynamo_compiling() or torch.jit.is_tracing())):
         checks.check_inputs(q, k, v, mask.layout)  # else the operator checks each later call
     if scale is not None:

@@ -57,6 +57,15 @@ class Backward(NamedTuple):
     grad_lse: Tensor | None
 
 
+def empty_like(q: Tensor, dim: int) -> Tensor:
+    """Heads stay inside positions if they are in q, so that merging them again copies nothing."""
+    batch, heads, queries, _ = q.shape
+    if q.stride(1) < q.stride(2):
+        strides = (queries * heads * dim, dim, heads * dim, 1)
+        return q.new_empty_strided((batch, heads, queries, dim), strides)
+    return q.new_empty(batch, heads, queries, dim)
+
+
 def sum_dtype(x: Tensor) -> torch.dtype:
     """The type in which sums over `x` are kept."""
     return torch.float64 if x.dtype == torch.float64 else torch.float32

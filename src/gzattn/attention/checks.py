@@ -186,7 +186,9 @@ def plain_mask(call: Call) -> Layout:
 def ragged_lengths(q: Tensor, mask: Layout) -> list[int]:
     """The rows' lengths, if a single query comes after the end of one. Several draw a warning."""
     queries = q.shape[2]
-    lengths = _values(mask.host.lengths) if queries < mask.length else []
+    if queries == mask.length:
+        return []
+    lengths = _values(mask.host.lengths)
     if min(filter(None, lengths), default=mask.length) > mask.length - queries:  # of a real row
         return []
     if queries > 1:

@@ -62,7 +62,7 @@ class _Clusters:
 
     def takes_mask(self, call: Call) -> bool:
         """One launch makes a decoding step faster."""
-        return _decodes(call.q) and not call.mask.link_heads
+        return decodes(call.q) and not call.mask.link_heads
 
 
 class Native(Backend, name="native"):
@@ -82,7 +82,7 @@ class Native(Backend, name="native"):
             call,
             out=out,
             stats=stats,
-            decodes=_decodes(out),
+            decodes=decodes(out),
             **_priors(call),
         )
         fill_lse(lse, stats, call.scale)
@@ -92,7 +92,7 @@ class Native(Backend, name="native"):
         tiled = functools.partial(
             launch, _native.kernel.attend, call, decodes=False, **_priors(call)
         )
-        if _decodes(out):  # the tiles must find their own bits again, and decoding rounds otherwise
+        if decodes(out):  # the tiles must find their own bits again, and decoding rounds otherwise
             out, stats = out.new_empty(out.shape), stats.new_empty(stats.shape)
             tiled(out=out, stats=stats)
         *rows, dim = call.k.shape
@@ -140,7 +140,7 @@ def burn(dtype: torch.dtype, rounds: int) -> float:
     return _native.kernel.burn(*machine(), dtype=_DTYPES.index(dtype), rounds=rounds)
 
 
-def _decodes(q: Tensor) -> bool:
+def decodes(q: Tensor) -> bool:
     return q.shape[2] <= _native.kernel.FEW_QUERIES
 
 
@@ -187,6 +187,10 @@ def problem_fields(call: Call | Problem | clusters.Problem) -> dict[str, Any]:
 def launch(function: Any, call: Call | Problem | clusters.Problem, **fields: Any) -> None:
     """Calls a function of the kernel that takes a Problem, and these further `fields`."""
     fields.update(problem_fields(call), q=in_rows(call.q), k=in_rows(call.k), v=in_rows(call.v))
+    run(function, fields)
+
+
+def run(function: Any, fields: dict[str, Any]) -> None:
     isa, threads = machine()
     try:
         function(isa, threads, fields)

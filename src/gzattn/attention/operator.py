@@ -16,7 +16,7 @@ from torch import Tensor
 from gzattn._compile import can_skip_dispatch, eager, is_recorded, outside_transforms, transformed
 from gzattn.attention import checks, transforms, work
 from gzattn.attention.backend import Backend, find
-from gzattn.attention.call import Backward, Call, sum_dtype
+from gzattn.attention.call import Backward, Call, empty_like, sum_dtype
 from gzattn.attention.clusters import merge as clusters
 from gzattn.attention.skipped import Skipping
 from gzattn.attention.skipped import merge as blocks
@@ -151,15 +151,6 @@ def _backward_operator(priors: Tensor | None) -> Any:
     return operators.attention_backward if priors is None else operators.biased_backward
 
 
-def _empty_like(q: Tensor, dim: int) -> Tensor:
-    """Heads stay inside positions if they are in q, so that merging them again copies nothing."""
-    batch, heads, queries, _ = q.shape
-    if q.stride(1) < q.stride(2):
-        strides = (queries * heads * dim, dim, heads * dim, 1)
-        return q.new_empty_strided((batch, heads, queries, dim), strides)
-    return q.new_empty(batch, heads, queries, dim)
-
-
 def _padded(x: Tensor, dim: int) -> Tensor:
     """Features of zero change neither scores nor the other features' sums."""
     return x if x.shape[3] == dim else F.pad(x, (0, dim - x.shape[3]))
@@ -171,7 +162,7 @@ def _of_one_width(call: Call) -> Call:
 
 
 def _cropped(x: Tensor, q: Tensor, dim: int) -> Tensor:
-    return x if x.shape[3] == dim else _empty_like(q, dim).copy_(x[..., :dim])
+    return x if x.shape[3] == dim else empty_like(q, dim).copy_(x[..., :dim])
 
 
 def _new_rows(q: Tensor, wanted: bool) -> Tensor:
@@ -193,11 +184,11 @@ def _forward(backend: Backend, call: Call, saves: bool = True) -> Triple:
     call, q, dim = call.prepared(), call.q, call.v.shape[3]
     work.record(call)
     if call.skipping and not saves and clusters.runs_alone(backend, call):
-        out, lse = _empty_like(q, dim), _new_rows(q, True)
+        out, lse = empty_like(q, dim), _new_rows(q, True)
         clusters.attend(backend, call, out, lse, with_mask=True)
         return out, lse, lse
     padded = call if dim == q.shape[3] else _of_one_width(call)
-    out, stats = _empty_like(q, padded.q.shape[3]), _new_stats(q)
+    out, stats = empty_like(q, padded.q.shape[3]), _new_stats(q)
     lse = _new_rows(q, call.lse) if call.lse or saves else stats  # which nobody will read
     backend.forward(padded, out, stats, lse if call.lse else None)
     out = out if padded is call else _cropped(out, q, dim)
@@ -219,7 +210,7 @@ def _backward(backend: Backend, call: Call, given: Backward) -> Grads:
     padded = call if q.shape[3] == v.shape[3] else _of_one_width(call)
     dim = padded.q.shape[3]
     given = Backward(_padded(given.out, dim), given.stats, _padded(given.grad, dim), given.grad_lse)
-    grad_q = _empty_like(q, dim)
+    grad_q = empty_like(q, dim)
     totals = backend.backward(padded, given, grad_q)
     grad_q = _cropped(grad_q, q, q.shape[3])
     grad_k, grad_v = (
@@ -248,7 +239,7 @@ def _results_like(call: Call) -> Triple:
     q, lse = call.q, _new_rows(call.q, call.lse)
     widths = _merge(call).widths
     stats = lse.new_empty((*lse.shape, sum(widths(call)))) if call.skipping else _new_stats(q)
-    return _empty_like(q, call.v.shape[3]), lse, stats
+    return empty_like(q, call.v.shape[3]), lse, stats
 
 
 def _fake_forward(*arguments: Any) -> Triple:
@@ -262,7 +253,7 @@ def _fake_forward(*arguments: Any) -> Triple:
 
 def _fake_backward(*arguments: Any) -> Grads:
     q, *others = *arguments[4:7], *arguments[4 + _PRIORS :][:1]
-    return _empty_like(q, q.shape[3]), *(x.new_empty(x.shape) for x in others if x is not None)
+    return empty_like(q, q.shape[3]), *(x.new_empty(x.shape) for x in others if x is not None)
 
 
 def _skipped(q: Tensor, k: Tensor, v: Tensor, out: Tensor, lse: Tensor, *rest: Any) -> Triple:

@@ -12,7 +12,7 @@ from gzattn.cli.console import note
 from gzattn.cli.flags import flags
 from gzattn.cli.paths import UserPath
 from gzattn.errors import GzattnError
-from gzattn.lab.bench import attention, decode, report, step
+from gzattn.lab.bench import attention, clusters, decode, report, step
 from gzattn.lab.bench.setup import Setup
 from gzattn.lab.inspection.output import FIGURE_SUFFIXES
 from gzattn.lm.data import ReadOptions, open_corpus
@@ -44,7 +44,7 @@ class _Options(OnDevice):
 
 @flags(_Options)
 def bench(
-    what: Literal["attention", "step", "decode"] = "attention",
+    what: Literal["attention", "step", "decode", "clusters"] = "attention",
     /,
     *,
     text: UserPath | None = None,
@@ -60,8 +60,8 @@ def bench(
     Parameters
     ----------
     what
-        The attention call, a whole training step, or attention per decoded byte. A step has the
-        preset's heads.
+        The attention call, a whole training step, attention per decoded byte, or the prefill and
+        decoding with clusters. A step has the preset's heads.
     text
         The text to build masks from. By default, that of Python's standard library.
     lengths
@@ -79,10 +79,11 @@ def bench(
     """
     options = _Options(**settings)
     for flag, given, other in (
-        ("--against", against is not None, what == "decode"),
+        ("--against", against is not None, what in ("decode", "clusters")),
         ("--heads", options.heads is not None, what == "step"),
         ("--head-dim", options.head_dim is not None, what == "step"),
-        ("--batch-size", options.batch_size != 1, what == "decode"),
+        ("--batch-size", options.batch_size != 1, what in ("decode", "clusters")),
+        ("--method", options.method is not None, what == "clusters"),
     ):
         if given and other:
             raise GzattnError(f"{flag} does not apply to `bench {what}`: leave it out")
@@ -95,7 +96,9 @@ def bench(
     if plot is not None and plot.suffix.lower() not in FIGURE_SUFFIXES:
         raise GzattnError(f"cannot draw {plot}: end its name in {', '.join(FIGURE_SUFFIXES)}")
     model = Settings.resolve(preset=options.preset).model
-    config = MaskConfig(options.method or ("gzip-topk" if what == "decode" else "gzip"))
+    config = MaskConfig(
+        options.method or {"decode": "gzip-topk", "clusters": "local"}.get(what, "gzip")
+    )
     method = config.method if what == "step" else config.start().name  # a step needs no Mask
     for length in lengths:
         check_int("each of --lengths", length, 1, MAX_LENGTH)
@@ -116,7 +119,9 @@ def bench(
         elif what == "step":
             measured = step.measure(setup, length, options.preset, against or step.RIVALS[:1])
         else:
-            measured = decode.measure(setup, length, model.layers)
+            measured = (decode if what == "decode" else clusters).measure(
+                setup, length, model.layers
+            )
         with explain_oom("lower --lengths or --batch-size"):
             for row in measured:
                 show(report.line(row))

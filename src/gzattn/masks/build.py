@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from gzattn._compile import eager, outside_transforms
 from gzattn.errors import GzattnError
@@ -21,7 +20,7 @@ from gzattn.masks.inputs import (
     read,
     read_context,
 )
-from gzattn.masks.layout import Layout, Lists
+from gzattn.masks.layout import Layout, Lists, as_tensors, block_arrays
 from gzattn.masks.mask import Mask
 from gzattn.masks.methods.base import Found, Role
 from gzattn.masks.scorers import Scorer, score_text
@@ -112,12 +111,6 @@ def mask_from_data(
         raise GzattnError(f'{config.method} has no links to find in a context: use method="lz"')
     before = None if context is None else read_context(context, len(rows))
 
-    fixed = documents is None and not config.method_class.linked and not _reads(config, length)
-    short = len(rows) * length <= _MOST_CACHED_BLOCKS * config.block_size
-    if fixed and short and type(heads) in (int, Roles) and not callable(config.scorer):
-        sizes = tuple(len(row[0]) for row in rows)
-        return Mask(_cached_layout(config, heads, sizes, length).copy())
-
     def scored(items: np.ndarray) -> Document:
         scores = score_items(config, items) if _reads(config, len(items)) else None
         return Document(len(items), scores, items)
@@ -146,8 +139,7 @@ def _link_text(
             if context is not None:
                 before = items[:0] if own.start else context[number]
                 arrays[2][:, number, own] = votes_after(before, items, config)
-    with torch.inference_mode(False):
-        return LinkText(fade_of(config), *map(torch.from_numpy, arrays))
+    return LinkText(fade_of(config), *as_tensors(*arrays))
 
 
 def check_bytes(rows: list[list[np.ndarray]], config: MaskConfig) -> None:
@@ -163,14 +155,6 @@ def check_bytes(rows: list[list[np.ndarray]], config: MaskConfig) -> None:
 
 def score_items(config: MaskConfig, items: np.ndarray) -> np.ndarray:
     return score_text(items.astype(np.uint8).tobytes(), config.block_size, config.scorer)
-
-
-@functools.lru_cache(maxsize=8)
-def _cached_layout(
-    config: MaskConfig, heads: int | Roles, lengths: tuple[int, ...], length: int
-) -> Layout:
-    """Of a pattern that does not depend on the text."""
-    return mask_from_scores([None] * len(lengths), lengths, config, heads, length).layout
 
 
 def mask_from_scores(
@@ -199,7 +183,41 @@ def _layout(
     length: int,
     keeps_matches: bool,
 ) -> tuple[Layout, np.ndarray | None]:
-    roles = heads if isinstance(heads, Roles) else head_roles(config, heads)
+    roles = heads if isinstance(heads, Roles) else _usual_roles(config, heads)
+    tables = []
+    if config.method_class.linked:
+        tables = _links(rows, config, link_role(roles), length, keeps_matches)
+    short = len(rows) * length <= _MOST_CACHED_BLOCKS * config.block_size
+    fixed = all(len(row) == 1 and row[0].scores is None for row in rows)
+    if fixed and short and not callable(config.scorer):
+        sizes = tuple([row[0].length for row in rows])
+        arrays = [x.copy() for x in _cached_arrays(config, roles, sizes, length)]
+    else:
+        arrays = _arrays(rows, config, roles, length)
+    links, link_heads = (tables[0], tables[1]) if tables else None, sum([x.links for x in roles])
+    layout = Layout.of_arrays(arrays, config.block_size, links, link_heads, config.exact_window)
+    return layout, tables[2] if tables and keeps_matches else None
+
+
+def _usual_roles(config: MaskConfig, heads: int) -> Roles:
+    cached = type(heads) is int and not callable(config.scorer)
+    return (_cached_roles if cached else head_roles)(config, heads)
+
+
+_cached_roles = functools.lru_cache(maxsize=8)(head_roles)
+
+
+@functools.lru_cache(maxsize=8)
+def _cached_arrays(
+    config: MaskConfig, roles: Roles, sizes: tuple[int, ...], length: int
+) -> list[np.ndarray]:
+    """Of blocks that do not depend on the text."""
+    return _arrays([[Document(size)] for size in sizes], config, roles, length)
+
+
+def _arrays(
+    rows: Sequence[Sequence[Document]], config: MaskConfig, roles: Roles, length: int
+) -> list[np.ndarray]:
     groups = tuple(dict.fromkeys(roles))
     cuts = [_block_starts(row, length, config.block_size) for row in rows]
     blocks = max(map(len, cuts))
@@ -218,20 +236,8 @@ def _layout(
                     first += 1
             if first < blocks:  # padding lists itself
                 lists.append((np.ones(blocks - first, np.int64), np.arange(first, blocks)))
-    tables = []
-    if config.method_class.linked:
-        tables = _links(rows, config, link_role(roles), length, keeps_matches)
-    layout = Layout.of(
-        lists,
-        [groups.index(role) for role in roles],
-        [sum(document.length for document in row) for row in rows],
-        starts,
-        config.block_size,
-        (tables[0], tables[1]) if tables else None,
-        sum(role.links for role in roles),
-        config.exact_window,
-    )
-    return layout, tables[2] if tables and keeps_matches else None
+    lengths = [sum(document.length for document in row) for row in rows]
+    return block_arrays(lists, list(map(groups.index, roles)), lengths, starts, config.block_size)
 
 
 def _block_starts(row: Sequence[Document], length: int, block_size: int) -> np.ndarray:
@@ -272,7 +278,7 @@ def _links(
 def _document_links(document: Document, config: MaskConfig, role: Role) -> Found:
     if document.items is None:
         raise GzattnError(f"{config.method} needs the text itself, not only its scores")
-    links = config.start().follow(document.items, role)
+    links = config.start().follow_to_end(document.items, role)
     if role.far and config.method_class.has_far:
         blocks = -(-document.length // config.block_size)
         hide_links(*links[:2], _far(config, blocks, document.scores), blocks, config.block_size)

@@ -1,5 +1,6 @@
 """Finding links: for each position, what followed earlier copies of the text that ends there."""
 
+import bisect
 import secrets
 from collections import defaultdict, deque
 
@@ -10,10 +11,11 @@ from gzattn.errors import warn
 
 LONGEST_MATCH = 32
 RUNGS = (1, 2, 3, 4, 5, 6, 8, 12, 16, LONGEST_MATCH)
+_KEY = secrets.randbits(64) | 1  # of the hash tables, so that no text can be made to collide
 
 
 def ladder(min_match: int) -> list[int]:
-    return [min_match, *(rung for rung in RUNGS if rung > min_match)]
+    return [min_match, *RUNGS[bisect.bisect(RUNGS, min_match) :]]
 
 
 class SlowFinder:
@@ -26,9 +28,10 @@ class SlowFinder:
         self._ends: dict[tuple[int, ...], deque[int]] = defaultdict(lambda: deque(maxlen=links))
 
     def skip(self, items: np.ndarray) -> None:
-        self.extend(items, *np.empty((2, len(items), self._links), np.int32))
+        unused = np.empty((len(items), self._links), np.int32)
+        self.extend(items, unused, unused, False)
 
-    def extend(self, items: np.ndarray, keys: np.ndarray, matches: np.ndarray) -> None:
+    def extend(self, items: np.ndarray, keys: np.ndarray, matches: np.ndarray, _: bool) -> None:
         text = self._text
         for row, item in enumerate(items.tolist()):
             t = len(text)
@@ -55,21 +58,22 @@ class Finder:
         else:
             kernel = _native.kernel
             make = kernel.ByteLinkFinder if dtype == np.uint8 else kernel.TokenLinkFinder
-            self._finder = make(*settings, secrets.randbits(64) | 1)
+            self._finder = make(*settings, _KEY)
 
     def skip(self, items: np.ndarray) -> None:
-        """Appends a context, which only one `extend` may follow."""
+        """Appends a context, whose own links are not wanted."""
         self._finder.skip(np.ascontiguousarray(items))
         self.length += len(items)
 
-    def extend(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def extend(self, items: np.ndarray, last: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Keys, int32 [items, 1 + links], and the lengths of their matches, uint8.
 
-        A row holds the position itself, its links with the best first, and then -1.
+        A row holds the position itself, its links with the best first, and then -1. The `last`
+        items of a text take less memory, and less time after a context.
         """
         keys = np.full((len(items), 1 + self._links), -1, np.int32)
         matches = np.zeros(keys.shape, np.uint8)
-        self._finder.extend(np.ascontiguousarray(items), keys, matches)
+        self._finder.extend(np.ascontiguousarray(items), keys, matches, last)
         keys[:, 0] = np.arange(self.length, self.length + len(items))
         self.length += len(items)
         return keys, matches

@@ -78,23 +78,24 @@ class Layout:
         window: tuple[int, int] = (0, 0),
     ) -> "Layout":
         """`lists` hold the rows in order, in any number of parts."""
-        none = (len(lengths), 0, 0)
-        arrays = (
-            np.concatenate([[0], *(counts for counts, _ in lists)]).cumsum(dtype=np.int64),
-            np.concatenate([keys for _, keys in lists], dtype=np.int32),
-            np.array(head_group, dtype=np.int32),
-            np.array(lengths, dtype=np.int64),
-            np.ascontiguousarray(starts, dtype=np.int64),
-            *(links or (np.empty(none, np.int32), np.empty(none, np.float32))),
-        )
-        with torch.inference_mode(False):  # a later backward pass may save them
-            fields: list[Any] = list(map(torch.from_numpy, arrays))
-        numbers: list[Any] = [int(n) for n in (starts[0, -1], block_size, link_heads, *window)]
-        layout = cls(*fields, *numbers).interned()
-        if block_size < FAST_BLOCK_SIZE:
-            visits = np.diff(arrays[0]).reshape(len(lengths), -1, layout.blocks).sum(2)
-            check_speed(visits[:, head_group].mean(), layout.length, layout.block_size)
-        return layout
+        arrays = block_arrays(lists, head_group, lengths, starts, block_size)
+        return cls.of_arrays(arrays, block_size, links, link_heads, window)
+
+    @classmethod
+    def of_arrays(
+        cls,
+        arrays: Sequence[np.ndarray],
+        block_size: int,
+        links: Links | None,
+        link_heads: int,
+        window: tuple[int, int],
+    ) -> "Layout":
+        """From what `block_arrays` gives."""
+        none = (len(arrays[3]), 0, 0)
+        links = links or (np.empty(none, np.int32), np.empty(none, np.float32))
+        numbers = map(int, (arrays[4][0, -1], block_size, link_heads, *window))
+        fields: list[Any] = [*as_tensors(*arrays, *links), *numbers]
+        return cls(*fields).interned()
 
     @classmethod
     def from_fields(cls, *fields: Any) -> "Layout":
@@ -164,11 +165,6 @@ class Layout:
         window = (self.window_tokens, self.sinks)
         fields: tuple[Any, ...] = (*tensors, *self.numbers, *window, self.unchecked)
         return Layout(*fields).interned()
-
-    def copy(self) -> "Layout":
-        """Of a layout on the CPU, with tensors of its own."""
-        with torch.inference_mode(False):
-            return self._with(tuple(map(Tensor.clone, self.tensors)))
 
     def pinned(self) -> "Layout":
         """On the CPU, in page-locked memory."""
@@ -276,6 +272,35 @@ class Layout:
         self.interned()
 
 
+def block_arrays(
+    lists: Sequence[Lists],
+    head_group: Sequence[int],
+    lengths: Sequence[int],
+    starts: np.ndarray,
+    block_size: int,
+) -> list[np.ndarray]:
+    """A layout's first five tensors."""
+    offsets = np.concatenate([[0], *(counts for counts, _ in lists)]).cumsum(dtype=np.int64)
+    if block_size < FAST_BLOCK_SIZE:
+        visits = np.diff(offsets).reshape(len(lengths), -1, starts.shape[1] - 1).sum(2)
+        check_speed(visits[:, head_group].mean(), int(starts[0, -1]), block_size)
+    return [
+        offsets,
+        np.concatenate([keys for _, keys in lists], dtype=np.int32),
+        np.array(head_group, dtype=np.int32),
+        np.array(lengths, dtype=np.int64),
+        np.ascontiguousarray(starts, dtype=np.int64),
+    ]
+
+
+def as_tensors(*arrays: np.ndarray) -> list[Tensor]:
+    """Never inference tensors, since a later backward pass may save them."""
+    if not torch.is_inference_mode_enabled():
+        return list(map(torch.from_numpy, arrays))
+    with torch.inference_mode(False):
+        return list(map(torch.from_numpy, arrays))
+
+
 def window_blocks(tokens: int, block_size: int) -> int:
     """How many earlier blocks a window of so many positions can reach into."""
     return -(-(tokens - 1) // block_size)
@@ -292,7 +317,7 @@ def _can_cache() -> bool:
 
 
 def _identity(fields: tuple[Any, ...]) -> tuple[int, ...]:
-    return tuple(x if isinstance(x, int) else id(x) for x in fields)
+    return tuple([x if type(x) is int else id(x) for x in fields])
 
 
 def _sent(x: Tensor, device: torch.device, non_blocking: bool) -> Tensor:

@@ -18,6 +18,8 @@ _VISIT = 60  # a pair of blocks costs so many dense scores, and half of one for 
 
 
 def check_int(name: str, value: object, low: int, high: int) -> None:
+    if type(value) is int and low <= value <= high:  # asking an abstract class takes far longer
+        return
     if not isinstance(value, numbers.Integral) or isinstance(value, bool):
         raise GzattnError(f"{name} must be an integer, not {value!r}")
     if not low <= int(value) <= high:

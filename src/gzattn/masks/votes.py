@@ -94,7 +94,7 @@ def votes_after(context: np.ndarray, items: np.ndarray, config: MaskConfig) -> n
     """The `vote_table` of `items`, which follow `context`."""
     text, method = np.concatenate([context, items]), config.start()
     method.skip(text[: len(context)])
-    keys, _, matches = method.follow(text[len(context) :], LINK)
+    keys, _, matches = method.follow_to_end(text[len(context) :], LINK)
     return vote_table(text, keys, matches)
 
 

@@ -169,3 +169,13 @@ def test_one_thread_runs_on_one_and_restores_the_count(bench, monkeypatch):
 def test_a_step_can_be_of_a_learned_method(bench):
     found = rows(bench("step", "--method", "sbm", "--lengths", 128, "--json"))
     assert len(found) == 2
+
+
+def test_clusters_open_the_share_of_a_real_model(cli):
+    sizes = ["--lengths", 2048, "--heads", 2, "--rounds", 1, "--preset", "fast"]
+    status, out, _ = cli("bench", "clusters", *sizes, "--json")
+    rows = {(row["task"], row["contender"]): row for row in json.loads(out)["rows"]}
+    decoding = [rows["decode a token", name] for name in ("gzattn", "dense")]
+    ours, dense = (row["gigabytes_per_second"] * row["seconds"] for row in decoding)
+    assert status == 0 and rows["prefill", "gzattn"]["speedup"] > 0
+    assert ours / dense == pytest.approx(0.07 + 1.5 / 32 + 48 / 2048, abs=0.005)

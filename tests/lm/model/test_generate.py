@@ -145,7 +145,7 @@ def test_a_diverged_model_is_reported(make_model):
 
 def test_command(cli, make_model, monkeypatch):
     model = memorise(make_model(seq_len=24, layers=1))
-    monkeypatch.setattr("gzattn.lm.training.load", lambda run, **_: model)
+    monkeypatch.setattr("gzattn.cli.generate.read_model", lambda run, **_: (model, None))
     greedy = ("generate", "run", "--prompt", "naïve", "--temperature", 0, "--max-bytes", 14)
     assert cli(*greedy) == (0, PHRASE + "\n", "")
     flags = ("--temperature", 9, "--top-k", 50, "--top-p", 0.9, "--seed", 3, "--max-bytes", 20)
@@ -156,7 +156,7 @@ def test_command(cli, make_model, monkeypatch):
 
 
 def test_a_terminal_gets_the_spaces_and_joiners_of_any_script(cli, make_model, monkeypatch):
-    monkeypatch.setattr("gzattn.lm.training.load", lambda run, **_: make_model())
+    monkeypatch.setattr("gzattn.cli.generate.read_model", lambda run: (make_model(), None))
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     text = "oui\xa0!\n\t\u3000日本 👩\u200d🔬 Auf\u200clage co\xadop"
     _, out, _ = cli("generate", "run", "--prompt", text + "\r\x9b\u202e", "--max-bytes", 0)
@@ -173,7 +173,7 @@ def test_command_mistakes(cli, tmp_path):
     "prompt", ["--help", "-h", "--version", "--seed", "--prompt", "--", "-a=b"]
 )
 def test_a_prompt_may_look_like_a_flag(prompt, cli, make_model, monkeypatch):
-    monkeypatch.setattr("gzattn.lm.training.load", lambda run, **_: make_model())
+    monkeypatch.setattr("gzattn.cli.generate.read_model", lambda run: (make_model(), None))
     assert cli("generate", "run", "--prompt", prompt, "--max-bytes", 0) == (0, prompt + "\n", "")
 
 

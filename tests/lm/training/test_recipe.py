@@ -9,6 +9,7 @@ from lm.training.support import FAST, SMALL, assert_identical, curve, state
 from samples import prose
 from torch import nn
 
+from gzattn import GzattnWarning
 from gzattn.lm import training
 from gzattn.lm.data import ReadOptions, open_corpus
 from gzattn.lm.model import ByteLM
@@ -98,6 +99,15 @@ def test_the_context_changes_training_only_through_votes(train, tmp_path):
         curves[votes, context] = curve(run)
     assert curves[False, 0] == curves[False, 4096]
     assert curves[True, 4096][0] < curves[True, 0][0] - 0.5
+
+
+@pytest.mark.filterwarnings("error::gzattn.GzattnWarning")
+def test_a_table_that_can_memorise_the_data_draws_a_warning(train, tmp_path):
+    twice = FAST | {"steps": 200, "stop_at": 1}
+    with pytest.warns(GzattnWarning, match=r"by heart.*--ngram-rows \d+") as caught:
+        train(tmp_path / "large", **twice)
+    train(tmp_path / "small", **twice | {"ngram_rows": int(str(caught[0].message).split()[-1])})
+    train(tmp_path / "once", **twice | {"steps": 50})
 
 
 @pytest.mark.filterwarnings("ignore:.*bf16 arithmetic")

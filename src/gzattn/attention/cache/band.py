@@ -11,7 +11,7 @@ from torch import Tensor
 from gzattn import _native
 from gzattn.attention import api
 from gzattn.attention.cache.heads import HeadGroup
-from gzattn.attention.clusters import Clusters, step
+from gzattn.attention.clusters import Clusters
 from gzattn.attention.skipped import Skipping
 from gzattn.masks import Mask, MaskConfig
 from gzattn.masks.build import mask_from_documents, mask_from_scores, score_items
@@ -146,10 +146,6 @@ class Band:
                 self.summaries[layer] = Clusters()
             state = self.summaries[layer]
             state.crop(self.length - self.queries)  # the layer may attend again, with other keys
-            if skipping.clustered and not cap and link_bias is None:
-                out = step.attend(q, k, v, mask.layout, scale, backend, skipping, state)
-                if out is not None:
-                    return out
             skipping = skipping._replace(state=state)
         return api.run(q, k, v, mask, scale, backend, False, skipping, cap, link_bias)[0]
 

@@ -27,7 +27,7 @@ def check_options(
         refuse(f"summaries must be True or False, not {summaries!r}")
     check_int("open_blocks", open_blocks, 0, MAX_LENGTH)
     check_int("cluster_span", cluster_span, 0, MAX_LENGTH)
-    is_number = isinstance(open_share, numbers.Real) and not isinstance(open_share, bool)
+    is_number = isinstance(open_share, (float, numbers.Real)) and not isinstance(open_share, bool)
     if not (is_number and 0 <= open_share < 1):
         refuse(f"open_share must be a number from 0 up to 1, such as 0.025, not {open_share!r}")
     if not (summaries or open_blocks or open_share):

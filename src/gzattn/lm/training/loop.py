@@ -28,6 +28,8 @@ from gzattn.lm.training.trainer import Trainer
 from gzattn.lm.training.world import OnDevice, World, join
 from gzattn.schema import MAX_INT, setting
 
+_BYTES_PER_ROW = 250  # of data; a table with this few rows did well in two passes
+
 
 @dataclasses.dataclass(frozen=True)
 class RunOptions(OnDevice):
@@ -139,6 +141,13 @@ def _describe(trainer: Trainer, step: int, fit_minutes: float | None, observer: 
             f"the training data is shorter than the context of {settings.model.seq_len:,} bytes, "
             f"so each window has only {windows.length:,}: give more data"
         )
+    passes = settings.steps * settings.batch_size / windows.per_epoch
+    most_rows = windows.per_epoch * windows.length // _BYTES_PER_ROW
+    if passes > 1 and settings.ngram_rows > most_rows:
+        warn(
+            f"from the second pass on, {settings.ngram_rows:,} rows of n-grams learn this data by "
+            f"heart: give more data, fewer --steps, or --ngram-rows {most_rows}"
+        )
     parameters = sum(parameter.numel() for parameter in trainer.model.parameters())
     observer.note(
         f"{parameters:,} parameters, {settings.model.method}, {settings.model.positions} positions;"
@@ -148,7 +157,7 @@ def _describe(trainer: Trainer, step: int, fit_minutes: float | None, observer: 
     )
     plan = (
         f"{settings.steps:,} steps of {settings.batch_size} x {windows.length:,} bytes, "
-        f"{settings.steps * settings.batch_size / windows.per_epoch:.3g} passes over the data"
+        f"{passes:.3g} passes over the data"
     )
     if settings.init:
         plan += f", from the weights of {settings.init}"

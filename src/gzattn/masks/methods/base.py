@@ -55,6 +55,7 @@ class Method:
 
     def __init__(self, config: Any) -> None:
         self.config, self.row = config, 0
+        self.ends = False  # whether the next `follow` is the last, so that nothing need be kept
 
     @property
     def window(self) -> int:
@@ -92,8 +93,12 @@ class Method:
         raise NotImplementedError
 
     def skip(self, items: np.ndarray) -> None:
-        """Moves past a context, whose own links are not wanted. Only one `follow` comes after."""
+        """Moves past a context, whose own links are not wanted."""
         self.follow(items, LINK)
+
+    def follow_to_end(self, items: np.ndarray, role: Role) -> Found:
+        self.ends = True
+        return self.follow(items, role)
 
     def edges(self, scores: np.ndarray, blocks: int) -> np.ndarray:
         """`far` for every row, on a new instance. `scores` has one entry per whole block."""

@@ -9,6 +9,7 @@ from gzattn.masks.methods.base import Found, Method, Role
 
 # By the length of the match. Length 0 is an unused slot.
 PRIORS = np.array([-np.inf, *2 * np.log(np.arange(1, LONGEST_MATCH + 1) / 4)], np.float32)
+_PIECE = 2048  # rows of priors at a time, since NumPy's temporaries are several times their size
 
 
 class LinkMethod(Method):
@@ -29,19 +30,27 @@ class LinkMethod(Method):
 
     def follow(self, items: np.ndarray, role: Role) -> Found:
         keys, matches = self.find(items)
+        if len(keys) <= _PIECE:
+            return keys, self._priors_for(role, keys, matches), matches
+        priors = np.empty(keys.shape, np.float32)
+        for rows in (slice(first, first + _PIECE) for first in range(0, len(keys), _PIECE)):
+            priors[rows] = self._priors_for(role, keys[rows], matches[rows])
+        return keys, priors, matches
+
+    def _priors_for(self, role: Role, keys: np.ndarray, matches: np.ndarray) -> np.ndarray:
         own, size = keys[:, :1], self.config.block_size
         if role.blocks:  # whose keys must not count again
             window = (own // size - np.int64(self.window)) * size
             if tokens := self.config.exact_window[0]:
                 window = own - np.int64(tokens - 1)
             unseen = (keys >= np.int64(self.config.sinks * size)) & (keys < window)
-            return keys, np.where(unseen, np.float32(0), np.float32(-np.inf)), matches
+            return np.where(unseen, np.float32(0), np.float32(-np.inf))
         priors = self.priors(keys, matches)
         priors[:, 0] = 0
         # In a run of one item a link is the position itself, which then counts once, as that link.
-        rows, columns = np.divmod(np.flatnonzero(keys == own), keys.shape[1])
-        priors[rows[columns > 0], 0] = -np.inf
-        return keys, priors, matches
+        if np.count_nonzero(itself := keys[:, 1:] == own):
+            priors[itself.ravel().nonzero()[0] // itself.shape[1], 0] = -np.inf
+        return priors
 
 
 class LZ(LinkMethod, name="lz"):
@@ -60,7 +69,9 @@ class LZ(LinkMethod, name="lz"):
         self._finder_of(items).skip(items)
 
     def find(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._finder_of(items).extend(items)
+        found = self._finder_of(items).extend(items, self.ends)
+        self._finder = None if self.ends else self._finder
+        return found
 
     def priors(self, keys: np.ndarray, matches: np.ndarray) -> np.ndarray:
         priors = super().priors(keys, matches)
