@@ -8,10 +8,11 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -rfEs -n auto --maxprocesses 4 --di
 SOURCES := .venv/tools pyproject.toml CMakeLists.txt $(shell find csrc -type f)
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test test-slow kernels test-gpu lint setup
+.PHONY: demo test test-slow kernels test-gpu docs lint setup
 
 demo: .venv/built
-	$(BIN)/gzattn train --preset fast --out runs/demo --overwrite --fit-minutes 1 --eval-chunks 8
+	$(BIN)/gzattn train --preset fast --out runs/demo --overwrite --fit-minutes 1 \
+		--ngram-rows 16384 --eval-chunks 8
 	@echo "Without distant text, where links reach no further than the local window:"
 	@$(BIN)/gzattn eval runs/demo --whole --reach 256
 	@echo "With distant text, where links reach the whole document:"
@@ -29,6 +30,9 @@ kernels: setup
 
 test-gpu: setup
 	$(BIN)/python tests/gpu/report.py
+
+docs: setup
+	$(BIN)/mkdocs build --strict
 
 lint: setup
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""The memory figures of docs/data.md: packing a large text, then reading batches from it.
+"""Peak memory in packing a large text, then reading batches from it.
 
     python benchmarks/corpus_memory.py
 

@@ -1,4 +1,4 @@
-"""The mask statistics of docs/masks.md and docs/paper.md.
+"""The mask statistics of docs/paper.md.
 
     python benchmarks/mask_statistics.py FOLDER
 

@@ -1,4 +1,4 @@
-"""The counts of docs/parallel.md: what context parallelism sends, against an all-gather.
+"""The counts of docs/performance.md: what context parallelism sends, against an all-gather.
 
     python benchmarks/parallel_traffic.py BOOKS... [--length N] [--ranks N...] [--methods NAME...]
 

@@ -43,7 +43,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 MAKEFILE = (ROOT / "Makefile").read_text("utf-8")
 API = " ".join((ROOT / "docs" / "api.md").read_text("utf-8").split())
-QUICK = {"train", "eval", "generate", "inspect"}
+QUICK = {"train", "eval", "export", "generate", "inspect"}
 
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -142,7 +142,6 @@ def after_the_demo(tmp_path_factory):
     names += [f"books/{split}/{n}.txt" for split in ("train", "validation", "test") for n in (1, 2)]
     files = {name: next(texts) for name in names} | {
         "README.md": (ROOT / "README.md").read_bytes(),
-        "walking.txt": prose(9000, 100_000),  # two sequences
         "shards/0.jsonl.gz": gzip.compress(records),
         "shards/a/0.jsonl.zst": zstd.compress(records),
     }
@@ -224,21 +223,37 @@ def signature(function):
     return str(inspect.Signature(own)).replace("'", '"')
 
 
-def test_the_api_page_has_every_public_name_with_its_signature(after_the_demo):
-    model = gzattn.load(after_the_demo / "runs" / "demo")
+def public_names(model):
     public = {"model.generate": model.generate}
     for module in (gzattn, gzattn.nn, gzattn.hf):
         public |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
-    for name in dir(gzattn.Mask):
-        if not name.startswith("_"):
-            member = getattr(gzattn.Mask, name)
-            public[f"{'gzattn.Mask' if inspect.ismethod(member) else 'mask'}.{name}"] = member
-    members = (name for name in dir(gzattn.Cache) if not name.startswith("_"))
-    public |= {f"cache.{name}": getattr(gzattn.Cache, name) for name in members}
-    entries = [
-        name + signature(value) if inspect.isroutine(value) else name
-        for name, value in public.items()
-    ]
+    return public
+
+
+def test_the_api_page_has_every_public_name(after_the_demo):
+    listed = {path.rpartition(".")[2] for path in re.findall(r"::: (\S+)", API)}
+    public = public_names(gzattn.load(after_the_demo / "runs" / "demo"))
+    assert listed == {name.rpartition(".")[2] for name in public}
     source = "".join(path.read_text("utf-8") for path in (ROOT / "src").rglob("*.py"))
-    entries += {*re.findall(r"GZATTN_[A-Z_]+", source), *(f"gzattn {name}" for name in _COMMANDS)}
-    assert [entry for entry in entries if not re.search(rf"{re.escape(entry)}(?!\w)", API)] == []
+    names = {*re.findall(r"GZATTN_[A-Z_]+", source), *_COMMANDS}
+    assert [name for name in names if f"`{name}`" not in API] == []
+
+
+def test_the_public_signatures_are_those_that_were_released(after_the_demo):
+    """Only add to signatures.txt: users' programs rely on what it holds."""
+    public = public_names(gzattn.load(after_the_demo / "runs" / "demo"))
+    for kind in (gzattn.Mask, gzattn.Cache, gzattn.nn.LinkBias, gzattn.nn.LinkVotes):
+        own = (name for name in vars(kind) if not name.startswith("_"))
+        public |= {f"{kind.__name__}.{name}": getattr(kind, name) for name in own}
+    lines = [
+        name + signature(x)
+        if callable(x) and not name.endswith(("Error", "Warning", "Mask"))
+        else name
+        for name, x in public.items()
+    ]
+    assert lines == (ROOT / "tests" / "signatures.txt").read_text("utf-8").splitlines()
+
+
+def test_the_manual_stays_short():
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    assert sum(len(page.read_text("utf-8").split()) for page in pages) <= 18_000

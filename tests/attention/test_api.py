@@ -12,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 import gzattn
 from gzattn import GzattnError, GzattnWarning, _native
+from gzattn.attention import checks
 
 
 @pytest.mark.parametrize(
@@ -142,3 +143,15 @@ def test_importing_loads_nothing_heavy():
     heavy = {"matplotlib", "transformers", "gzattn.lm.training", "rich", "torch._dynamo"}
     code = f"import sys, gzattn; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
+
+
+def test_plain_calls_share_their_checks_and_give_the_bits_of_any_other(monkeypatch):
+    (q, k, v, _), mask = make_case(100, 16, method="lz")
+    scales, checked, check = (None, 0.1, 0.2), [], checks.check_inputs
+    wanted = [gzattn.attention(q, k, v, mask, scale, return_lse=True)[0] for scale in scales]
+    monkeypatch.setattr(checks, "check_inputs", lambda *x: checked.append(1) or check(*x))
+    for scale, out in zip(scales, wanted, strict=True):
+        assert torch.equal(gzattn.attention(q, k, v, mask, scale), out)
+    assert len(checked) == 1
+    with pytest.raises(GzattnError, match="do not fit"):
+        gzattn.attention(q, k[..., :8], v, mask)

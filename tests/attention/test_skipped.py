@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from accuracy import assert_same_bits, check_backend, make_case, run
+from accuracy import assert_same_bits, check, check_backend, make_case, run
 from samples import prose
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -239,3 +239,12 @@ def test_the_gradient_of_a_large_log_sum_exp(options, backend):
     q, k = (q.sign() * 2**12).requires_grad_(), torch.full_like(k, 2**12)
     _, lse = gzattn.attention(q, k, v * 0, mask, 1, backend, return_lse=True, **options)
     torch.testing.assert_close(torch.autograd.grad(lse.sum(), q)[0], k)
+
+
+def test_threads_share_the_backward_pass_of_one_key_head(set_threads):
+    (q, k, v, grad), mask = make_case(1100, 8, heads=1, method="local", block_size=32)
+    tensors, options = (q, k, v, grad), {"summaries": True, "open_blocks": 2}
+    set_threads(1)
+    check(wanted := run(tensors, mask, **options), tensors, mask, **options)
+    set_threads(3)
+    assert_same_bits(run(tensors, mask, **options), wanted)

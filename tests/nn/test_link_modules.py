@@ -91,6 +91,10 @@ def test_votes_follow_their_definition(inplace):
     assert (out is logits) == inplace == torch.equal(out, logits)
 
 
+def test_votes_for_no_position():
+    assert LinkVotes(256, DIM)(*inputs(0), lz(), start=5).shape == (2, 0, 256)
+
+
 def test_the_gradients_of_votes():
     mask, votes = lz(IDS[:1, :14] % 3), trained(LinkVotes(3, 2)).double()
     given = [torch.randn(1, 14, n, dtype=torch.double, requires_grad=True) for n in (3, 2)]

@@ -19,8 +19,6 @@ from gzattn.attention.skipped import Skipping
 from gzattn.attention.work import RECORDS
 from gzattn.masks.layout import Layout
 
-_SCALES = (float, type(None))
-
 
 def attend(
     q: Tensor,
@@ -37,20 +35,24 @@ def attend(
         return None
     if (q.requires_grad or k.requires_grad or v.requires_grad) and torch.is_grad_enabled():
         return None
-    if type(scale) not in _SCALES or type(backend) is not str or RECORDS.get() is not None:
+    scale = scale if scale is not None else (q.shape[3] or 1) ** -0.5
+    if not (type(scale) is float and checks.SMALLEST_SCALE <= scale < torch.inf):
+        return None
+    if type(backend) is not str or RECORDS.get() is not None:
         return None
     if skipping and not (state and skipping.clustered):
         return None
-    options = (scale, backend, skipping and skipping[:4])
+    options = (backend, skipping and skipping[:4])
     key = (q.shape, k.shape, v.shape, q.dtype, k.dtype, v.dtype, options)
     shared = mask.derived.get(key)
     if shared is None:
-        call = Call(q, k, v, mask, scale or 0.0, lse=bool(skipping), skipping=skipping)
-        shared = mask.derived[key] = {} if scale == 0 else _shared_fields(call, backend)
+        call = Call(q, k, v, mask, scale, lse=bool(skipping), skipping=skipping)
+        shared = mask.derived[key] = _shared_fields(call, backend)
     if not shared:
         return None
     out = empty_like(q, v.shape[3])
-    fields = dict(shared, q=native.in_rows(q), k=native.in_rows(k), v=native.in_rows(v), out=out)
+    fields = dict(shared, scale=scale, out=out)
+    fields.update(q=native.in_rows(q), k=native.in_rows(k), v=native.in_rows(v))
     if not state:
         fields["stats"] = q.new_empty(*q.shape[:3], 2, dtype=torch.float32)
         native.run(_native.kernel.attend, fields)
@@ -68,7 +70,7 @@ def _shared_fields(call: Call, backend: str) -> dict[str, Any]:
     checks.check_lists(call.mask, call.q.shape[2])
     call = call.prepared()
     chosen = find(backend).choose(call)
-    if not (checks.SMALLEST_SCALE <= call.scale < torch.inf and isinstance(chosen, native.Native)):
+    if not isinstance(chosen, native.Native):
         return {}
     if not call.skipping:
         same_width = call.q.shape[3] == call.v.shape[3]

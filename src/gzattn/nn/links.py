@@ -26,8 +26,11 @@ def _look_up(table: Tensor, rungs: Tensor, distances: Tensor) -> Tensor:
     cells = rungs * len(DISTANCES) + _step(distances, DISTANCES)
     rows = table.to(torch.promote_types(table.dtype, torch.float32)).flatten(0, 1)
     rows = rows.reshape(rows.shape[0], -1)
-    # The gradient of F.embedding takes ten times as long for rows this narrow.
-    return rows.gather(0, cells.reshape(-1, 1).expand(-1, rows.shape[1])).view(*cells.shape, -1)
+    if not rows.is_cpu:  # where the gradient of a gather is summed in no fixed order
+        return F.embedding(cells, rows)
+    # On a CPU, the gradient of F.embedding takes ten times as long for rows this narrow.
+    width = rows.shape[1]
+    return rows.gather(0, cells.reshape(-1, 1).expand(-1, width)).view(*cells.shape, width)
 
 
 def _add(logits: Tensor, items: Tensor, values: Tensor) -> Tensor:

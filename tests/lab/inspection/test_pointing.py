@@ -42,9 +42,11 @@ FAR = b"zebra:1\n" + b"".join(b"%d\n" % n for n in range(15_000)) + b"zebra:2"
 
 @pytest.fixture
 def show(page, browse, save):
-    def load(text, *flags, method="lz", **device):
+    def load(text, *flags, method="lz", chosen=False, **device):
         tab = browse(page(save(text), "--raw", "--method", method, *flags), **device)
         tab.wait_for_selector("#text[aria-busy=false]")
+        if not chosen:
+            tab.keyboard.press("Escape")
         return tab
 
     return load
@@ -69,6 +71,14 @@ def in_view(tab, light):
     box = tab.locator(f"#lights {light}").bounding_box()
     under = "([x, y]) => document.elementFromPoint(x, y)?.closest('#text') != null"
     return tab.evaluate(under, [box["x"] + 2, box["y"] + 5])
+
+
+def test_the_page_opens_with_a_telling_byte(show):
+    text = b"abc1 abc2 abc3; the zebra. xyz, the zebra"
+    tab = show(text, "--links", 1, chosen=True)
+    assert status(tab) == f"Byte {len(text) - 2} (0x72) has 1 link."
+    assert [lit_text(tab)[name] for name in ("match 1", "target 1")] == [" the zebr", "a"]
+    assert status(show(b"no repeat", chosen=True)) == "No byte is chosen."
 
 
 @pytest.mark.parametrize("method", ["lz", "lz-random"])

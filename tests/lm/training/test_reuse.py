@@ -84,6 +84,30 @@ def test_an_export_replaces_nothing_unasked(cli, fast, trained, exported, other)
     assert gzattn.load(exported).config == gzattn.load(trained).config
 
 
+def test_the_name_of_the_weights_may_be_that_of_a_folder_or_a_checkpoint(fast, tmp_path):
+    folder, file = (tmp_path / name / "model.safetensors" for name in "ab")
+    export(fast, folder)
+    with pytest.raises(GzattnError, match="exists"):
+        export(fast, folder)
+    file.parent.mkdir()
+    shutil.copy(fast / "checkpoint.safetensors", file)
+    assert gzattn.load(folder).config == gzattn.load(file).config == gzattn.load(fast).config
+
+
+def test_a_new_run_neither_hides_an_export_nor_replaces_its_origin(fast, exported, other):
+    before = files(exported), files(fast)
+    with pytest.raises(GzattnError, match="a run would hide"):
+        training.train(exported, data=other, overwrite=True, **QUICK)
+    with pytest.raises(GzattnError, match="replace the one in --init"):
+        training.train(fast, init=fast, data=other, overwrite=True, **QUICK)
+    assert (files(exported), files(fast)) == before
+
+
+def test_fine_tuning_reads_raw_bytes_if_its_origin_did(train, other, run, tmp_path):
+    train(run, raw=True, steps=1)
+    assert training.train(tmp_path / "tuned", init=run, data=other, **QUICK).settings.raw
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_config_as_an_editor_saves_it(exported, encoding):
     path = exported / "config.json"

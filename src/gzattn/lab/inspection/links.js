@@ -37,6 +37,7 @@ class LinkView {
     this.distances = new DataView(buffer, 2 * length);
     this.shown = sequence.blocks.join("");
     this.spans = [...this.text.children];
+    if (this.linksOf(sequence.example).length) this.select(sequence.example, false);
     this.text.ariaBusy = false;
   }
 

@@ -67,6 +67,7 @@ class Page:
                 "note": headline(self._inspection, passage),
                 "share": _share(passage),
                 "packed": passage.links and self._pack(passage.start, passage.links),
+                "example": passage.links and passage.links.example(),
                 "blocks": list(block_texts(self._inspection, passage.start)),
                 "ratios": _rounded(passage.ratios),
                 "thresholds": _rounded(passage.thresholds),

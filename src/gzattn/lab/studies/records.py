@@ -1,4 +1,4 @@
-"""The result files: all that a study keeps of a run. See docs/studies.md.
+"""The result files: all that a study keeps of a run. See docs/formats.md.
 
 A record is a dataclass with a `name`, a `scale` and `data`, and `test` if it scored test documents.
 A file that lacks a field gets its default, so a new field needs one: the behaviour before it.

@@ -1,4 +1,4 @@
-"""The checkpoint: one safetensors file that holds all of a run's state. See docs/training.md."""
+"""The checkpoint: one safetensors file that holds all of a run's state. See docs/formats.md."""
 
 import contextlib
 import dataclasses

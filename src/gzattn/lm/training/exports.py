@@ -1,4 +1,4 @@
-"""An export: a model's weights and a JSON config, without the optimizer. See docs/training.md."""
+"""An export: a model's weights and a JSON config, without the optimizer. See docs/formats.md."""
 
 import contextlib
 import functools
@@ -37,11 +37,19 @@ class _Config(_Versioned):
     compressor: str | None
 
 
+def files_in(folder: Path) -> list[Path]:
+    return [folder / name for name in (CONFIG, WEIGHTS) if (folder / name).is_file()]
+
+
 def locate(path: str | os.PathLike[str]) -> Path | None:
     """The folder, if `path` names an export or one of its two files."""
-    folder = Path(path).parent if Path(path).name in (CONFIG, WEIGHTS) else Path(path)
-    has_one = any((folder / name).is_file() for name in (CONFIG, WEIGHTS))
-    return folder if has_one and not Path(path, CHECKPOINT).exists() else None
+    path = Path(path)
+    if not path.is_file():
+        return path if files_in(path) and not (path / CHECKPOINT).exists() else None
+    if path.name == WEIGHTS:  # a checkpoint may have any name
+        with checkpoint.opened(path) as file:
+            return None if "gzattn_format" in (file.metadata() or {}) else path.parent
+    return path.parent if path.name == CONFIG else None
 
 
 def write(folder: Path, header: Header, model: ByteLM, overwrite: bool) -> None:
@@ -49,9 +57,9 @@ def write(folder: Path, header: Header, model: ByteLM, overwrite: bool) -> None:
         raise GzattnError(f"{folder} is a file: name a folder for the export")
     if (folder / CHECKPOINT).exists():
         raise GzattnError(f"{folder} holds a run, which would hide the export: name another folder")
-    if locate(folder) and not overwrite:
+    if (present := files_in(folder)) and not overwrite:
         raise GzattnError(
-            f"{folder} already holds a model: replace it with --overwrite, or name another folder"
+            f"{present[0]} exists: name another folder, or replace it with --overwrite"
         )
     tensors = {name: value.detach() for name, value in model.named_parameters()}
     metadata = {"format": "pt", "model_crc": checkpoint.crc(sorted(tensors.items()))}

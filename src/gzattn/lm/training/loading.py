@@ -82,7 +82,9 @@ def new_settings(given: dict[str, Any]) -> Settings:
                 f"{name} is {given[name]} but the weights in {given['init']} need {stored}: "
                 "leave that out, or train without --init"
             )
-    settings = Settings.resolve(**{"preset": header.settings.preset} | trained.flat() | given)
+    raw = header.settings.raw and not given.get("encoding")
+    inherited = {"preset": header.settings.preset, "raw": raw} | trained.flat()
+    settings = Settings.resolve(**inherited | given)
     _check_method(trained, settings)
     checkpoint.check_compressor(header, settings)
     return settings

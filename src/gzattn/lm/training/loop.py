@@ -71,6 +71,9 @@ def train(out: str | os.PathLike[str], *, observer: Observer | None = None, **gi
     options = RunOptions.take(given)
     resume, allow_changes = options.resume, options.allow_changes
     given, world = with_absolute_paths(given, "."), join(options.device)
+    init, own = given.get("init"), Path(out).resolve()
+    if init and not resume and Path(init).resolve() in (own, own / checkpoint.CHECKPOINT):
+        raise GzattnError("the new run would replace the one in --init: choose another --out")
     observer = observer if observer is not None and world.leader else Observer()
     with (
         contextlib.closing(RunWriter(Path(out))) as run,

@@ -15,7 +15,7 @@ from gzattn.errors import GzattnError
 from gzattn.lm.files import replacing, sync
 from gzattn.lm.model import ByteLM
 from gzattn.lm.run_files import METRICS, RUN_FILES, SETTINGS, TENSORBOARD
-from gzattn.lm.training import checkpoint
+from gzattn.lm.training import checkpoint, exports
 from gzattn.lm.training.checkpoint import CHECKPOINT, Header
 from gzattn.lm.training.optimizers import Optimizers
 from gzattn.lm.training.settings import Settings
@@ -81,6 +81,10 @@ class RunWriter:
             ) from None
         if made:
             self._resources.callback(self._remove_if_unused)
+        if exports.locate(self.path) and (self.path / exports.WEIGHTS).is_file():
+            raise GzattnError(
+                f"{self.path} holds {exports.WEIGHTS}, which a run would hide: choose another --out"
+            )
         present = [name for name in RUN_FILES if (self.path / name).exists()]
         if present and not (resume or overwrite):
             raise GzattnError(
