@@ -55,9 +55,8 @@ def short_documents(text):
         "whole": lambda: training.score(model, corpus, whole=True),
     }
     seconds = race(calls, 1, CPU)
-    print(
-        f"eval --whole over eval, on {len(lines):,} lines: {seconds['whole'] / seconds['plain']:.2f}"
-    )
+    ratio = seconds["whole"] / seconds["plain"]
+    print(f"eval --whole over eval, on {len(lines):,} lines: {ratio:.2f}")
 
 
 if __name__ == "__main__":

@@ -54,6 +54,7 @@ ABLATIONS = {
     "wsd": {"schedule": "cosine"},
     "more and shorter links": {"links": 8, "min_match": 3},
 }
+LABELS = {"both": "votes and link attention", "wsd": "the hold in the schedule"}
 ON_CODE = ("nothing", "votes", "link attention")
 WIDTHS, SIZE_STEPS = (64, 128, 256), 300
 
@@ -197,7 +198,7 @@ def tables(out):
         return json.loads((out / f"{'-'.join(map(str, name)).replace(' ', '-')}.json").read_text())
 
     def long_runs():
-        yield "Corpus", "Parameters", "MB trained on", "Minutes", "Test"
+        yield "Corpus", "Parameters", "MB trained on", "Minutes", "Bits per byte"
         for name, run in LONG:
             own = record(name, run)
             sizes = f"{own['parameters']:,}", f"{own['bytes'] / 1e6:.1f}"
@@ -209,7 +210,7 @@ def tables(out):
         yield "Bits per byte", *(f"{score:.3f}" for score in scores.values())
 
     def equal_time():
-        yield "Model", "Books", "Minus `fast`", "Source code", "Minus `fast`"
+        yield "Model", "Books", "Minus `lz`", "Source code", "Minus `lz`"
         rows = [(name, "bits") for name in RIVALS] + [(n, "mixed_bits") for n in ("local", "dense")]
         for name, key in rows:
             cells = []
@@ -219,7 +220,7 @@ def tables(out):
                     f"{bpb(own, key):.3f}",
                     "" if own == base else over_documents(own, key, base),
                 ]
-            yield name + " and the match model" * (key != "bits"), *cells
+            yield f"`{name}`" + " and the match model" * (key != "bits"), *cells
 
     def parts():
         def scores(corpus, name):
@@ -234,7 +235,8 @@ def tables(out):
         yield "Taken out", "Books", "Source code", "Time of a step"
         for name in ABLATIONS:
             on_code = cell("code", name) if name in ON_CODE else ""
-            yield name, cell("books", name), on_code, f"{seconds[name] / seconds['nothing']:.2f}"
+            label = LABELS.get(name, name)
+            yield label, cell("books", name), on_code, f"{seconds[name] / seconds['nothing']:.2f}"
 
     def by_size():
         yield "Width", "Parameters", "`lz`", "`dense`", "Lead", "With the match model", "Lead"

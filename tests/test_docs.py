@@ -245,12 +245,8 @@ def test_the_public_signatures_are_those_that_were_released(after_the_demo):
     for kind in (gzattn.Mask, gzattn.Cache, gzattn.nn.LinkBias, gzattn.nn.LinkVotes):
         own = (name for name in vars(kind) if not name.startswith("_"))
         public |= {f"{kind.__name__}.{name}": getattr(kind, name) for name in own}
-    lines = [
-        name + signature(x)
-        if callable(x) and not name.endswith(("Error", "Warning", "Mask"))
-        else name
-        for name, x in public.items()
-    ]
+    plain = (gzattn.GzattnError, gzattn.GzattnWarning, gzattn.Mask)  # users make none of these
+    lines = [n + signature(x) if callable(x) and x not in plain else n for n, x in public.items()]
     assert lines == (ROOT / "tests" / "signatures.txt").read_text("utf-8").splitlines()
 
 

@@ -17,7 +17,8 @@ CASES = {
     "union": {"length": 300, "dim": 24, "split_heads": False, "block_size": 16, "sinks": 1},
     "one head": {"length": 270, "heads": 1, "block_size": 32, "min_match": 2},
     "fewer queries": {"length": 400, "queries": 77, "kv_heads": 2},
-    "decoding": {"length": 1300, "queries": 1, "min_match": 1, "heads": 8},
+    # The link heads carry most of the error, and with only a few its norm is a matter of luck.
+    "decoding": {"length": 1300, "queries": 1, "min_match": 1, "heads": 16, "link_heads": 12},
     "decoding a union": {"length": 1300, "queries": 3, "split_heads": False, "window": 4},
 }
 

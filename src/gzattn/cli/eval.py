@@ -82,7 +82,9 @@ def evaluate(
 
 
 def _print_json(result: Evaluation, per_document: bool) -> None:
-    fields = vars(result) | {"documents": [row._asdict() for row in result.documents]}
+    fields: dict[str, Any] = vars(result) | {
+        "documents": [row._asdict() for row in result.documents]
+    }
     fields |= fields.pop("link_settings")
     del fields["losses"]
     if not per_document:

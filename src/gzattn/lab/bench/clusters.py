@@ -63,26 +63,27 @@ def _decode(
     setup: Setup, inputs: list[Tensor], layers: int, share: float, opened: float
 ) -> Iterator[Row]:
     """A query opens about `opened` keys. Each layer has its own copy of them, as in a model."""
-    length, new = inputs[0].shape[2], [x[:, :, -1:].clone() for x in inputs]
+    (every_q, k, v), length = inputs, inputs[0].shape[2]
+    new_k, new_v = k[:, :, -1:].clone(), v[:, :, -1:].clone()
     rule = {"summaries": True, "cluster_span": _SPAN, "open_share": share, "block_size": _SIZE}
     cache = Cache("local", setup.heads, **rule)  # type: ignore[arg-type]
     cache.extend(bytes(length))
     for layer in range(layers):  # queries of zeros open next to nothing, so this is quick
-        cache.attention(layer, torch.zeros_like(inputs[0]), *inputs[1:])
-    full = [[x.clone() for x in inputs[1:]] for _ in range(layers)]
-    queries = inputs[0][:, :, -_STEPS:].split(1, 2)
+        cache.attention(layer, torch.zeros_like(every_q), k, v)
+    full = [(k.clone(), v.clone()) for _ in range(layers)]
+    queries = every_q[:, :, -_STEPS:].split(1, 2)
 
     def ours() -> None:
         for q in queries:
             cache.extend(b" ")
             for layer in range(layers):
-                cache.attention(layer, q, *new[1:])
+                cache.attention(layer, q, new_k, new_v)
 
     # A group has three moments in float32, and the window holds a block and a half on average.
     keys = min(opened + 1.5 * _SIZE, length)
-    per_head = setup.dim * (length // _SIZE * 3 * 4 + keys * 2 * new[0].itemsize)
-    plain = new[0].new_ones(int(layers * setup.heads * per_head) // 4, dtype=torch.float32)
-    read = {OURS: plain.nbytes, PEAK: plain.nbytes, BASELINE: 2 * layers * inputs[1].nbytes}
+    per_head = setup.dim * (length // _SIZE * 3 * 4 + keys * 2 * k.itemsize)
+    plain = k.new_ones(int(layers * setup.heads * per_head) // 4, dtype=torch.float32)
+    read = {OURS: plain.nbytes, PEAK: plain.nbytes, BASELINE: 2 * layers * k.nbytes}
     calls: dict[str, Call] = {
         OURS: ours,
         BASELINE: lambda: [F.scaled_dot_product_attention(q, *x) for q in queries for x in full],

@@ -137,7 +137,8 @@ def header_of(fields: dict[str, Any], fault: str, remedy: str) -> Header:
     if unknown := unknown | fields["settings"].keys() - Settings.specs().keys():
         raise GzattnError(f"{fault} (it has {', '.join(sorted(unknown))}): {remedy}")
     try:
-        return Header(**fields | {"settings": Settings.from_flat(fields["settings"])})
+        fields = fields | {"settings": Settings.from_flat(fields["settings"])}
+        return Header(**fields)
     except GzattnError as error:
         raise GzattnError(f"{fault} ({error}): {remedy}") from error
 

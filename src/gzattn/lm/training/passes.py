@@ -22,7 +22,6 @@ from gzattn.masks import METHODS
 
 _CHUNK_SEED = 42  # the paper's
 _BATCH_BYTES = 8192
-_SHORT = 1024  # documents of up to so many bytes are read whole in batches, as windows are
 
 
 class Prediction(NamedTuple):
@@ -124,12 +123,13 @@ def whole(model: ByteLM, corpus: Corpus, world: World, precision: str) -> Pass:
     sizes = _sizes(corpus)
     hardware.check_stream_fits(config, int(sizes.max()), precision, world.device)
     warn_of_new_distances(config, int(sizes.max()))
-    short = np.where(sizes <= _SHORT, sizes, 0)
+    limit = PIECE // 4  # shorter documents are read in batches, as windows are
+    short = np.where(sizes <= limit, sizes, 0)
 
     def predict() -> Generator[Prediction, None, None]:
-        windows = _windows(short, _SHORT, _SHORT, None)[1]
-        yield from _in_batches(model, corpus, world, windows, int(short.max()) or _SHORT)
-        for document in np.flatnonzero(sizes > _SHORT)[world.rank :: world.size].tolist():
+        windows = _windows(short, limit, limit, None)[1]
+        yield from _in_batches(model, corpus, world, windows, int(short.max()) or limit)
+        for document in np.flatnonzero(sizes > limit)[world.rank :: world.size].tolist():
             reader = Reader(model, total=int(sizes[document]))
             for start in range(0, sizes[document], PIECE):
                 text = batches.read_document(corpus, document, start, start + PIECE + 1)
