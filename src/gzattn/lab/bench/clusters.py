@@ -1,4 +1,4 @@
-"""Attention with clusters, as the switch for pretrained models runs it, on random inputs."""
+"""Attention with clusters, as the switch for pretrained models runs it, on synthetic inputs."""
 
 import functools
 from collections.abc import Iterator
@@ -17,11 +17,12 @@ _SIZE, _SPAN = 32, 512  # of a cluster, and of what is regrouped, as under `auto
 _OPENED = 0.07  # the share of the keys that `auto` opens in SmolLM2 at 8,192 tokens
 _SAMPLED = 64  # last queries, on which that share is set
 _STEPS = 8
+_PEAKED, _SPREAD = 2.5, 0.3  # the size of the queries, and of a key's distance from its centre
 
 
 def measure(setup: Setup, length: int, layers: int) -> Iterator[Row]:
     setup.check_fits(2 * layers + 4, length)
-    inputs = [setup.random(length) for _ in range(3)]
+    inputs = [_PEAKED * setup.random(length), _keys(setup, length), setup.random(length)]
     mask = build_mask(bytes(length), "local", setup.heads, block_size=_SIZE)
 
     def attend(share: float, queries: int = length) -> Tensor:
@@ -34,7 +35,7 @@ def measure(setup: Setup, length: int, layers: int) -> Iterator[Row]:
             attend(share, queries), attend(0.0, queries)
         return float((records[0] - records[1]).sum())
 
-    # Random keys have no peaks, so the share is searched that opens as many as in a real model.
+    # The share is searched that opens as many keys as in a real model.
     low, high, sampled = 1e-7, 0.9, min(_SAMPLED, length)
     for _ in range(12):
         share = (low * high) ** 0.5
@@ -57,6 +58,13 @@ def measure(setup: Setup, length: int, layers: int) -> Iterator[Row]:
         rate = 4e-9 * setup.dim * opened(share, length) / opening
         yield Row(length, "prefill", "opened keys", opening, None, None, rate)
     yield from _decode(setup, inputs, layers, share, per_query)
+
+
+def _keys(setup: Setup, length: int) -> Tensor:
+    """Those of a span lie around a few centres. Among plain random keys, none would stand out."""
+    positions, per_span = torch.arange(length, device=setup.device), _SPAN // _SIZE
+    centres = positions // _SPAN * per_span + positions % per_span
+    return setup.random(length)[:, :, centres] + _SPREAD * setup.random(length)
 
 
 def _decode(
