@@ -32,7 +32,7 @@ test-gpu: setup
 	$(BIN)/python tests/gpu/report.py
 
 docs: setup
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 lint: setup
 	$(BIN)/ruff check .

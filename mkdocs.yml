@@ -1,10 +1,9 @@
 site_name: gzattn
 site_description: Compression-guided sparse attention for PyTorch
 use_directory_urls: false
-hooks: [docs/home.py]
+hooks: [docs/_site/home.py]
 exclude_docs: |
-  /home.py
-  __pycache__/
+  /_site/
   /study/**/*.json*
   /study/**/*.html
   /study/**/*.md
@@ -14,7 +13,7 @@ nav:
   - Guides:
       - A pretrained model: guide-pretrained.md
       - A model of your own: guide-own-model.md
-      - The byte-level model: training.md
+      - Training from the command line: training.md
   - Reference:
       - api.md
       - masks.md
@@ -63,6 +62,8 @@ plugins:
           paths: [src]
           options:
             docstring_options: { warnings: false }
+            docstring_section_style: list
+            extensions: [docs/_site/signatures.py]
             heading_level: 3
             members_order: source
             separate_signature: true
