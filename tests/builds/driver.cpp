@@ -107,7 +107,7 @@ void find_links() {
   LinkFinder<Item> finder({rungs.begin(), rungs.end()}, int(links), reach, key);
   for (int64_t n = 0; n < count; n += piece)
     finder.extend(items + n, std::min(piece, count - n), keys + n * links, matches + n * links,
-                  links);
+                  links, n + piece >= count);
 }
 
 // The elements of a braced list are evaluated in order, which a function's arguments are not.
@@ -127,8 +127,8 @@ void call(const std::string& function, const std::string& isa) {
     const Step step = named<Step>();
     Cache cache;
     for (int64_t left = next(); left > 0; --left) cache.groups.push_back(named<CachedHeads>());
-    const auto [x, rotary, logits] = std::tuple{pointer(), pointer(), pointer()};
-    run_step(kernels, kThreads, step, cache, x, rotary, logits);
+    const auto [x, rotary, hidden, logits] = std::tuple{pointer(), pointer(), pointer(), pointer()};
+    run_step(kernels, kThreads, step, cache, x, rotary, hidden, logits);
   } else if (function == "byte_links") {
     find_links<uint8_t>();
   } else if (function == "token_links") {

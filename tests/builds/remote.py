@@ -72,7 +72,7 @@ class Remote:
         return groups
 
     def Step(self, **model):
-        def run(isa, threads, *, cache, x, rotary, logits):
-            self.call("step", model, cache, x, rotary, logits)
+        def run(isa, threads, *, cache, x, rotary, hidden, logits):
+            self.call("step", model, cache, x, rotary, hidden, logits)
 
         return SimpleNamespace(run=run)

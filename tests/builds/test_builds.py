@@ -53,7 +53,7 @@ CLUSTERED = [
 ]
 MODELS = [
     {"dim": 1, "heads": 1, "ffn": 65, "positions": "learned"},
-    {"dim": 66, "heads": 3, "ffn": 257, "method": "lz", "min_match": 1},
+    {"dim": 66, "heads": 3, "ffn": 257, "method": "lz", "min_match": 1, "votes": True},
 ]
 
 
