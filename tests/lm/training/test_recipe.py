@@ -108,6 +108,8 @@ def test_a_table_that_can_memorise_the_data_draws_a_warning(train, tmp_path):
         train(tmp_path / "large", **twice)
     train(tmp_path / "small", **twice | {"ngram_rows": int(str(caught[0].message).split()[-1])})
     train(tmp_path / "once", **twice | {"steps": 50})
+    with pytest.warns(GzattnWarning, match="by heart.*steps$"):  # its table cannot change
+        train(tmp_path / "tuned", **twice, init=tmp_path / "once")
 
 
 @pytest.mark.filterwarnings("ignore:.*bf16 arithmetic")

@@ -147,9 +147,10 @@ def _describe(trainer: Trainer, step: int, fit_minutes: float | None, observer: 
     passes = settings.steps * settings.batch_size / windows.per_epoch
     most_rows = windows.per_epoch * windows.length // _BYTES_PER_ROW
     if passes > 1 and settings.ngram_rows > most_rows:
+        smaller = "" if settings.init else f", or --ngram-rows {most_rows}"
         warn(
             f"from the second pass on, {settings.ngram_rows:,} rows of n-grams learn this data by "
-            f"heart: give more data, fewer --steps, or --ngram-rows {most_rows}"
+            f"heart: give more data or fewer --steps{smaller}"
         )
     parameters = sum(parameter.numel() for parameter in trainer.model.parameters())
     observer.note(
