@@ -89,6 +89,8 @@ class LinkVotes(nn.Module):
             log-probabilities, in float32 or better.
     """
 
+    mixture = False  # for a module that an earlier release pickled
+
     def __init__(
         self, vocabulary: int, dim: int, inplace: bool = False, mixture: bool = False
     ) -> None:
