@@ -105,7 +105,7 @@ def test_a_failure_to_compile(small, monkeypatch):
     def launch(*_, **__):
         raise RuntimeError("at 3:4:\n    some source\nout of resource: shared memory")
 
-    monkeypatch.setattr(triton._launcher(), "_run", launch)
+    monkeypatch.setattr(triton._launcher(), "_start", launch)
     check(steps_down(*small, "failed to compile or run .*out of resource: shared memory"), *small)
 
 
@@ -127,7 +127,7 @@ def test_a_full_gpu_is_not_held_against_the_kernels(small, monkeypatch):
     def launch(*_, **__):
         raise torch.OutOfMemoryError
 
-    monkeypatch.setattr(triton._launcher(), "_run", launch)
+    monkeypatch.setattr(triton._launcher(), "_start", launch)
     with pytest.raises(torch.OutOfMemoryError):
         run(*small)
     assert triton._verdict.cache_info().currsize == 0
