@@ -9,6 +9,6 @@ add_subdirectory(csrc)
 set(CMAKE_UNITY_BUILD ON)  # nanobind's files would each read the same large headers
 set(CMAKE_UNITY_BUILD_BATCH_SIZE 0)
 add_compile_options($<$<CONFIG:Release>:-O2>)
-nanobind_add_module(_kernel STABLE_ABI NB_STATIC csrc/module.cpp)
+nanobind_add_module(_kernel STABLE_ABI NB_STATIC NOMINSIZE csrc/module.cpp)  # it holds the link finder
 target_link_libraries(_kernel PRIVATE gzattn_core)
 install(TARGETS _kernel LIBRARY DESTINATION gzattn)

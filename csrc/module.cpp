@@ -40,16 +40,18 @@ void skip(LinkFinder<Item>& finder, Array<const Item, 1> items) {
   finder.skip(items.data(), items.size());
 }
 
-// The links fill the last columns of `keys` and `matches`.
+// Fills `keys` and `matches`, as gzattn.masks.finder.Finder.extend gives them.
 template <class Item>
 void extend(LinkFinder<Item>& finder, Array<const Item, 1> items, Array<int32_t, 2> keys,
             Array<uint8_t, 2> matches, bool last) {
-  const int64_t count = items.size(), width = keys.shape(1), skipped = width - finder.links();
-  if (skipped < 0 || keys.shape(0) != items.size() || matches.size() != keys.size())
+  const int64_t count = items.size(), width = 1 + finder.links();
+  if (int64_t(keys.size()) != count * width || matches.size() != keys.size())
     throw std::invalid_argument("the tables of links do not fit the items");
   check_room(finder, count);
   const nb::gil_scoped_release unlocked;
-  finder.extend(items.data(), count, keys.data() + skipped, matches.data() + skipped, width, last);
+  std::fill_n(keys.data(), count * width, -1), std::fill_n(matches.data(), count * width, 0);
+  for (int64_t n = 0; n < count; ++n) keys.data()[n * width] = int32_t(finder.size() + n);
+  finder.extend(items.data(), count, keys.data() + 1, matches.data() + 1, width, last);
 }
 
 template <class Item>

@@ -24,7 +24,7 @@ class LinkFinder {
   // `key`, which is random so that no text can be made to collide, or 0 to make all collide.
   LinkFinder(const std::vector<int>& ladder, int links, int64_t reach, uint64_t key)
       : links_(links), reach_(reach), key_(key), text_(kLongestMatch) {
-    for (int length : ladder) rungs_.push_back({length, {}, std::vector<Entry>(256), 0});
+    for (int length : ladder) rungs_.push_back({length, {}, {}, 0});
   }
 
   int links() const { return links_; }
@@ -49,6 +49,7 @@ class LinkFinder {
     std::iota(climbing.begin(), climbing.end(), entered_);
     ended_ = last;
     for (Rung& rung : rungs_) {
+      if (climbing.empty()) break;
       if (last && first > entered_) drop_unmatched(climbing, rung.length, first);
       rung.before.resize(size(), -1);
       climbing = enter(rung, climbing, entered_, heights.data());
@@ -61,6 +62,8 @@ class LinkFinder {
 
  private:
   static constexpr int kPerWord = 8 / sizeof(Item), kItemBits = 8 * sizeof(Item);
+  // Growing a table takes as long as filling it, but most n-grams of a long text are not new.
+  static constexpr size_t kReserved = 1 << 13;
 
   struct Entry {
     uint32_t hash = 0;
@@ -100,8 +103,12 @@ class LinkFinder {
     return uint32_t(state * 0x9e3779b97f4a7c15 >> 32);
   }
 
-  static void grow(Rung& rung) {
-    const auto old = std::exchange(rung.table, std::vector<Entry>(2 * rung.table.size()));
+  // Makes room for so many more n-grams.
+  static void reserve(Rung& rung, size_t more) {
+    size_t size = std::max<size_t>(rung.table.size(), 2);
+    while (size < 2 * (rung.used + more)) size *= 2;
+    if (size == rung.table.size()) return;
+    const auto old = std::exchange(rung.table, std::vector<Entry>(size));
     const size_t mask = rung.table.size() - 1;
     for (const Entry& entry : old) {
       if (entry.latest < 0) continue;
@@ -128,9 +135,10 @@ class LinkFinder {
                              uint8_t* heights) const {
     std::vector<int32_t> recurring;
     recurring.reserve(positions.size());
+    reserve(rung, std::min(positions.size(), kReserved));
     for (const int32_t t : positions) {
       if (t + 1 < rung.length) continue;
-      if (2 * rung.used >= rung.table.size()) grow(rung);
+      if (2 * rung.used >= rung.table.size()) reserve(rung, 1);
       const uint32_t own = hash(t, rung.length);
       const size_t mask = rung.table.size() - 1;
       size_t slot = own & mask;

@@ -146,7 +146,8 @@ class Schema:
     @classmethod
     def among(cls, values: Mapping[str, Any]) -> dict[str, Any]:
         """Those of `values` that are settings of this class."""
-        return {name: value for name, value in values.items() if name in cls.specs()}
+        specs = cls.specs()
+        return {name: value for name, value in values.items() if name in specs}
 
     def flat(self) -> dict[str, Any]:
         return self.among(vars(self))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from gzattn._compile import eager, outside_transforms
 from gzattn.errors import GzattnError
@@ -27,6 +28,7 @@ from gzattn.masks.scorers import Scorer, score_text
 from gzattn.masks.votes import LinkText, as_int32, fade_of, unused_votes, votes_after
 
 _MOST_CACHED_BLOCKS = 512  # a dense pattern of this size takes half a megabyte
+_UNUSED = (np.int32(-1), np.float32(-np.inf), np.uint8(0))  # a slot's link, prior and match
 
 
 class Document(NamedTuple):
@@ -83,7 +85,8 @@ def build_mask(
             included, beside the sinks, its links and its distant blocks.
         settings: those of a method of your own.
     """
-    check_unrecorded("build_mask", data, lengths, documents, context)
+    if torch.compiler.is_dynamo_compiling():  # which never enters `mask_from_data`
+        check_unrecorded("build_mask", data)
     config = config_from_keywords(MaskConfig.among(locals()) | {"seed": seed} | settings)
     if window_tokens is not None:
         config = eager(with_window)(config, window_tokens)
@@ -104,7 +107,7 @@ def mask_from_data(
     keeps_text: bool = False,
 ) -> Mask:
     """Only a mask that `keeps_text` has matches and votes."""
-    check_unrecorded("build_mask", data, lengths, documents)  # a model calls this directly
+    check_unrecorded("build_mask", data, lengths, documents, context)
     rows, length = read(data, lengths, documents)
     check_bytes(rows, config)
     if context is not None and not config.method_class.linked:
@@ -257,7 +260,7 @@ def _links(
     keeps_matches: bool,
 ) -> list[np.ndarray]:
     """The links, the priors and perhaps the matches, [batch, length, slots] each."""
-    unused = (np.int32(-1), np.float32(-np.inf), np.uint8(0))[: 2 + keeps_matches]
+    unused = _UNUSED[: 2 + keeps_matches]
     tables: list[np.ndarray] = []
     for number, row in enumerate(rows):
         first = 0

@@ -17,6 +17,7 @@ from gzattn.masks.scorers import SCORERS, Scorer
 from gzattn.schema import MAX_INT, Schema, setting
 
 _COUNT = {"ge": 0, "le": MAX_LENGTH}
+_PLAIN = {int, str, bool}
 
 
 @dataclass(frozen=True)
@@ -104,17 +105,13 @@ def warn_of_ignored(method: str, given: Iterable[str]) -> None:
 
 def config_from_keywords(keywords: dict[str, Any], defaults: Any = MaskConfig) -> MaskConfig:
     """From the keywords of a public function. Those that differ from `defaults` count as chosen."""
-    settings = {"mask_seed" if name == "seed" else name: x for name, x in keywords.items()}
     # For a short input, checking the settings would take as long as attention.
-    plain = not torch.compiler.is_compiling() and {*map(type, settings.values())} <= {
-        int,
-        str,
-        bool,
-    }
-    return (_cached_config if plain else _checked_config)(defaults, **settings)
+    plain = not torch.compiler.is_compiling() and {*map(type, keywords.values())} <= _PLAIN
+    return (_cached_config if plain else _checked_config)(defaults, **keywords)
 
 
-def _checked_config(defaults: Any, **settings: Any) -> MaskConfig:
+def _checked_config(defaults: Any, **keywords: Any) -> MaskConfig:
+    settings = {"mask_seed" if name == "seed" else name: x for name, x in keywords.items()}
     config = MaskConfig(**settings)
     chosen = [name for name in settings if getattr(config, name) != getattr(defaults, name)]
     warn_of_ignored(config.method, chosen)

@@ -28,7 +28,7 @@ class SlowFinder:
         self._ends: dict[tuple[int, ...], deque[int]] = defaultdict(lambda: deque(maxlen=links))
 
     def skip(self, items: np.ndarray) -> None:
-        unused = np.empty((len(items), self._links), np.int32)
+        unused = np.empty((len(items), 1 + self._links), np.int32)
         self.extend(items, unused, unused, False)
 
     def extend(self, items: np.ndarray, keys: np.ndarray, matches: np.ndarray, _: bool) -> None:
@@ -36,6 +36,7 @@ class SlowFinder:
         for row, item in enumerate(items.tolist()):
             t = len(text)
             text.append(item)
+            keys[row], matches[row] = [t] + [-1] * self._links, 0
             chains = [self._ends[tuple(text[-n:])] for n in reversed(self._rungs) if n <= t + 1]
             best = dict.fromkeys(e for ends in chains for e in ends if t - e <= self._reach)
             for column, e in zip(range(-self._links, 0), best, strict=False):
@@ -50,7 +51,7 @@ class Finder:
     """Follows one sequence, in pieces of any size. Its items are all uint8 or all int64."""
 
     def __init__(self, links: int, min_match: int, reach: int, dtype: np.dtype) -> None:
-        self.length, self._links = 0, links
+        self._links = links
         settings = (ladder(min_match), links, reach or 2**31)
         if _native.MISSING:
             warn(f"{_native.MISSING}, so links are found in Python, which is far slower")
@@ -63,7 +64,6 @@ class Finder:
     def skip(self, items: np.ndarray) -> None:
         """Appends a context, whose own links are not wanted."""
         self._finder.skip(np.ascontiguousarray(items))
-        self.length += len(items)
 
     def extend(self, items: np.ndarray, last: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Keys, int32 [items, 1 + links], and the lengths of their matches, uint8.
@@ -71,9 +71,7 @@ class Finder:
         A row holds the position itself, its links with the best first, and then -1. The `last`
         items of a text take less memory, and less time after a context.
         """
-        keys = np.full((len(items), 1 + self._links), -1, np.int32)
-        matches = np.zeros(keys.shape, np.uint8)
+        shape = (len(items), 1 + self._links)
+        keys, matches = np.empty(shape, np.int32), np.empty(shape, np.uint8)
         self._finder.extend(np.ascontiguousarray(items), keys, matches, last)
-        keys[:, 0] = np.arange(self.length, self.length + len(items))
-        self.length += len(items)
         return keys, matches

@@ -1,6 +1,6 @@
 """Attention along the compressor's back-references, and its control."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -37,18 +37,23 @@ class LinkMethod(Method):
             priors[rows] = self._priors_for(role, keys[rows], matches[rows])
         return keys, priors, matches
 
+    def _window_start(self, positions: Any) -> Any:
+        size, tokens = self.config.block_size, self.config.exact_window[0]
+        return positions - (tokens - 1) if tokens else (positions // size - self.window) * size
+
     def _priors_for(self, role: Role, keys: np.ndarray, matches: np.ndarray) -> np.ndarray:
-        own, size = keys[:, :1], self.config.block_size
         if role.blocks:  # whose keys must not count again
-            window = (own // size - np.int64(self.window)) * size
-            if tokens := self.config.exact_window[0]:
-                window = own - np.int64(tokens - 1)
-            unseen = (keys >= np.int64(self.config.sinks * size)) & (keys < window)
-            return np.where(unseen, np.float32(0), np.float32(-np.inf))
+            priors = np.empty(keys.shape, np.float32)
+            priors.fill(-np.inf)
+            sinks = self.config.sinks * self.config.block_size
+            if len(keys) and self._window_start(keys.item(-1, 0)) > sinks:
+                window = self._window_start(keys[:, :1].astype(np.int64))
+                np.putmask(priors, (keys >= np.int64(sinks)) & (keys < window), 0)
+            return priors
         priors = self.priors(keys, matches)
         priors[:, 0] = 0
         # In a run of one item a link is the position itself, which then counts once, as that link.
-        if np.count_nonzero(itself := keys[:, 1:] == own):
+        if np.count_nonzero(itself := keys[:, 1:] == keys[:, :1]):
             priors[itself.ravel().nonzero()[0] // itself.shape[1], 0] = -np.inf
         return priors
 
