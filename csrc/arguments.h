@@ -32,6 +32,8 @@ template <class Read>
 void fields(Read& read, Attention& p) {
   problem_fields(read, p);
   GZ_FIELD(decodes), GZ_FIELD(own_priors), GZ_FIELD(grad_priors);
+  GZ_FIELD(rounded_k), GZ_FIELD(rounded_v);
+  if (p.rounded_k) GZ_FIELD(held_queues);
 }
 
 template <class Read>

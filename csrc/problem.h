@@ -48,7 +48,8 @@ struct Problem {
 
   Tensor q, k, v, out;
   // float [batch, heads, queries, 2]: each row's largest unscaled logit, and the reciprocal of its
-  // sum of weights. One log-sum-exp would round the sum away when logits are large.
+  // sum of weights. One log-sum-exp would round the sum away when logits are large. A forward pass
+  // takes null if nobody will read them.
   Tensor stats;
   // float [batch, link_heads, queries, link_width], or null: in place of the used `priors`.
   Tensor own_priors;
@@ -94,6 +95,7 @@ struct Kernels {
   using Run = void (*)(const Problem&, const Task&, const Task* next, Workspace&);
   Run forward, backward;
   void (*scatter)(const Problem&, int64_t batch, int64_t head, int part, int parts, float* scratch);
+  void (*round)(const Problem&, float* sums, void* to, int64_t rows);  // as grad_k has them
   void (*decode_piece)(const Problem&, const Task* tasks, int heads, int64_t piece, float* results,
                        int64_t stride, float* scratch);
   void (*decode_finish)(const Problem&, const Task&, float* results, int64_t pieces,

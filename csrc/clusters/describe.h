@@ -17,11 +17,6 @@ GZ_INLINE Rows<T> one_row(T* data, int64_t width) {
   return {data, 0, 0, 1, int(width)};
 }
 
-template <class T>
-GZ_INLINE void prefetch_row(const T* row, int64_t width) {
-  for (int column = 0; column < width; column += 64 / sizeof(T)) __builtin_prefetch(row + column);
-}
-
 // With zeros up to a whole band.
 template <class T>
 GZ_INLINE void widen(T* from, int width, float* to) {

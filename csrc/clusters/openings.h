@@ -36,7 +36,9 @@ class Openings {
   void attend() {
     if (!count_) return;
     sort();
-    const Clustered& p = rows_.p;
+    for (int64_t n = 0; n < count_ && !packs(rows_.p); ++n)  // too few rows to hide these misses
+      if (sorted_[n].strip < rows_.strips)
+        prefetch_row(members() + first_slot(sorted_[n].strip), kStrip);
     Strip<T> both[2], *own = both, *next = both + 1;
     find(sorted_[0].strip, *next);
     for (int64_t first = 0, stop; first < count_; first = stop) {
@@ -44,21 +46,8 @@ class Openings {
       own = next, next = done;
       stop = ends_[sorted_[first].strip];
       find(sorted_[stop].strip, *next);
-      int key = 0;
-      auto fetch = [&](int count) {
-        for (const int end = smaller(key + count, kStrip); key < end; ++key)
-          prefetch_row(next->keys[key], p.dim), prefetch_row(next->values[key], p.value_dim);
-      };
-      // The next strip is requested at an even pace. With few rows, packing takes most of the time.
-      const int rows = int(stop - first), step = (kStrip * kAbreast + rows - 1) / rows;
-      const int early = rows <= 2 * kAbreast;
-      pack_keys(own->keys, 0, int(p.dim), keys_, [&] { fetch(2 * early); });
-      for (int n = 0; n < own->count; ++n)
-        widen(own->values[n], values_.width, values_.at(n)), fetch(n & early);
-      for (; first < stop; first += kAbreast) {
-        fetch(step);
-        attend_strip(sorted_ + first, int(smaller<int64_t>(kAbreast, stop - first)), own->count);
-      }
+      packs(rows_.p) ? attend_packed(*own, *next, first, stop)
+                     : attend_in_place(*own, *next, first, stop);
     }
     count_ = 0;
   }
@@ -73,7 +62,7 @@ class Openings {
   };
   template <class T>
   struct Strip {
-    T *keys[kStrip], *values[kStrip];  // the last one repeats, to fill them
+    T* rows[2 * kStrip + kRowsToCome];  // keys and then values, where the last repeats to fill them
     int count;
   };
 
@@ -85,23 +74,70 @@ class Openings {
     for (int n = 0; n < kAbreast; ++n) sorted_[count_ + n] = sorted_[count_ - 1];  // to look ahead
   }
 
+  const int32_t* members() const { return row_of<int32_t>(rows_.p.members, rows_.r, 0); }
+  int first_slot(int strip) const {
+    return strip % rows_.strips / rows_.per_group * rows_.size + strip % rows_.per_group * kStrip;
+  }
+
   template <class T>
   void find(int strip, Strip<T>& to) const {
     const Clustered& p = rows_.p;
-    const int within = strip % rows_.per_group * kStrip;
-    const int first = strip % rows_.strips / rows_.per_group * rows_.size + within;
-    const int32_t* const members = row_of<int32_t>(p.members, rows_.r, 0);
+    const int first = first_slot(strip), within = first % rows_.size;
+    const int32_t* const members = this->members();
     T *const keys = row_of<T>(p.k, rows_.r, 0), *const values = row_of<T>(p.v, rows_.r, 0);
     to.count = smaller(kStrip, smaller(rows_.size - within, int(p.length) - first));
     for (int n = 0; n < kStrip; ++n) {
       const int slot = first + smaller(n, to.count - 1);
       const int key = strip < rows_.strips ? members[slot] : slot;
-      to.keys[n] = keys + key * p.k.row, to.values[n] = values + key * p.v.row;
+      to.rows[n] = keys + key * p.k.row, to.rows[kStrip + n] = values + key * p.v.row;
     }
   }
 
-  // For up to kAbreast openings of the packed strip.
-  GZ_INLINE void attend_strip(const Opening* openings, int count, int keys) const {
+  // The openings from `first` to `stop`, which are those of `own`.
+  template <class T>
+  void attend_packed(const Strip<T>& own, const Strip<T>& next, int64_t first, int64_t stop) const {
+    const Clustered& p = rows_.p;
+    int key = 0;
+    auto fetch = [&](int count) {
+      for (const int end = smaller(key + count, kStrip); key < end; ++key)
+        prefetch_row(next.rows[key], p.dim), prefetch_row(next.rows[kStrip + key], p.value_dim);
+    };
+    // The next strip is requested at an even pace. With few rows, packing takes most of the time.
+    const int rows = int(stop - first), step = (kStrip * kAbreast + rows - 1) / rows;
+    const int early = rows <= 2 * kAbreast;
+    pack_keys(own.rows, 0, int(p.dim), keys_, [&] { fetch(2 * early); });
+    for (int n = 0; n < own.count; ++n)
+      widen(own.rows[kStrip + n], values_.width, values_.at(n)), fetch(n & early);
+    for (; first < stop; first += kAbreast) {
+      const int count = int(smaller<int64_t>(kAbreast, stop - first));
+      fetch(step);
+      attend_strip(
+          sorted_ + first, count, own.count,
+          [&](float* const* queries, float* logits) {
+            score_strip(queries, count, keys_, int(p.dim), logits, kStrip);
+          },
+          [&](float* weights, float* const* sums) {
+            weigh_strip(weights, kStrip, count, values_, own.count, sums);
+          });
+    }
+  }
+  // As that, for at most kAbreast.
+  template <class T>
+  void attend_in_place(Strip<T>& own, const Strip<T>& next, int64_t first, int64_t stop) const {
+    memcpy(own.rows + 2 * kStrip, next.rows, kRowsToCome * sizeof(T*));
+    const int count = int(stop - first);
+    const Scattered<T> keys{own.rows, int(rows_.p.dim), count},
+        values{own.rows + kStrip, values_.width, count};
+    attend_strip(
+        sorted_ + first, count, own.count,
+        [&](float* const* queries, float* logits) { keys.score(kStrip, queries, logits, kStrip); },
+        [&](float* weights, float* const* sums) { values.mix(own.count, weights, kStrip, sums); });
+  }
+
+  // For up to kAbreast openings of one strip, whose two products are `score` and `mix`.
+  template <class Score, class Mix>
+  GZ_INLINE void attend_strip(const Opening* openings, int count, int keys, Score score,
+                              Mix mix) const {
     const RangeRows rows = rows_;  // a copy stays in registers
     alignas(64) float logits[kAbreast][kStrip];
     float *queries[kAbreast], *sums[kAbreast];
@@ -109,7 +145,7 @@ class Openings {
       queries[n] = rows.query(openings[n].row), sums[n] = rows.sums(openings[n].row);
       prefetch_row(sums[n], values_.stride + 1);
     }
-    score_strip(queries, count, keys_, int(rows.p.dim), logits[0], kStrip);
+    score(queries, logits[0]);
     const uint32_t absent = keys < kStrip ? ~0u << keys : 0;
     for (int n = 0; n < count; ++n) {
       const int row = openings[n].row;
@@ -123,7 +159,7 @@ class Openings {
         rows.raise_top(row, max_lanes(most));
       rows.weigh(row, logits[n], kStrip);
     }
-    weigh_strip(logits[0], kStrip, count, values_, keys, sums);
+    mix(logits[0], sums);
   }
 
   const RangeRows& rows_;

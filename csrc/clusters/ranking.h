@@ -57,7 +57,8 @@ class GroupRanking {
 
  private:
   void rank_panel(const uint64_t* order, int count) {
-    float *queries[kPanelRows], *squares[kPanelRows], *sums[kPanelRows], *moments[kStrip];
+    float *queries[kPanelRows], *squares[kPanelRows], *sums[kPanelRows],
+        *moments[kStrip + kRowsToCome];
     const int dim = int(p.dim);
     int groups = 0;
     for (int n = 0; n < count; ++n) {
@@ -74,7 +75,16 @@ class GroupRanking {
       const Tensor& table = group < clusters_ ? p.of_clusters : p.of_blocks;
       return group < 0 ? sinks_.at(column) : row_of<float>(table, rows_.r, group);
     };
+    auto in_place = [&](int first, int offset, int64_t width) {
+      for (int n = 0; n < kStrip + kRowsToCome; ++n) moments[n] = moments_of(first + n) + offset;
+      return Scattered<float>{moments, int(width), count};
+    };
     for (int first = 0; first < columns; first += kStrip) {
+      if (!packs(p)) {
+        in_place(first, 0, dim).score(kStrip, queries, logits_ + first, stride_);
+        in_place(first, dim, dim).score(kStrip, squares, peaks_ + first, stride_);
+        continue;
+      }
       for (int n = 0; n < kStrip; ++n) moments[n] = moments_of(first + n);
       int later = first + kStrip;
       auto fetch = [&] {
@@ -95,6 +105,10 @@ class GroupRanking {
     const int weighed = p.summaries ? columns : kSinks;
     for (int first = 0; first < weighed; first += kStrip) {
       const int some = smaller(kStrip, weighed - first);
+      if (!packs(p)) {
+        in_place(first, 2 * dim, p.value_dim).mix(some, logits_ + first, stride_, sums);
+        continue;
+      }
       for (int n = 0; n < some; ++n)
         widen(moments_of(first + n) + 2 * dim, values_.width, values_.at(n));
       weigh_strip(logits_ + first, stride_, count, values_, some, sums);

@@ -1,9 +1,11 @@
 // Products of scattered queries with a strip of up to kStrip scattered keys, or summaries.
 //
 // A strip is packed with its keys in the vector lanes. The queries are only ever broadcast, so they
-// are read where they lie, and any number of them makes a product: one in decoding, or hundreds.
+// are read where they lie, and any number of them makes a product. For a decoding step's few
+// queries, packing would take longer than reading the strip from memory.
 #pragma once
 
+#include "../kernel/scattered.h"
 #include "describe.h"
 
 namespace gzattn {
@@ -11,6 +13,9 @@ namespace {
 
 constexpr int kStrip = 32;   // a bit of a uint32 for each key
 constexpr int kAbreast = 8;  // queries that go through a strip together
+
+// It must not depend on how the call is cut into ranges, or the bits would depend on the threads.
+inline bool packs(const Problem& p) { return p.heads / p.kv_heads * p.queries > kAbreast; }
 
 // to[feature][n] = from[n][offset + feature], for all kStrip rows. Calls between() now and then.
 template <class T, class Between>

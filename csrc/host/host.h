@@ -24,6 +24,10 @@ bool shares_threads();
 
 struct Attention : Problem {
   bool decodes;  // whether the forward pass goes query by query (kernel/decode.h)
+  // Null, or contiguous gradients of k and v in their own 16-bit type. Then grad_k and grad_v are
+  // only room for the sums of `held_queues` heads of keys at a time.
+  uint16_t *rounded_k, *rounded_v;
+  int64_t held_queues;
 };
 
 // The backward pass if there is a `grad_out`, and else the forward pass. Throws

@@ -11,6 +11,7 @@ namespace {
 constexpr int64_t kKeyFloatsPerThread = 1 << 15;  // in decoding, less is not worth waking a thread
 constexpr int64_t kJobPieces = 4;  // in a row, since each one requests the next one's first keys
 
+int64_t queues_of(const Problem& p) { return p.batch * p.kv_heads; }
 int64_t query_bytes(const Problem& p) {
   return p.batch * p.heads * p.queries * p.dim * (p.dtype == DType::f32 ? 4 : 2);
 }
@@ -19,7 +20,7 @@ void run_forward(const Problem& p, const Kernels& kernels, int threads) {
   prefer_huge_pages(p.out.data, query_bytes(p));
   // Smaller tasks give the same bits here, and even out the load when there are few.
   const bool few = p.batch * p.heads * p.queries < int64_t(4) * threads * kTaskQueries;
-  Plan plan = make_plan(p, few && threads > 1 ? kTaskQueries / 2 : kTaskQueries);
+  Plan plan = make_plan(p, few && threads > 1 ? kTaskQueries / 2 : kTaskQueries, 0, queues_of(p));
   sort_queues(plan);
   execute(p, plan, kernels.forward, kernels.scratch_floats(p), threads);
 }
@@ -29,7 +30,7 @@ bool see_alike(const Task& a, const Task& b) {
 }
 
 void run_decode(const Problem& p, const Kernels& kernels, int threads) {
-  Plan plan = make_plan(p, 1);
+  Plan plan = make_plan(p, 1, 0, queues_of(p));
   std::vector<int64_t> firsts{0};  // of each task's pieces
   int64_t all_keys = 0;
   for (const Task& t : plan.tasks) {
@@ -72,29 +73,27 @@ void clear_block(const Problem& p, int64_t queue, int64_t block) {
                 (start[1] - start[0]) * x->row, 0.0f);
 }
 
-void scatter_links(const Problem& p, const Kernels& kernels, int threads) {
+void scatter_links(const Problem& p, const Kernels& kernels, int threads, int64_t first,
+                   int64_t stop) {
   const int64_t shared = p.heads / p.kv_heads, first_head = p.heads - p.link_heads;
-  const int64_t key_heads = p.kv_heads - first_head / shared, queues = p.batch * key_heads;
+  std::vector<int64_t> linked;
+  for (int64_t queue = first; queue < stop; ++queue)
+    if ((queue % p.kv_heads + 1) * shared > first_head) linked.push_back(queue);
+  const int64_t queues = linked.size(), floats = kernels.scratch_floats(p);
   int parts = 1;  // each part reads all the links, so there are only as many as even out the load
   while (parts < 16 && queues * parts % threads && queues * parts < 3 * threads) parts *= 2;
-  const int64_t floats = kernels.scratch_floats(p);
   float* const scratch = reusable_memory(threads * floats);
   parallel_for(queues * parts, threads, [&](int64_t job, int thread) {
-    const int64_t queue = job / parts, stop = (p.kv_heads - queue % key_heads) * shared;
-    for (int64_t head = std::max(stop - shared, first_head); head < stop; ++head)
-      kernels.scatter(p, queue / key_heads, head, job % parts, parts, scratch + thread * floats);
+    const int64_t queue = linked[job / parts], own = queue % p.kv_heads * shared;
+    for (int64_t head = std::max(own, first_head); head < own + shared; ++head)
+      kernels.scatter(p, queue / p.kv_heads, head, job % parts, parts, scratch + thread * floats);
   });
 }
 
-void run_backward(Problem p, const Kernels& kernels, int threads) {
-  prefer_huge_pages(p.grad_q.data, query_bytes(p));
-  for (const Tensor* sums : {&p.grad_k, &p.grad_v})
-    prefer_huge_pages(sums->data, p.batch * sums->batch * int64_t(sizeof(float)));
-  const int64_t links = p.batch * p.link_heads * p.queries * p.link_width;
-  const std::unique_ptr<LinkGrad[]> link_grads(new LinkGrad[links]);
-  prefer_huge_pages(p.link_grads = link_grads.get(), links * sizeof(LinkGrad));
-
-  Plan plan = make_plan(p, kTaskQueries);
+// The backward pass of the queues from `first` to `stop`.
+void sum_gradients(const Problem& p, const Kernels& kernels, int threads, int64_t first,
+                   int64_t stop) {
+  Plan plan = make_plan(p, kTaskQueries, first, stop);
   sort_queues(plan);
   int64_t visits = 0;
   for (const Task& t : plan.tasks) visits += t.count;
@@ -109,12 +108,39 @@ void run_backward(Problem p, const Kernels& kernels, int threads) {
   std::vector<int64_t> unvisited;
   for (size_t n = 0; n < turns.size(); ++n)
     if (!std::exchange(turns[n], 0)) unvisited.push_back(n);
-  parallel_for((unvisited.size() + kRun - 1) / kRun, threads, [&](int64_t job, int) {
-    for (size_t n = job * kRun; n < std::min<size_t>((job + 1) * kRun, unvisited.size()); ++n)
-      clear_block(p, unvisited[n] / p.blocks, unvisited[n] % p.blocks);
+  parallel_runs(unvisited.size(), kRun, threads, [&](int64_t n, int64_t end) {
+    for (; n < end; ++n) clear_block(p, first + unvisited[n] / p.blocks, unvisited[n] % p.blocks);
   });
   execute(p, plan, kernels.backward, kernels.scratch_floats(p), threads);
-  if (links) scatter_links(p, kernels, threads);
+  scatter_links(p, kernels, threads, first, stop);
+}
+
+void run_backward(Attention p, const Kernels& kernels, int threads) {
+  const int64_t queues = queues_of(p), held = p.rounded_k ? p.held_queues : queues;
+  const int64_t row = (p.dim + kBand - 1) / kBand * kBand, head = p.length * row;
+  float* const sums[] = {static_cast<float*>(p.grad_k.data), static_cast<float*>(p.grad_v.data)};
+  uint16_t* const rounded[] = {p.rounded_k, p.rounded_v};
+  prefer_huge_pages(p.grad_q.data, query_bytes(p));
+  for (float* x : sums) prefer_huge_pages(x, held * head * sizeof *x);
+  for (uint16_t* x : rounded) prefer_huge_pages(x, x ? queues * p.length * p.dim * sizeof *x : 0);
+  const int64_t links = p.batch * p.link_heads * p.queries * p.link_width;
+  const std::unique_ptr<LinkGrad[]> link_grads(new LinkGrad[links]);
+  prefer_huge_pages(p.link_grads = link_grads.get(), links * sizeof(LinkGrad));
+
+  for (int64_t first = 0, stop; first < queues; first = stop) {
+    stop = std::min(first + held, queues);
+    // As if the sums of the earlier queues lay before these.
+    auto shifted = [&](float* x) {
+      return Tensor{(void*)(uintptr_t(x) - first * head * sizeof *x), p.kv_heads * head, head, row};
+    };
+    p.grad_k = shifted(sums[0]), p.grad_v = shifted(sums[1]);
+    sum_gradients(p, kernels, threads, first, stop);
+    if (!p.rounded_k) return;
+    parallel_runs((stop - first) * p.length, 2048, threads, [&](int64_t n, int64_t end) {
+      for (int x : {0, 1})
+        kernels.round(p, sums[x] + n * row, rounded[x] + (first * p.length + n) * p.dim, end - n);
+    });
+  }
 }
 
 }  // namespace

@@ -49,21 +49,23 @@ int64_t first_query_block(const Problem& p, int64_t batch) {
   return std::upper_bound(starts, starts + p.blocks, p.length - p.queries) - starts - 1;
 }
 
-Plan make_plan(const Problem& p, int span) {
+Plan make_plan(const Problem& p, int span, int64_t first, int64_t stop) {
+  const int64_t shared = p.heads / p.kv_heads;
   Plan plan;
-  for (int64_t batch = 0; batch < p.batch; ++batch)
-    for (int64_t head = 0; head < p.heads; ++head) {
-      if (head % (p.heads / p.kv_heads) == 0) plan.firsts.push_back(plan.tasks.size());
-      add_tasks(p, batch, head, span, plan.tasks);
-    }
+  for (int64_t n = first * shared; n < stop * shared; ++n) {
+    if (n % shared == 0) plan.firsts.push_back(plan.tasks.size());
+    add_tasks(p, n / p.heads, n % p.heads, span, plan.tasks);
+  }
   plan.firsts.push_back(plan.tasks.size());
   return plan;
 }
 
 void sort_queues(Plan& plan) {
-  for (int64_t queue = 0; queue < plan.queues(); ++queue)
+  for (int64_t queue = 0; queue < plan.queues(); ++queue) {
+    std::reverse(plan.begin(queue), plan.begin(queue + 1));
     std::stable_sort(plan.begin(queue), plan.begin(queue + 1),
                      [](const Task& a, const Task& b) { return a.count > b.count; });
+  }
 }
 
 void prefer_huge_pages([[maybe_unused]] const void* data, [[maybe_unused]] int64_t bytes) {
@@ -91,8 +93,9 @@ float* reusable_memory(int64_t floats) {
 void execute(const Problem& p, Plan& plan, Kernels::Run run, int64_t floats, int threads) {
   const int64_t queues = plan.queues();
   std::vector<int64_t> cost(queues), order(queues);
-  for (const Task& t : plan.tasks)
-    cost[t.batch * p.kv_heads + t.head * p.kv_heads / p.heads] += t.count + t.linked;
+  for (int64_t queue = 0; queue < queues; ++queue)
+    for (const Task* t = plan.begin(queue); t < plan.begin(queue + 1); ++t)
+      cost[queue] += t->count + t->linked;
   std::iota(order.begin(), order.end(), 0);
   std::stable_sort(order.begin(), order.end(), [&](auto a, auto b) { return cost[a] > cost[b]; });
 

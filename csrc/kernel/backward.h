@@ -175,5 +175,12 @@ void backward(const Problem& p, const Task& t, const Task* next, Workspace& spac
     store_transposed(panels[n].grad_q, factors, panel_rows<T>(p, t, p.grad_q, n));
 }
 
+template <class T>
+void round_sums(const Problem& p, float* sums, void* to, int64_t rows) {
+  const Rows<float> from = float_rows(sums, 0, int(rows), int(p.dim));
+  for (int row = 0; row < rows; ++row)
+    put_scaled(from, row, 1, Rows<T>{(T*)to, p.dim, 0, from.last, from.width});
+}
+
 }  // namespace
 }  // namespace gzattn

@@ -62,7 +62,7 @@ void forward_links(const Problem& p, const Task& t, int panel, Arena arena) {
   const Rows<T> out = panel_rows<T>(p, t, p.out, panel);
   for (int lane = links.first; lane < links.last; ++lane) {
     const float inverse = softmax.total[lane] == 0 ? 0 : 1 / softmax.total[lane];
-    *stats.at(lane, 0) = softmax.top[lane], *stats.at(lane, 1) = inverse;
+    if (stats.data) *stats.at(lane, 0) = softmax.top[lane], *stats.at(lane, 1) = inverse;
     put_scaled(links.sums, lane, inverse, out);
   }
 }
@@ -72,7 +72,7 @@ void forward(const Problem& p, const Task& t, const Task* next, Workspace& space
   constexpr int P = kPerWord<T>;
   const int dim = int(p.dim), panels = panel_count(t);
   clear_padding<T>(p, t, p.out, p.dim);
-  clear_padding<float>(p, t, p.stats, 2);
+  if (p.stats.data) clear_padding<float>(p, t, p.stats, 2);
 
   Arena arena(space.scratch, dim);
   if (!t.count) {
@@ -88,6 +88,7 @@ void forward(const Problem& p, const Task& t, const Task* next, Workspace& space
       softmax[n].top[lane] = kMinusInf, softmax[n].total[lane] = 0;
     if (!t.linked) continue;
     const Links links(p, t, n, arena);
+    if (links.empty()) continue;  // as they all are while the window holds the whole text
     links.forward<T>(softmax[n].top, softmax[n].total);
     load_transposed<1>(links.sums, sums[n]);
   }
@@ -120,7 +121,7 @@ void forward(const Problem& p, const Task& t, const Task* next, Workspace& space
     const Rows<float> stats = panel_rows<float>(p, t, p.stats, n, 2);
     for (int lane = 0; lane < stats.last; lane += kLanes)
       store(factors + lane, 1.0f / load(softmax[n].total + lane));
-    for (int lane = stats.first; lane < stats.last; ++lane)
+    for (int lane = stats.first; stats.data && lane < stats.last; ++lane)
       *stats.at(lane, 0) = softmax[n].top[lane], *stats.at(lane, 1) = factors[lane];
     store_transposed(sums[n], factors, panel_rows<T>(p, t, p.out, n));
   }

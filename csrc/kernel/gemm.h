@@ -49,6 +49,9 @@ class Prefetcher {
   const char* lines_[kCapacity + kMostTaken];
 };
 
+// Of gemm, between two requests. A faster pace than memory's stalls the multiply-adds.
+constexpr int kStepsPerLine = kLanes == 16 ? 2 : 4, kStepsPerPair = 2 * kStepsPerLine;
+
 // What becomes of the product p in c.
 struct Update {
   enum { kStore, kAdd, kRescale } kind;
@@ -95,16 +98,17 @@ GZ_INLINE void register_tile(const Product& p, int row, int column, Prefetcher& 
     }
     a += a_step, b += kTile;
   };
-  // Four steps to a round, and a pair of lines with each: about what memory can deliver.
-  const char* const* pair = ahead.take(p.depth / 4);
-  for (const char* const* end = pair + p.depth / 4; pair != end; ++pair) {
-    __builtin_prefetch(*pair, 0, 2);  // into L2
-    step(), step();
-    __builtin_prefetch(*pair + Prefetcher::kLine, 0, 2);
-    step(), step();
+  const char* const* pair = ahead.take(p.depth / kStepsPerPair);
+  for (const char* const* end = pair + p.depth / kStepsPerPair; pair != end; ++pair) {
+    GZ_UNROLL_BY(4 / kStepsPerLine)
+    for (int line = 0; line < 2; ++line) {
+      __builtin_prefetch(*pair + line * Prefetcher::kLine, 0, 2);  // into L2
+      GZ_UNROLL
+      for (int n = 0; n < kStepsPerLine; ++n) step();
+    }
   }
   GZ_UNROLL_BY(1)
-  for (int n = p.depth % 4; n > 0; --n) step();
+  for (int n = p.depth % kStepsPerPair; n > 0; --n) step();
 
   float* const c = p.c + row * p.c_stride + column;
   const int64_t c_stride = p.c_stride;

@@ -61,6 +61,7 @@ extern const Kernels GZ_NAME = {
     GZ_BY_DTYPE(forward),
     GZ_BY_DTYPE(backward),
     GZ_BY_DTYPE(scatter),
+    GZ_BY_DTYPE(round_sums),
     GZ_BY_DTYPE(decode_piece),
     GZ_BY_DTYPE(decode_finish),
     scratch_floats,

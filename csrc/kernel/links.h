@@ -34,6 +34,8 @@ class Links {
   int first, last;   // the lanes of real queries
   Rows<float> sums;  // weighted values after `forward`, and the queries' gradient after `backward`
 
+  bool empty() const { return !pairs_.count; }
+
   // The softmax, not yet normalised: each query's largest logit, and its sum of weights.
   template <class T>
   GZ_APART void forward(float* tops, float* totals) const {

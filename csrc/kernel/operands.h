@@ -86,17 +86,17 @@ struct Rows {
 // For sums along the rows: [rows][words(width)].
 template <int PerWord, class T>
 GZ_APART Matrix along(const Rows<T> rows, Matrix space) {
-  for (int word = 0; word < words<PerWord>(rows.width); word += kLanes) {
+  constexpr int kRun = 32;  // words that are copied together, so that no line is fetched twice
+  int word = 0;
+  for (; rows.holds(0, rows.last, PerWord * word, PerWord * kRun); word += kRun) {
     float* to = space.at(0, word).data;
-    if (rows.holds(0, rows.last, PerWord * word, PerWord * kLanes)) {
-      GZ_UNROLL_BY(4)
-      for (int row = 0; row < rows.last; ++row)
-        store(to + row * kTile, rows.template get_words<PerWord>(row, word, true));
-    } else {
-      for (int row = 0; row < rows.last; ++row)
-        store(to + row * kTile, rows.template get_words<PerWord>(row, word));
-    }
+    for (int row = 0; row < rows.last; ++row) GZ_UNROLL
+    for (int n = 0; n < kRun; n += kLanes)
+      store(to + row * kTile + n, rows.template get_words<PerWord>(row, word + n, true));
   }
+  for (; word < words<PerWord>(rows.width); word += kLanes)
+    for (int row = 0; row < rows.last; ++row)
+      store(space.at(row, word).data, rows.template get_words<PerWord>(row, word));
   return space;
 }
 

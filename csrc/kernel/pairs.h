@@ -12,6 +12,13 @@ namespace {
 constexpr int kPairsAhead = 12;   // about as many rows as one core can have on their way
 constexpr int kPairsAtOnce = 32;  // terms of a sum before it joins the total, to limit rounding
 
+template <class T>
+GZ_INLINE void prefetch_row(const T* row, int64_t width) {
+  GZ_UNROLL_BY(4)
+  for (int column = 0; column < width; column += Prefetcher::kLine / sizeof(T))
+    __builtin_prefetch(row + column);
+}
+
 // One head of keys or values.
 template <class T>
 struct Head {
@@ -27,11 +34,7 @@ struct Head {
   GZ_INLINE Vec edge(int32_t key, int column) const {
     return Rows<T>{row(key), 0, 0, 1, dim}.get(0, column);
   }
-  GZ_INLINE void prefetch(int32_t key) const {
-    GZ_UNROLL_BY(4)
-    for (int column = 0; column < dim; column += Prefetcher::kLine / sizeof(T))
-      __builtin_prefetch(row(key) + column);
-  }
+  GZ_INLINE void prefetch(int32_t key) const { prefetch_row(row(key), dim); }
 };
 
 // Rows of floats, padded with zeros to whole vectors.
@@ -42,6 +45,8 @@ inline Rows<float> float_rows(float* space, int first, int last, int dim) {
 template <class T>
 Rows<float> widened(const Rows<T> rows, float* space) {
   const Rows<float> wide = float_rows(space, rows.first, rows.last, rows.width);
+  // A model's rows lie a page apart, and the copy alone would have few of them on their way.
+  for (int row = rows.first; row < rows.last; ++row) prefetch_row(rows.at(row, 0), rows.width);
   for (int row = rows.first; row < rows.last; ++row)
     for (int column = 0; column < rows.width; column += kLanes)
       store(wide.at(row, column), rows.get(row, column));

@@ -35,7 +35,6 @@ void attend_cached(const Kernels& kernels, int threads, const Cache& cache, size
                    const float* qkv, float* out) {
   int64_t all_heads = 0;
   for (const CachedHeads& group : cache.groups) all_heads += group.mask.heads;
-  std::vector<float> stats(2 * all_heads);
   for (const auto& [mask, first, capacity, dim, keys, values] : cache.groups) {
     const int64_t heads = mask.heads, head = capacity * dim;
     float* const q = const_cast<float*>(qkv) + first * dim;
@@ -44,13 +43,12 @@ void attend_cached(const Kernels& kernels, int threads, const Cache& cache, size
       std::copy_n(q + (all_heads + n) * dim, dim, k + n * head + last);
       std::copy_n(q + (2 * all_heads + n) * dim, dim, v + n * head + last);
     }
-    Attention p{mask, true};
+    Attention p{mask, true, nullptr, nullptr, 0};
     p.length = mask.lengths[0];  // which the caller may have moved on since it made the Cache
     p.dtype = DType::f32, p.kv_heads = heads, p.queries = 1, p.dim = dim;
     p.scale = float(1 / std::sqrt(double(dim)));
     p.q = {q, 0, dim, dim}, p.out = {out + first * dim, 0, dim, dim};
     p.k = {k, 0, head, dim}, p.v = {v, 0, head, dim};
-    p.stats = {stats.data(), 0, 2, 2};
     attend(kernels, threads, p);
   }
 }

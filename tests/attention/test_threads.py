@@ -9,9 +9,11 @@ from pathlib import Path
 
 import pytest
 import torch
-from accuracy import assert_same_bits, make_case, run
+from accuracy import assert_same_bits, check, make_case, run
 
 import gzattn
+from gzattn.attention import native
+from gzattn.lab.bench.timing import peak_memory
 
 LINUX = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc or forks")
 
@@ -24,6 +26,24 @@ def test_bits_depend_on_neither_run_nor_thread_count(heads, kv_heads, dtype, set
     for threads in (2, 2, 2, 3, 7, 64):
         set_threads(threads)
         assert_same_bits(run(tensors, mask), expected)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
+def test_gradients_that_are_rounded_a_few_heads_at_a_time(dtype, set_threads, monkeypatch):
+    tensors, mask = make_case(300, 24, dtype, 8, 4, method="lz", block_size=32, lengths=[300, 77])
+    expected = run(tensors, mask)
+    check(expected, tensors, mask)
+    monkeypatch.setattr(native, "_HELD_FLOATS", 1)
+    for threads in (1, 3, 5):
+        set_threads(threads)
+        assert_same_bits(run(tensors, mask), expected)
+
+
+def test_a_backward_pass_in_bf16_holds_little_more_than_its_results(set_threads):
+    set_threads(1)
+    tensors, mask = make_case(2048, 64, torch.bfloat16, 8, method="local")
+    results = 4 * tensors[0].nbytes
+    assert peak_memory(lambda: run(tensors, mask), torch.device("cpu")) < 1.2 * results
 
 
 def test_calls_from_several_threads_at_once():

@@ -46,10 +46,13 @@ SKIPPING = [
     ({"length": 99, "dim": 64, "block_size": 8, "queries": 5, "kv_heads": 1}, {"open_blocks": 20}),
     (CASES[-1] | {"block_size": 4}, {"summaries": True}),
 ]
+DECODING = {"length": 290, "dim": 19, "block_size": 40, "method": "lz", "kv_heads": 2, "queries": 2}
 CLUSTERED = [
     (SKIPPING[0][0], {"cluster_span": 16, "open_share": 1e-9}),
     (SKIPPING[1][0], {"cluster_span": 140, "summaries": True}),
     (SKIPPING[2][0] | {"queries": 3}, {"cluster_span": 32, "open_blocks": 20}),
+    (DECODING, {"cluster_span": 80, "open_share": 1e-9}),
+    (DECODING, {"cluster_span": 80, "summaries": True}),
 ]
 MODELS = [
     {"dim": 1, "heads": 1, "ffn": 65, "positions": "learned"},
@@ -112,6 +115,7 @@ def check_attention(remote, dtype, cases):
 )
 def remote(request, monkeypatch):
     kind, isa = request.param
+    monkeypatch.setattr(native, "_HELD_FLOATS", 1)  # 16-bit gradients then take several rounds
     return Remote(request.getfixturevalue(kind), isa, monkeypatch)
 
 

@@ -16,6 +16,7 @@ from gzattn.errors import GzattnError
 from gzattn.masks.layout import TENSORS, Layout
 
 _DTYPES = (torch.float32, torch.bfloat16, torch.float16)  # in the order of the kernel's DType
+_HELD_FLOATS = 2**17  # by each thread, of the sums for the keys' gradient, unless one head has more
 
 
 class _SkippedBlocks:
@@ -95,12 +96,18 @@ class Native(Backend, name="native"):
         if decodes(out):  # the tiles must find their own bits again, and decoding rounds otherwise
             out, stats = out.new_empty(out.shape), stats.new_empty(stats.shape)
             tiled(out=out, stats=stats)
-        *rows, dim = call.k.shape
-        band = _native.kernel.BAND  # the sums' rows are padded to whole vectors
-        grad_k, grad_v = (stats.new_empty((*rows, dim + -dim % band)) for _ in range(2))
-        inputs = {"out": in_rows(out), "stats": in_rows(stats), "grad_out": in_rows(grad)}
-        tiled(**inputs, grad_lse=grad_lse, grad_q=grad_q, grad_k=grad_k, grad_v=grad_v)
-        return grad_k, grad_v
+        fields: dict[str, Any] = {"grad_q": grad_q, "grad_lse": grad_lse, "grad_out": in_rows(grad)}
+        batch, heads, length, dim = call.k.shape
+        width = dim + -dim % _native.kernel.BAND  # the sums' rows are padded to whole vectors
+        rounds = out.dtype != torch.float32 and not call.skipping  # which adds to the sums later
+        if rounds:  # a few heads at a time, so that their sums take little memory
+            held = torch.get_num_threads() * max(_HELD_FLOATS // (length * width), 1)
+            batch, heads = 1, min(held, batch * heads)
+            fields["rounded_k"], fields["rounded_v"] = (out.new_empty(call.k.shape) for _ in "kv")
+            fields["held_queues"] = heads
+        grad_k, grad_v = (stats.new_empty(batch, heads, length, width) for _ in "kv")
+        tiled(out=in_rows(out), stats=in_rows(stats), grad_k=grad_k, grad_v=grad_v, **fields)
+        return (fields["rounded_k"], fields["rounded_v"]) if rounds else (grad_k, grad_v)
 
 
 def obstacle(q: Tensor) -> str:

@@ -54,7 +54,6 @@ def attend(
     fields = dict(shared, scale=scale, out=out)
     fields.update(q=native.in_rows(q), k=native.in_rows(k), v=native.in_rows(v))
     if not state:
-        fields["stats"] = q.new_empty(*q.shape[:3], 2, dtype=torch.float32)
         native.run(_native.kernel.attend, fields)
         return out
     tables = state.room(k, v, mask.block_size, shared["span"])
