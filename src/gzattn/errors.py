@@ -28,6 +28,13 @@ def warn(message: str) -> None:
     warnings.warn(message, GzattnWarning, stacklevel=2)
 
 
+def check_format(path: object, version: int, known: int) -> None:
+    if version > known:
+        raise GzattnError(
+            f"{path} has format {version}, newer than this gzattn's {known}: upgrade gzattn"
+        )
+
+
 def import_extra(module: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say which package to install."""
     try:

@@ -15,7 +15,7 @@ from typing import Annotated, Any
 
 import msgspec
 
-from gzattn.errors import GzattnError
+from gzattn.errors import GzattnError, check_format
 from gzattn.lab.studies.scales import difference, other_data, validation_steps
 from gzattn.lm.data import Corpus
 from gzattn.lm.files import write_file
@@ -98,10 +98,7 @@ def _read(path: Path, kinds: Mapping[str, type]) -> Any:
             f"{path} is damaged or not a result ({error}): "
             "restore it from a copy, or remove it to have it made again"
         ) from error
-    if version > FORMAT:
-        raise GzattnError(
-            f"{path} has format {version}, newer than this gzattn's {FORMAT}: upgrade gzattn"
-        )
+    check_format(path, version, FORMAT)
     if path.stem != record.name:
         raise GzattnError(f"{path} holds the result {record.name}: rename it, or remove the copy")
     return record

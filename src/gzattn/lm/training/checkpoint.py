@@ -15,7 +15,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 
-from gzattn.errors import GzattnError, warn
+from gzattn.errors import GzattnError, check_format, warn
 from gzattn.lm.model import ByteLM, ModelConfig
 from gzattn.lm.run_files import CHECKPOINT
 from gzattn.lm.training.optimizers import Optimizers
@@ -122,10 +122,7 @@ def _header(file: Any, path: Path) -> Header:
     version, text = metadata.get("gzattn_format", ""), metadata.get("header", "")
     if not version.isdecimal():
         raise _damaged(path, "it states no format version")
-    if int(version) > FORMAT:
-        raise GzattnError(
-            f"{path} has format {version}, newer than this gzattn's {FORMAT}: upgrade gzattn"
-        )
+    check_format(path, int(version), FORMAT)
     if metadata.get("header_crc") != _text_crc(text):
         raise _damaged(path, "the checksum of its settings is wrong")
     # New settings and methods come without a new format, and the checksum rules out damage.

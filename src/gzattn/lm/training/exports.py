@@ -11,7 +11,7 @@ from typing import Any
 import msgspec
 import safetensors.torch
 
-from gzattn.errors import GzattnError
+from gzattn.errors import GzattnError, check_format
 from gzattn.lm.files import write_files
 from gzattn.lm.model import ByteLM, ModelConfig
 from gzattn.lm.run_files import CHECKPOINT
@@ -84,10 +84,7 @@ def _header(path: Path) -> Header:
             f"{path} is damaged or not the config of a gzattn export ({error}): "
             "name a folder that `gzattn export` wrote, or export the run again"
         ) from error
-    if version > FORMAT:
-        raise GzattnError(
-            f"{path} has format {version}, newer than this gzattn's {FORMAT}: upgrade gzattn"
-        )
+    check_format(path, version, FORMAT)
     del fields["gzattn_export"]
     fault = f"{path} was edited, or written by a newer gzattn"
     return checkpoint.header_of(fields, fault, "undo the change, or upgrade gzattn")
