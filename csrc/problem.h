@@ -54,7 +54,8 @@ struct Problem {
   // float [batch, link_heads, queries, link_width], or null: in place of the used `priors`.
   Tensor own_priors;
 
-  // Backward only. grad_k and grad_v are contiguous floats, with dim rounded up to kBand.
+  // Backward only. grad_k and grad_v are contiguous floats, with dim rounded up to kBand. Only
+  // the heads that the host has planned need be there.
   Tensor grad_out, grad_q, grad_k, grad_v;
   Tensor grad_lse;       // float [batch, heads, queries, 1], or null
   Tensor grad_priors;    // like own_priors and zeroed, or null

@@ -1,7 +1,7 @@
 // Attention over the real keys of the groups that a range's queries open.
 //
 // The openings are sorted by strip, so that a strip is fetched once for the whole range. A query
-// meets its strips in a fixed order, and no sum mixes queries, so its bits do not depend on others.
+// meets its strips in a fixed order, and no sum mixes queries, so no cut into ranges changes a bit.
 #pragma once
 
 #include "range.h"

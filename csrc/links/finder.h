@@ -38,7 +38,7 @@ class LinkFinder {
 
   // Appends `count` items. Each gets a row of `keys` and `matches`, `stride` after the last one's:
   // its links, best first, and the lengths of their matches. Unused places are left as they are.
-  // If these are the `last` items, each table is freed as soon as it has served.
+  // If these are the `last` items, a table that serves them is freed at once.
   void extend(const Item* items, int64_t count, int32_t* keys, uint8_t* matches, int64_t stride,
               bool last = false) {
     const int32_t first = int32_t(size());

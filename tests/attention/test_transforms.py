@@ -115,11 +115,15 @@ def test_stepping_down_does_not_break_the_graph():
         torch.testing.assert_close(whole(bound(mask))(*inputs), bound(mask, "reference")(*inputs))
 
 
-@pytest.mark.parametrize("backend", ["native", "sdpa", "reference"])
+@pytest.mark.parametrize(
+    ("backend", "settings"),
+    [("native", {"window_tokens": 20, "kv_heads": 2}), ("sdpa", {}), ("reference", {})],
+    ids=str,
+)
 @pytest.mark.slow
-def test_with_graph_breaks_a_mask_is_built_for_each_input(backend):
+def test_with_graph_breaks_a_mask_is_built_for_each_input(backend, settings):
     def model(q, k, v, ids):
-        return bound(gzattn.build_mask(ids, "lz", 4, block_size=16), backend)(q, k, v)
+        return bound(gzattn.build_mask(ids, "lz", 4, block_size=16, **settings), backend)(q, k, v)
 
     compiled, (inputs, _) = torch.compile(model, backend="aot_eager"), case()
     for ids in torch.randint(3, (2, 2, 70)):
@@ -179,6 +183,22 @@ def test_an_exported_program_takes_other_masks(strict, backend):
     length = 70 if strict and torch.__version__ < "2.13" else 131  # which older ones may fix
     for inputs, new in (case(sinks=1), case(length), case(documents=IDS // 25)):
         assert_same_bits(results(loaded, inputs, new), results(model, inputs, new))
+
+
+def test_an_exported_program_may_move_a_mask_of_any_length():
+    class Moving(torch.nn.Module):
+        def forward(self, q, mask):
+            return gzattn.attention(q, q, q, mask.to(q.device))
+
+    def inputs(length):
+        return torch.empty(1, 4, length, 8, device="meta"), gzattn.build_mask(
+            prose(length), "lz", 4
+        )
+
+    example, shapes = inputs(300), torch.export.ShapesCollection()
+    shapes[example[0]] = {2: torch.export.Dim.DYNAMIC}
+    program = torch.export.export(Moving(), example, dynamic_shapes=shapes).module()
+    assert program(*inputs(450)).shape == (1, 4, 450, 8)
 
 
 def test_a_plain_export_takes_the_mask_of_another_text():

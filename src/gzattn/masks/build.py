@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from gzattn._compile import eager, outside_transforms
 from gzattn.errors import GzattnError
@@ -85,14 +84,23 @@ def build_mask(
             included, beside the sinks, its links and its distant blocks.
         settings: those of a method of your own.
     """
-    if torch.compiler.is_dynamo_compiling():  # which never enters `mask_from_data`
-        check_unrecorded("build_mask", data)
-    config = config_from_keywords(MaskConfig.among(locals()) | {"seed": seed} | settings)
-    if window_tokens is not None:
-        config = eager(with_window)(config, window_tokens)
-    plain = kv_heads is None and link_heads is None
-    roles = heads if plain else eager(head_roles)(config, heads, kv_heads, link_heads)
+    check_unrecorded("build_mask", data, lengths, documents, context)
+    keywords = MaskConfig.among(locals()) | {"seed": seed} | settings
+    config, roles = _resolved(keywords, heads, kv_heads, link_heads, window_tokens)
     return mask_from_data(data, config, roles, lengths, documents, context, keeps_text=True)
+
+
+@eager
+def _resolved(
+    keywords: dict[str, Any],
+    heads: int,
+    kv_heads: int | None,
+    link_heads: int | None,
+    window_tokens: int | None,
+) -> tuple[MaskConfig, int | Roles]:
+    config = with_window(config_from_keywords(keywords), window_tokens)
+    plain = kv_heads is None and link_heads is None
+    return config, heads if plain else head_roles(config, heads, kv_heads, link_heads)
 
 
 @eager
@@ -107,7 +115,7 @@ def mask_from_data(
     keeps_text: bool = False,
 ) -> Mask:
     """Only a mask that `keeps_text` has matches and votes."""
-    check_unrecorded("build_mask", data, lengths, documents, context)
+    check_unrecorded("build_mask", data, lengths, documents)  # a model calls this directly
     rows, length = read(data, lengths, documents)
     check_bytes(rows, config)
     if context is not None and not config.method_class.linked:

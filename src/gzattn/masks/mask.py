@@ -27,7 +27,7 @@ class Mask:
         self._text = text
         self._texts: dict[torch.device, LinkText] = {}  # its copies, which moved masks share
         # In a pytree, the length is the size of an empty tensor, which torch.export can vary.
-        self._extent: Any = torch.from_numpy(np.empty((layout.length, 0), np.float32))
+        self._extent: Any = torch.empty(layout.length, 0, device="cpu")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Mask, (self.layout, self._text_on(torch.device("cpu")))
