@@ -2,6 +2,7 @@
 //
 // Features are in the vector lanes. Queries go through the rows together, a few rows at a time, and
 // between them request the rows that come next at an even pace, so that memory is never idle.
+// Each row is read from end to end, an order that the hardware's own prefetcher follows.
 #pragma once
 
 #include "pairs.h"
@@ -30,41 +31,31 @@ struct Scattered {
   }
 
  private:
-  static constexpr int kPerLine = Prefetcher::kLine / sizeof(T);
-
   // The dot products of query number `own` with kLanes rows from `first` on.
   GZ_INLINE Vec score_one(int own, int first, const float* query) const {
-    Vec dots[kLanes] = {};
-    int column = 0;
-    for (; column + kLanes <= dim; column += kLanes) {
-      if (column % kPerLine == 0)
-        for (int i = own; i < kLanes; i += queries) request(first + i, column);
-      const Vec left = load(query + column);
-      GZ_UNROLL
-      for (int i = 0; i < kLanes; ++i) dots[i] = fma(left, load(rows[first + i] + column), dots[i]);
-    }
-    if (column < dim) {
-      Vec edges[kLanes];
-      for (int i = 0; i < kLanes; ++i) edges[i] = edge(first + i, column);
-      GZ_UNROLL
-      for (int i = 0; i < kLanes; ++i) dots[i] = fma(load(query + column), edges[i], dots[i]);
+    Vec dots[kLanes];
+    const int whole = dim / kLanes * kLanes;
+    for (int i = 0, due = own; i < kLanes; ++i) {
+      if (i == due) request(first + i, 0, dim), due += queries;
+      const T* const row = rows[first + i];
+      Vec dot = {};
+      GZ_UNROLL_BY(8)
+      for (int column = 0; column < whole; column += kLanes)
+        dot = fma(load(query + column), load(row + column), dot);
+      dots[i] = whole < dim ? fma(load(query + whole), edge(first + i, whole), dot) : dot;
     }
     return sum_each(dots);
   }
 
   // Adds the weighted rows from `first` to `stop` to `sums`. Vecs at 0 takes the last columns.
-  template <int Vecs = 4>
+  template <int Vecs = smaller(kTile / kLanes, 8)>
   GZ_INLINE void mix_one(int own, int first, int stop, const float* weights, float* sums,
                          int column = 0) const {
     constexpr int kSums = Vecs ? Vecs : 1;
     for (; Vecs ? column + Vecs * kLanes <= dim : column < dim; column += kSums * kLanes) {
       Vec added[kSums] = {};
       for (int n = first, due = first + own; n < stop; ++n) {
-        if (n == due) {
-          GZ_UNROLL
-          for (int x = 0; x < kSums * kLanes; x += kPerLine) request(n, column + x);
-          due += queries;
-        }
+        if (n == due) request(n, column, kSums * kLanes), due += queries;
         const Vec weight = splat(weights[n]);
         const T* const row = rows[n] + column;
         GZ_UNROLL
@@ -75,11 +66,12 @@ struct Scattered {
       for (int v = 0; v < kSums; ++v)
         store(sums + column + v * kLanes, load(sums + column + v * kLanes) + added[v]);
     }
-    if constexpr (Vecs > 0) mix_one<Vecs / 4>(own, first, stop, weights, sums, column);
+    if constexpr (Vecs > 0)
+      mix_one<(Vecs > 4 ? 4 : Vecs / 4)>(own, first, stop, weights, sums, column);
   }
 
-  GZ_INLINE void request(int row, int column) const {
-    __builtin_prefetch((const char*)(uintptr_t(rows[row + kRowsToCome]) + column * sizeof(T)));
+  GZ_INLINE void request(int row, int column, int width) const {
+    prefetch_row((const T*)(uintptr_t(rows[row + kRowsToCome]) + column * sizeof(T)), width);
   }
   GZ_INLINE Vec edge(int row, int column) const {
     return Rows<T>{rows[row], 0, 0, 1, dim}.get(0, column);
