@@ -54,7 +54,7 @@ def short_documents(text):
         "plain": lambda: training.score(model, corpus),
         "whole": lambda: training.score(model, corpus, whole=True),
     }
-    seconds = race(calls, 1, CPU)
+    seconds = race(calls, 3, CPU)
     ratio = seconds["whole"] / seconds["plain"]
     print(f"eval --whole over eval, on {len(lines):,} lines: {ratio:.2f}")
 
