@@ -45,7 +45,8 @@ template <class Item>
 void extend(LinkFinder<Item>& finder, Array<const Item, 1> items, Array<int32_t, 2> keys,
             Array<uint8_t, 2> matches, bool last) {
   const int64_t count = items.size(), width = 1 + finder.links();
-  if (int64_t(keys.size()) != count * width || matches.size() != keys.size())
+  if (keys.shape(0) != items.size() || int64_t(keys.shape(1)) != width ||
+      matches.size() != keys.size())
     throw std::invalid_argument("the tables of links do not fit the items");
   check_room(finder, count);
   const nb::gil_scoped_release unlocked;

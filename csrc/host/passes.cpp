@@ -117,7 +117,7 @@ void sum_gradients(const Problem& p, const Kernels& kernels, int threads, int64_
 
 void run_backward(Attention p, const Kernels& kernels, int threads) {
   const int64_t queues = queues_of(p), held = p.rounded_k ? p.held_queues : queues;
-  const int64_t row = (p.dim + kBand - 1) / kBand * kBand, head = p.length * row;
+  const int64_t row = p.grad_k.row, head = p.length * row;
   float* const sums[] = {static_cast<float*>(p.grad_k.data), static_cast<float*>(p.grad_v.data)};
   uint16_t* const rounded[] = {p.rounded_k, p.rounded_v};
   prefer_huge_pages(p.grad_q.data, query_bytes(p));

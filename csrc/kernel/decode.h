@@ -22,7 +22,7 @@ inline void list_piece(const Problem& p, const Task& t, int64_t piece, Pairs& pa
     const int64_t hidden = n < t.whole ? 0 : t.last - p.window_tokens - start;
     int64_t from = first > passed ? first - passed : 0, to = smaller(size, stop - passed);
     if (from < hidden) from = hidden;
-    if (from < to) pairs.add_run(0, start + from, start + to);
+    if (from < to) pairs.add_run(start + from, start + to);
     passed += size;
   }
   if (const int64_t before = t.block_keys; t.linked && stop > before)
@@ -95,9 +95,9 @@ void decode_finish(const Problem& p, const Task& t, float* results, int64_t piec
   }
   const Rows<float> stats = query_rows<float>(p, t, p.stats, t.first, t.first, t.stop, 2);
   const Rows<T> out = query_rows<T>(p, t, p.out, t.first, t.first, t.stop, p.dim);
-  if (stats.data)
-    *stats.at(0, 0) = total == 0 ? 0 : top, *stats.at(0, 1) = total == 0 ? 0 : 1 / total;
-  total == 0 ? out.clear() : put_scaled(sums, 0, 1 / total, out);
+  const float inverse = total == 0 ? 0 : 1 / total;
+  if (stats.data) *stats.at(0, 0) = total == 0 ? 0 : top, *stats.at(0, 1) = inverse;
+  total == 0 ? out.clear() : put_scaled(sums, 0, inverse, out);
 }
 
 }  // namespace

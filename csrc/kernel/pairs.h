@@ -89,10 +89,10 @@ class Pairs {
         logits(arena.take(capacity(p)).data),
         grads(arena.take(capacity(p)).data) {}
 
-  void add_run(int lane, int64_t first, int64_t stop) {
+  // For decoding, which has one query and reads no `lanes`.
+  void add_run(int64_t first, int64_t stop) {
     const int start = count, length = int(stop - first);
-    for (int n = 0; n < length; ++n)
-      keys[start + n] = int32_t(first) + n, lanes[start + n] = lane, logits[start + n] = 0;
+    for (int n = 0; n < length; ++n) keys[start + n] = int32_t(first) + n, logits[start + n] = 0;
     count += length;
   }
   // The links of `position`, from one slot to another. Priors are divided by the scale, which
