@@ -33,7 +33,7 @@ class Model(nn.Module):
         self.head = nn.Linear(WIDTH, 256)
 
     def forward(self, ids):
-        mask = gzattn.build_mask(ids, heads=HEADS, block_size=64)
+        mask = gzattn.build_mask(ids, "gzip-causal", HEADS, block_size=64)
         x = self.embed(ids)
         for layer in self.layers:
             x = layer(x, mask)

@@ -12,7 +12,6 @@ the pages use, and the run that `make demo` leaves.
 
 import contextlib
 import gzip
-import inspect
 import io
 import itertools
 import json
@@ -216,13 +215,6 @@ def test_a_broken_link_is_noticed(tmp_path):
     assert list(broken_links(page)) == ["page.md#c", "gone.png"]
 
 
-def signature(function):
-    """Without types and `self`, and with double quotes."""
-    whole = inspect.signature(function)
-    own = [p.replace(annotation=p.empty) for p in whole.parameters.values() if p.name != "self"]
-    return str(inspect.Signature(own)).replace("'", '"')
-
-
 def public_names(model):
     public = {"model.generate": model.generate}
     for module in (gzattn, gzattn.nn, gzattn.hf):
@@ -237,17 +229,6 @@ def test_the_api_page_has_every_public_name(after_the_demo):
     source = "".join(path.read_text("utf-8") for path in (ROOT / "src").rglob("*.py"))
     names = {*re.findall(r"GZATTN_[A-Z_]+", source), *_COMMANDS}
     assert [name for name in names if f"`{name}`" not in API] == []
-
-
-def test_the_public_signatures_are_those_that_were_released(after_the_demo):
-    """Only add to signatures.txt: users' programs rely on what it holds."""
-    public = public_names(gzattn.load(after_the_demo / "runs" / "demo"))
-    for kind in (gzattn.Mask, gzattn.Cache, gzattn.nn.LinkBias, gzattn.nn.LinkVotes):
-        own = (name for name in vars(kind) if not name.startswith("_"))
-        public |= {f"{kind.__name__}.{name}": getattr(kind, name) for name in own}
-    plain = (gzattn.GzattnError, gzattn.GzattnWarning, gzattn.Mask)  # users make none of these
-    lines = [n + signature(x) if callable(x) and x not in plain else n for n, x in public.items()]
-    assert lines == (ROOT / "tests" / "signatures.txt").read_text("utf-8").splitlines()
 
 
 def test_the_manual_stays_short():

@@ -100,7 +100,7 @@ def test_every_narrow_value_passes_through(narrow, isa):
     if narrow == torch.bfloat16:  # its subnormals are also fp32's, which the kernel may flush
         v = v.masked_fill(v.abs() < torch.finfo(narrow).tiny, 0)
     zeros = torch.zeros_like(v)
-    out = gzattn.attention(zeros, zeros, v, gzattn.build_mask(b"a", heads=512))
+    out = gzattn.attention(zeros, zeros, v, gzattn.build_mask(b"a", "local", 512))
     torch.testing.assert_close(out, v, rtol=0, atol=0, equal_nan=True)
 
 

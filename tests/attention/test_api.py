@@ -26,7 +26,7 @@ from gzattn.attention import checks
 def test_a_mask_for_other_inputs_is_refused(cause, data, heads):
     (q, k, v, _), _ = make_case(100)
     with pytest.raises(GzattnError, match=f"the mask has {cause}"):
-        gzattn.attention(q, k, v, gzattn.build_mask(data, heads=heads))
+        gzattn.attention(q, k, v, gzattn.build_mask(data, "gzip-causal", heads))
 
 
 @pytest.mark.parametrize(

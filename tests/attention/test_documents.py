@@ -71,7 +71,7 @@ def test_a_nan_stays_in_its_document(backend):
 )
 def test_bad_ids_are_named(documents, cause):
     with pytest.raises(gzattn.GzattnError, match=cause):
-        gzattn.build_mask(b"abcd", documents=documents)
+        gzattn.build_mask(b"abcd", "local", documents=documents)
 
 
 def test_blocks_off_the_grid_are_not_shown_as_a_table():

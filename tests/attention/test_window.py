@@ -128,6 +128,7 @@ def test_flex():
     ],
 )
 def test_refusals(options, message):
+    options = {"method": "local"} | options
     with pytest.raises(gzattn.GzattnError, match=message):
         gzattn.build_mask(b"abc", **options)
     with pytest.raises(gzattn.GzattnError, match=message):

@@ -291,3 +291,8 @@ def test_continuous_batching_is_refused(llama):
     enable(llama)
     with pytest.raises(GzattnError, match="continuous batching"):
         llama.model.generate_batch([[1, 2, 3]])
+
+
+def test_it_is_the_default(llama):
+    gzattn.hf.enable(llama.model)
+    assert settings_of(llama.model)["method"] == "auto"

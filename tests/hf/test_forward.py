@@ -41,10 +41,10 @@ def test_gzip_topk_equals_the_stock_model_under_the_defined_mask(subject, same):
     same(subject.logits(ids), expected)
 
 
-def test_the_defaults(llama, same):
+def test_the_defaults_of_gzip_topk(llama, same):
     ids = llama.ids(400)
     expected = llama.logits(ids, attention_mask=topk_mask(llama, ids, block=32, top_k=4))
-    gzattn.hf.enable(llama.model, llama.tokenizer)
+    gzattn.hf.enable(llama.model, llama.tokenizer, "gzip-topk")
     same(llama.logits(ids), expected)
 
 

@@ -56,7 +56,7 @@ def test_beams_of_gpt2_have_the_scores_of_a_full_pass(gpt2, cache):
 )
 def test_left_padded_prompts_of_5_and_300_tokens(request, same, name, cache):
     subject = request.getfixturevalue(name)
-    gzattn.hf.enable(subject.model, subject.tokenizer)
+    gzattn.hf.enable(subject.model, subject.tokenizer, "gzip-topk")
     prompts = [subject.ids(5), subject.ids(300, 900)]
     ids = torch.cat([F.pad(prompt, (300 - prompt.shape[1], 0), value=-1) for prompt in prompts])
     batch = subject.generate(

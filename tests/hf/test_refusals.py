@@ -50,7 +50,7 @@ def test_an_encoder_decoder_is_refused(llama):
         ({"block_size": 0}, "block_size"),
         ({"open_blocks": -1}, "open_blocks"),
         ({"backend": "fast"}, "unknown backend"),
-        ({"tokenizer": "gpt2"}, "AutoTokenizer"),
+        ({"tokenizer": "gpt2", "method": "gzip-topk"}, "AutoTokenizer"),
         ({"model": "gpt2"}, "AutoModelForCausalLM"),
     ],
 )

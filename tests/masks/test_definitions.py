@@ -114,10 +114,6 @@ def test_defaults(method, length):
     check(build_mask(text, method).to_blocks()[0], text, method, 12)
 
 
-def test_the_default_method_is_gzip_causal():
-    check(build_mask(prose(4000)).to_blocks()[0], prose(4000), "gzip-causal", 12)
-
-
 @pytest.mark.parametrize("method", METHODS)
 @effort(max_examples=25)
 @given(text=texts(), settings=settings)
@@ -191,7 +187,9 @@ def test_a_short_text_beside_one_too_long_to_remember():
 def test_a_text_within_the_window_is_not_scored():
     scored = []
     for length in (256, 257):
-        build_mask(prose(length), scorer=lambda block, n=length: scored.append(n) or 0)
+        build_mask(
+            prose(length), "gzip-causal", scorer=lambda block, n=length: scored.append(n) or 0
+        )
     assert scored == [257, 257]
 
 

@@ -60,9 +60,9 @@ def test_classic_zlib_is_recognised(install):
 
 @pytest.mark.filterwarnings("error")
 def test_a_zlib_ng_python_gets_the_exact_mask_from_the_systems_zlib(install, system_zlib):
-    expected = build_mask(TEXT).to_blocks()
+    expected = build_mask(TEXT, "gzip-causal").to_blocks()
     install(zlib_ng, system_zlib)
-    assert torch.equal(build_mask(TEXT).to_blocks(), expected)
+    assert torch.equal(build_mask(TEXT, "gzip-causal").to_blocks(), expected)
     compressor = deflate.gzip_compressor()
     assert compressor.name == "zlib"
     noise = hashlib.shake_128(b"").digest(4096)  # grows when compressed
@@ -74,7 +74,7 @@ def test_a_zlib_ng_python_gets_the_exact_mask_from_the_systems_zlib(install, sys
 def test_without_a_classic_zlib_the_closest_sizes_are_used_and_named(install, system):
     install(zlib_ng, system)
     with pytest.warns(GzattnWarning, match="no classic zlib was found") as warned:
-        build_mask(TEXT)
+        build_mask(TEXT, "gzip-causal")
         name = deflate.gzip_compressor().name
     assert len(warned) == 1
     assert name.startswith("deflate9-")

@@ -42,7 +42,7 @@ def message(function, *args, **kwargs):
     ],
 )
 def test_bad_data(data, cause):
-    assert cause in message(build_mask, data)
+    assert cause in message(build_mask, data, "gzip-causal")
 
 
 @pytest.mark.parametrize(
@@ -74,13 +74,13 @@ def test_bad_data(data, cause):
     ids=str,
 )
 def test_bad_settings(settings, cause):
-    assert cause in message(build_mask, TEXT, **settings)
+    assert cause in message(build_mask, TEXT, **{"method": "gzip-causal"} | settings)
 
 
 @pytest.mark.parametrize("value", [float("nan"), float("inf"), 10**400, None, b"x\n" * 99, 1j])
 def test_a_scorer_must_return_a_finite_number(value):
     scores = iter([1, value])
-    found = message(build_mask, TEXT, scorer=lambda block: next(scores))
+    found = message(build_mask, TEXT, "gzip-causal", scorer=lambda block: next(scores))
     assert "for block 1: it must be a finite number" in found
     assert len(found) < 120
 
@@ -88,7 +88,7 @@ def test_a_scorer_must_return_a_finite_number(value):
 @pytest.mark.parametrize(("scorer", "package"), [("zstd", "zstandard"), ("brotli", "brotli")])
 def test_a_missing_scorer_names_its_package(monkeypatch, scorer, package):
     monkeypatch.setitem(sys.modules, package, None)
-    assert f"pip install {package}" in message(build_mask, TEXT, scorer=scorer)
+    assert f"pip install {package}" in message(build_mask, TEXT, "gzip-causal", scorer=scorer)
 
 
 @pytest.mark.parametrize(
@@ -111,13 +111,20 @@ def test_bad_patterns(blocks, length, cause):
     assert cause in message(Mask.from_blocks, blocks, length)
 
 
+def test_a_method_must_be_named():
+    choices = message(build_mask, TEXT).removeprefix("name a method: choose from ").split(", ")
+    assert {*MASK_METHODS} <= {*choices} <= METHODS.keys() - {"sbm"}
+
+
 def test_the_largest_length_block_size_and_heads():
     mask = build_mask(bytes(2**26), "local", 4096, block_size=4096)
     assert (mask.length, mask.heads) == (2**26, 4096)
 
 
 def test_too_long_an_input_is_refused_before_it_is_scored():
-    found = message(build_mask, bytes(2**26 + 1), scorer=lambda block: pytest.fail("scored"))
+    found = message(
+        build_mask, bytes(2**26 + 1), "gzip", scorer=lambda block: pytest.fail("scored")
+    )
     assert "between 1 and 67,108,864" in found
 
 

@@ -29,7 +29,9 @@ ARRAY = np.array([list(row) for row in ROWS], dtype=np.uint8)
     ],
 )
 def test_every_form_of_data_gives_the_same_mask(data):
-    assert torch.equal(build_mask(data).to_blocks(), build_mask(ROWS).to_blocks())
+    assert torch.equal(
+        build_mask(data, "gzip-causal").to_blocks(), build_mask(ROWS, "gzip-causal").to_blocks()
+    )
 
 
 @pytest.mark.parametrize("form", [list, np.array, torch.tensor])
@@ -40,7 +42,7 @@ def test_lengths_hide_the_padding_of_a_tensor(form):
 
 
 def test_a_tensor_keeps_its_width_when_every_row_is_padded():
-    assert build_mask(ARRAY, lengths=[5, 300]).length == 1500
+    assert build_mask(ARRAY, "gzip-causal", lengths=[5, 300]).length == 1500
 
 
 @pytest.mark.parametrize("method", MASK_METHODS)
@@ -90,7 +92,7 @@ def test_a_mask_is_independent_of_the_tensors_that_go_in_and_out():
 
 
 def test_a_mask_can_go_to_another_process():
-    mask = build_mask([prose(2000), prose(900)])
+    mask = build_mask([prose(2000), prose(900)], "gzip-causal")
     copy = pickle.loads(pickle.dumps(mask))
     assert torch.equal(copy.to_blocks(), mask.to_blocks())
     assert copy.lengths == mask.lengths
@@ -110,7 +112,7 @@ def test_linear_methods_have_linear_storage(method):
 
 
 def test_alike_heads_share_their_lists():
-    few, many = (build_mask(prose(8192), heads=heads) for heads in (4, 400))
+    few, many = (build_mask(prose(8192), "gzip-causal", heads) for heads in (4, 400))
     assert stored_bytes(many) - stored_bytes(few) == 396 * 4
     shared = few.to_blocks().repeat(1, 100, 1, 1)
     assert stored_bytes(Mask.from_blocks(shared, 8192)) == stored_bytes(many)

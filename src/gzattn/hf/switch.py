@@ -37,7 +37,7 @@ for _name in NAMES:
 _Hooks = Hooks  # the name under which earlier releases pickled it
 SWITCHING = ContextVar("gzattn_switching", default=False)  # while we set the attention's name
 
-_DEFAULTS = MaskConfig("gzip-topk", 32, top_k=4, sinks=1, split_heads=False, min_match=1)
+_DEFAULTS = MaskConfig(block_size=32, top_k=4, sinks=1, split_heads=False, min_match=1)
 # What None stands for among the keywords of `enable`.
 _PLAIN: dict[str, Any] = {
     "sinks": 1,
@@ -62,7 +62,7 @@ _AUTO: dict[str, Any] = _PLAIN | {
 def enable(
     model: torch.nn.Module,
     tokenizer: PreTrainedTokenizerBase | None = None,
-    method: str = _DEFAULTS.method,
+    method: str = AUTO,
     *,
     block_size: int = _DEFAULTS.block_size,
     window: int = MaskConfig.window,

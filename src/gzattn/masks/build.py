@@ -8,7 +8,7 @@ import numpy as np
 
 from gzattn._compile import eager, outside_transforms
 from gzattn.errors import GzattnError
-from gzattn.masks.config import MaskConfig, config_from_keywords, with_window
+from gzattn.masks.config import MaskConfig, config_from_keywords, require_method, with_window
 from gzattn.masks.edges import NO_EDGES, hide_links, key_lists
 from gzattn.masks.heads import Roles, head_roles, link_role
 from gzattn.masks.inputs import (
@@ -22,7 +22,7 @@ from gzattn.masks.inputs import (
 )
 from gzattn.masks.layout import Layout, Lists, as_tensors, block_arrays
 from gzattn.masks.mask import Mask
-from gzattn.masks.methods.base import Found, Role
+from gzattn.masks.methods.base import METHODS, Found, Role
 from gzattn.masks.scorers import Scorer, score_text
 from gzattn.masks.votes import LinkText, as_int32, fade_of, unused_votes, votes_after
 
@@ -38,7 +38,7 @@ class Document(NamedTuple):
 
 def build_mask(
     data: Data,
-    method: str = MaskConfig.method,
+    method: str | None = None,
     heads: int = 12,
     *,
     block_size: int = MaskConfig.block_size,
@@ -65,7 +65,7 @@ def build_mask(
     Args:
         data: bytes, a list of bytes, or integers [batch, length]. A method that scores blocks
             needs bytes; `lz` also takes token ids.
-        method: what attention visits, such as "lz", "local", "gzip-causal" or "dense".
+        method: required; what attention visits, such as "lz", "local", "gzip-causal" or "dense".
         heads: the number of query heads. A mask of one head serves any number.
         block_size, window, sinks: a query sees its own block of `block_size` positions, the
             `window` blocks before that, and the first `sinks` blocks.
@@ -98,6 +98,7 @@ def _resolved(
     link_heads: int | None,
     window_tokens: int | None,
 ) -> tuple[MaskConfig, int | Roles]:
+    require_method(keywords["method"], (name for name in METHODS if not METHODS[name].learned))
     config = with_window(config_from_keywords(keywords), window_tokens)
     plain = kv_heads is None and link_heads is None
     return config, heads if plain else head_roles(config, heads, kv_heads, link_heads)

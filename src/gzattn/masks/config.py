@@ -95,6 +95,13 @@ def _windowed(config: MaskConfig, tokens: int) -> MaskConfig:
     return WindowedConfig(**config.flat() | own)
 
 
+def require_method(method: str | None, choices: Iterable[str]) -> str:
+    """There is no default, since a model works only with the mask that it was trained with."""
+    if method is None:
+        raise GzattnError(f"name a method: choose from {', '.join(choices)}")
+    return method
+
+
 def warn_of_ignored(method: str, given: Iterable[str]) -> None:
     """`given` names the settings that the user chose."""
     read = ("method", "block_size", "sinks", *METHODS[method].settings)

@@ -169,7 +169,7 @@ def test_other_architectures_get_the_tiles_that_need_least_memory(architecture):
 def test_attention_on_a_cpu_does_not_load_triton():
     code = (
         "import sys, torch, gzattn; x = torch.ones(1, 1, 4, 8, requires_grad=True);"
-        "gzattn.attention(x, x, x, gzattn.build_mask(b'abcd', heads=1)).sum().backward();"
+        "gzattn.attention(x, x, x, gzattn.build_mask(b'abcd', 'local', 1)).sum().backward();"
         "sys.exit('triton' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -65,8 +65,10 @@ def test_totals_are_those_of_the_masks(cli, save, method):
 def test_flags_reach_the_mask(cli, save, flags, settings):
     text = prose(5000)
     density = json.loads(cli("inspect", save(text), "--json", *flags.split())[1])["density"]
-    assert density == pytest.approx(build_mask(text, **settings).density)
-    assert density != pytest.approx(build_mask(text).density)
+    assert density == pytest.approx(
+        build_mask(text, **{"method": "gzip-causal"} | settings).density
+    )
+    assert density != pytest.approx(build_mask(text, "gzip-causal").density)
 
 
 def test_the_report_of_a_text_worked_out_by_hand(cli, save):

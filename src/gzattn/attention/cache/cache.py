@@ -15,9 +15,9 @@ from gzattn.attention.backend import find
 from gzattn.attention.cache.band import Band, CacheConfig
 from gzattn.attention.skipped import check_options
 from gzattn.errors import GzattnError
-from gzattn.masks import MaskConfig
+from gzattn.masks import METHODS
 from gzattn.masks.build import check_bytes
-from gzattn.masks.config import config_from_keywords, with_window
+from gzattn.masks.config import config_from_keywords, require_method, with_window
 from gzattn.masks.heads import Roles, head_roles, link_role
 from gzattn.masks.inputs import Data, Lengths, read
 from gzattn.masks.limits import MAX_LENGTH, check_int
@@ -42,7 +42,7 @@ class Cache:
 
     def __init__(
         self,
-        method: str = MaskConfig.method,
+        method: str | None = None,
         heads: int = 12,
         *,
         summaries: bool = False,
@@ -56,6 +56,8 @@ class Cache:
         window_tokens: int | None = None,
         **settings: Any,
     ) -> None:
+        choices = [name for name, own in METHODS.items() if own.causal and not own.learned]
+        method = require_method(method, choices)
         mask = with_window(config_from_keywords({"method": method, **settings}), window_tokens)
         if not mask.start().causal:
             raise GzattnError(f"{method} reads later bytes, so it has no cache: use gzip-causal")
