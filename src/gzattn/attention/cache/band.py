@@ -105,8 +105,9 @@ class Band:
         outs, whole = [], len(self.groups) == 1
         for group, mask in zip(self.groups, self.masks(), strict=True):
             own, keys, values = (x if whole else group.part(x, self._heads) for x in (q, k, v))
-            keys, values = group.store(layer, keys, values, mask.length)
             bias = link_bias if mask.layout.link_heads else None
+            saved = q.requires_grad or (bias is not None and bias.requires_grad)
+            keys, values = group.store(layer, keys, values, mask.length, saved)
             outs.append(
                 self._attend(layer, own, keys, values, mask, scale, 0, bias).transpose(1, 2)
             )
@@ -164,7 +165,9 @@ class Band:
                 group.mask.advance(streams, arrays)
         else:  # a new block has other lists, and may have moved the stores
             # The kernel holds only the addresses of their tensors, so they must be kept.
-            layouts = self._fused_layouts = [mask.layout for mask in self.masks()]
+            # They change in place, unlike those of `masks`, which a backward pass may yet read.
+            streams[0].score_new_blocks()
+            layouts = self._fused_layouts = [x.mask.layout(streams, 1) for x in self.groups]
             self._fused = _native.kernel.Cache(list(map(HeadGroup.described, self.groups, layouts)))
             self._fused_arrays = [[x.numpy() for x in own.tensors[3:]] for own in layouts]
         if link_bias is not None:
@@ -193,7 +196,7 @@ class Band:
         for stream in self.streams:
             stream.crop(length)
         for group in self.groups:
-            group.mask.hold(group.mask.kept, group.mask.freed)
+            group.crop(length)
         for state in self.summaries.values():
             state.crop(length)
 

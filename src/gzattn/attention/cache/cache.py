@@ -32,6 +32,7 @@ class Cache:
 
     For each step call `extend` once, and then `attention` once for each layer. The results equal
     those of `gzattn.attention` on the whole sequences. Keys that no later query can read are freed.
+    The gradients are equal too, and a step that needs them copies the keys and values.
 
     Args:
         method, heads, kv_heads, link_heads, window_tokens, settings: as for `build_mask`, with a
@@ -275,6 +276,9 @@ class Cache:
             and layer in self._kinds
             and not torch.is_autocast_enabled("cpu")
         )
+        # The kernel would neither reach a graph of earlier keys nor take this step's keys off it.
+        if fits and (torch.is_grad_enabled() or layer not in self._waiting):
+            fits = not any(group.tracked for group in self._bands[0].groups)
         qkv = torch.cat((q, k, v)) if fits and q.is_cpu and k.is_cpu and v.is_cpu else None
         return None if qkv is None or qkv.requires_grad or not can_skip_dispatch(qkv) else qkv
 
