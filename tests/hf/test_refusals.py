@@ -4,6 +4,7 @@ from transformers import AutoConfig, AutoModel, DynamicCache, StaticCache
 
 import gzattn.hf
 from gzattn import GzattnError, GzattnWarning
+from gzattn.masks import limits
 
 
 def refused(cause):
@@ -158,3 +159,22 @@ def test_ids_that_the_tokenizer_lacks_draw_a_warning(tiny):
     subject.enable()
     with pytest.warns(GzattnWarning, match="ids that the tokenizer lacks"):
         assert subject.logits(torch.full((1, 30), 699)).isfinite().all()
+
+
+@pytest.mark.filterwarnings("ignore:the method .* ignores")
+@pytest.mark.parametrize("method", ["dense", "gzip-topk"])
+def test_too_large_a_mask_is_refused_before_the_cache_changes(llama, same, monkeypatch, method):
+    monkeypatch.setattr(limits, "MAX_EDGES", 60)
+    llama.enable(method, block_size=3, top_k=9)
+    ids, cache = llama.ids(3000), DynamicCache()
+    with refused("block pairs"):
+        llama.logits(ids)
+    llama.logits(ids[:, :9], cache=cache)
+    with refused("block pairs"):
+        llama.logits(ids[:, 9:], cache=cache)
+    same(llama.logits(ids[:, 9:20], cache=cache), llama.logits(ids[:, :20])[:, 9:])
+    padded = (torch.arange(200) >= 180).long()[None]  # padding does not count
+    llama.logits(ids[:, :200], attention_mask=padded, cache=DynamicCache())
+    with refused("block pairs"):
+        llama.generate(ids, cache_implementation="static")
+    llama.generate(ids[:, :200], 2, attention_mask=padded, cache_implementation="static")

@@ -7,7 +7,7 @@ import pytest
 import torch
 from samples import MASK_METHODS, prose
 
-from gzattn import GzattnError, Mask, build_mask
+from gzattn import Cache, GzattnError, Mask, build_mask
 from gzattn.masks import METHODS, limits
 
 TEXT = prose(300)
@@ -143,3 +143,17 @@ def test_too_many_edges_are_refused_before_they_are_listed(method, settings):
     text = bytes([0, 1]) * 40_000
     found = message(build_mask, text, method, block_size=1, scorer=sum, **settings)
     assert f"the limit is {limits.MAX_EDGES:,}" in found
+    if METHODS[method].causal:
+        cache, x = Cache(method, block_size=1, scorer=sum, **settings), torch.ones(1, 12, 2, 1)
+        for start in (0, 2):
+            assert message(cache.extend, text[start:]) == found
+            assert sum(cache.lengths) == start
+            cache.extend(text[:2])
+            torch.testing.assert_close(cache.attention(0, x, x, x), x)
+
+
+def test_a_row_of_a_cache_has_the_same_greatest_length():
+    cache = Cache("local", block_size=4096)
+    cache.extend([b"a", b"bc"])
+    assert "67,108,864, not 67108865" in message(cache.extend, [b"a", bytes(2**26 - 1)])
+    assert cache.lengths == (1, 2)

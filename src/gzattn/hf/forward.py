@@ -21,6 +21,8 @@ from gzattn.hf.caches import PruningCache
 from gzattn.hf.scores import TokenScorer
 from gzattn.hf.stamps import Stamp
 from gzattn.hf.support import unsupported
+from gzattn.masks.build import check_pairs
+from gzattn.masks.limits import MAX_LENGTH, check_int, may_pass_edges
 from gzattn.masks.methods.base import ALL
 
 # A compiled graph can hold only a number for the pass that it runs in.
@@ -64,6 +66,7 @@ class ForwardPass:
         self.settings, self._config, self.kept = settings, settings.scorer.config, kept
         self._ids = None if ids is None else ids.numpy(force=True)  # [batch, cached + new]
         self._past, self._static = 0, False
+        self._is_checked = cache is not None  # for its size, before any layer writes to the cache
         self._layers = [] if cache is None else cache.layers
         self._pruning = cache if isinstance(cache, PruningCache) else None
         self._progress = history.Progress(settings.scorer.identity)
@@ -88,6 +91,25 @@ class ForwardPass:
         if self._ids is not None:
             self._ids = history.recall(cache, self._past, self._ids)
 
+    def check_size(self, mask: Any, length: int) -> None:
+        """The limits of `build_mask`, for each sequence. `mask` is the call's, or the labels."""
+        config, past = self._config, self._past
+        if length <= MAX_LENGTH and not may_pass_edges(length - past, length, config.block_size):
+            return
+        labels = np.ones((1 if self._ids is None else len(self._ids), length), np.int64)
+        if isinstance(mask, Tensor) and mask.shape[-1] >= length:
+            labels = mask.flatten(1)[:, :length].long().numpy(force=True)
+        for row, own in enumerate(labels):
+            for n in np.unique(own[past:][own[past:] != padding.PADDING]):
+                columns, scores = np.flatnonzero(own == n), None
+                check_int("the length of a sequence", len(columns), 1, MAX_LENGTH)
+                if config.scored and self._ids is not None:
+                    progress, ids = self._progress, self._ids[row, columns]
+                    scores = self.settings.scorer.score(
+                        ids, progress.earlier_scores, progress.scores
+                    )
+                check_pairs(config, len(columns), scores)
+
     def attend(
         self,
         q: Tensor,
@@ -108,6 +130,8 @@ class ForwardPass:
             )
         if not self.plans:
             self._take_labels(labels.numpy(force=True)[:, 0, 0].copy())
+            if not self._is_checked:
+                self.check_size(labels, labels.shape[3])
             self._given = labels, None if labels.is_inference() else version(labels)
         # A layer that reuses another's keys may be given only the last queries.
         if (sizes := (heads, q.shape[2])) not in self.plans:

@@ -82,16 +82,20 @@ class Hooks:
         if short:
             is_eager = decoder.config._attn_implementation == EAGER_NAME
             return StockPass(length, kept, is_eager, isinstance(cache, PruningCache))
-        check_mask_argument(arguments)
+        mask = check_mask_argument(arguments)
         if not self.settings.reads_ids:
-            return ForwardPass(self.settings, kept, None, cache)
-        if ids is None and ((ids := _WRAPPER_IDS.get()) is None or ids.shape[-1] != count):
+            ids = None
+        elif ids is None and ((ids := _WRAPPER_IDS.get()) is None or ids.shape[-1] != count):
             raise unsupported(
                 "inputs_embeds without input_ids, as in prompt tuning, under "
                 f"{self.settings.scorer.config.method}, which reads token ids",
                 'pass input_ids, or use method="auto"',
             )
-        return ForwardPass(self.settings, kept, ids.reshape(-1, count).long(), cache)
+        ids = None if ids is None else ids.reshape(-1, count).long()
+        forward_pass = ForwardPass(self.settings, kept, ids, cache)
+        if cache is not None:  # a layer stores its keys before it attends, which is too late
+            forward_pass.check_size(mask, length)
+        return forward_pass
 
     def _admit(self, cache: PruningCache, short: bool) -> None:
         if self.settings.skipping or self.settings.scorer.config.method_class.linked:

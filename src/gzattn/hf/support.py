@@ -92,12 +92,14 @@ def check_model_call(decoder: PreTrainedModel, arguments: dict[str, Any]) -> Non
         _check_packing(decoder, arguments)
 
 
-def check_mask_argument(arguments: dict[str, Any]) -> None:
+def check_mask_argument(arguments: dict[str, Any]) -> Any:
+    """Gives the mask that the switched layers go by."""
     mask = arguments.get("attention_mask")
     if isinstance(mask, dict):
         mask = mask.get(_FULL[0])
     if len(getattr(mask, "shape", ())) == 4:
         check_labels(mask)
+    return mask
 
 
 def _check_packing(decoder: PreTrainedModel, arguments: dict[str, Any]) -> None:

@@ -22,7 +22,7 @@ from gzattn.masks.inputs import (
 )
 from gzattn.masks.layout import Layout, Lists, as_tensors, block_arrays
 from gzattn.masks.mask import Mask
-from gzattn.masks.methods.base import METHODS, Found, Role
+from gzattn.masks.methods.base import ALL, METHODS, Found, Role
 from gzattn.masks.scorers import Scorer, score_text
 from gzattn.masks.votes import LinkText, as_int32, fade_of, unused_votes, votes_after
 
@@ -316,6 +316,12 @@ def _lists(
     """For each group of heads."""
     method, far = config.start(), _far(config, blocks, scores)
     return [key_lists(method.all_edges(role, far, blocks), blocks) for role in groups]
+
+
+def check_pairs(config: MaskConfig, length: int, scores: np.ndarray | None) -> None:
+    """Refuses a sequence of which `build_mask` would list too many block pairs."""
+    blocks = -(-length // config.block_size)
+    config.start().all_edges(ALL, _far(config, blocks, scores), blocks)
 
 
 def _far(config: MaskConfig, blocks: int, scores: np.ndarray | None) -> np.ndarray:

@@ -34,6 +34,11 @@ def check_edges(count: int) -> None:
         )
 
 
+def may_pass_edges(count: int, length: int, block_size: int) -> bool:
+    """Whether any pattern could list too many pairs for the last `count` of so many positions."""
+    return (count // block_size + 2) * (length // block_size + 1) > MAX_EDGES
+
+
 def check_speed(visits: float, length: int, block_size: int) -> None:
     """For small blocks, of which a head visits so many pairs in a sequence of this length."""
     if length >= _LONG and visits * (_VISIT + block_size**2 / 2) > length**2 / 2:

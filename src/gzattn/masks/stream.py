@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from gzattn.errors import GzattnError
-from gzattn.masks.build import Document
+from gzattn.masks.build import Document, check_pairs
 from gzattn.masks.config import MaskConfig
 from gzattn.masks.edges import hide_links
 from gzattn.masks.layout import Layout, Links
@@ -32,6 +32,14 @@ class MaskStream:
         self._methods: dict[str, Method] = {}
         self._linked = 0  # the positions whose links have been found,
         self._newest: Found  # and the last few of those
+
+    def check_pairs(self, items: np.ndarray) -> None:
+        """As `build_mask` would, were these `items` appended. It changes nothing."""
+        scores = None
+        if self._config.scored:
+            rest = np.asarray(self._items[len(self._scores) * self._config.block_size :])
+            scores = np.concatenate([self._scores, self._score(np.concatenate([rest, items]))])
+        check_pairs(self._config, self.length + len(items), scores)
 
     def extend(self, items: np.ndarray) -> None:
         self.length += len(items)

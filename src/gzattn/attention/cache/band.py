@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ class CacheConfig(NamedTuple):
     skipping: Skipping | None = None
     rewind: int = 0  # positions before a step to which `crop` can always go back
     total: int = 0  # the final length if it is known, which limits the spare room
+    longest: int = sys.maxsize  # the limit of a row's length
     holds_keys: bool = True  # else the caller has them all, and uses `Band.attend_over`
     dense_start: int = 0  # the first positions that attend densely there
     roles: Roles | None = None  # of the heads, if not the method's own

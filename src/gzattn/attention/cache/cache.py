@@ -20,8 +20,8 @@ from gzattn.masks.build import check_bytes
 from gzattn.masks.config import config_from_keywords, require_method, with_window
 from gzattn.masks.heads import Roles, head_roles, link_role
 from gzattn.masks.inputs import Data, Lengths, read
-from gzattn.masks.limits import MAX_LENGTH, check_int
-from gzattn.masks.stream import step_votes
+from gzattn.masks.limits import MAX_LENGTH, check_int, may_pass_edges
+from gzattn.masks.stream import MaskStream, step_votes
 from gzattn.masks.votes import NO_LINKS, Votes, fade_of
 
 Rows = Sequence[int] | Tensor | np.ndarray
@@ -70,7 +70,7 @@ class Cache:
             skipping.check_block_size(mask.block_size)
             checks.check_no_window(window_tokens)
         config = CacheConfig.of(
-            mask, backend=backend, skipping=skipping, rewind=rewind, roles=roles
+            mask, backend=backend, skipping=skipping, rewind=rewind, longest=MAX_LENGTH, roles=roles
         )
         self._start(config, heads)
 
@@ -134,7 +134,8 @@ class Cache:
     def extend(self, ids: Data, lengths: Lengths = None) -> None:
         """Begin a step with the next positions: integers [batch, n], bytes, or a list of bytes.
 
-        Row b brings only its first `lengths[b]` positions, which may be none.
+        Row b brings only its first `lengths[b]` positions, which may be none. A step that is
+        refused, as for the limits of `build_mask`, changes nothing.
         """
         rows, width = read(ids, lengths, None, all_padding=True)
         check_bytes(rows, self._config.mask)
@@ -144,6 +145,13 @@ class Cache:
                 "give each row its next positions, or choose rows with select"
             )
         self._check_finished("extend")
+        config, streams = self._config, [x for band in self._bands for x in band.streams]
+        streams = streams or [MaskStream(config.mask, config.score)] * len(rows)
+        for stream, (items,) in zip(streams, rows, strict=True):
+            length = stream.length + len(items)
+            check_int("the length of a row", length, 0, config.longest)
+            if may_pass_edges(len(items), length, config.mask.block_size):
+                stream.check_pairs(items)
         self._extend([row[0] for row in rows], width)
 
     def _extend(self, rows: list[np.ndarray], width: int, kinds: Sequence[Any] = ()) -> None:
