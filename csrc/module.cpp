@@ -40,6 +40,13 @@ void skip(LinkFinder<Item>& finder, Array<const Item, 1> items) {
   finder.skip(items.data(), items.size());
 }
 
+template <class Item>
+void crop(LinkFinder<Item>& finder, int64_t length) {
+  check_room(finder, 0);
+  if (length < 0 || length > finder.size()) throw std::out_of_range("the text is not that long");
+  finder.crop(int32_t(length));
+}
+
 // Fills `keys` and `matches`, as gzattn.masks.finder.Finder.extend gives them.
 template <class Item>
 void extend(LinkFinder<Item>& finder, Array<const Item, 1> items, Array<int32_t, 2> keys,
@@ -61,6 +68,7 @@ void add_finder(nb::module_& m, const char* name) {
   nb::class_<Finder>(m, name)
       .def(nb::init<const std::vector<int>&, int, int64_t, uint64_t>())
       .def("skip", skip<Item>, nb::arg().noconvert())
+      .def("crop", crop<Item>)
       .def("extend", extend<Item>, nb::arg().noconvert(), nb::arg().noconvert(),
            nb::arg().noconvert(), nb::arg())
       .def("__deepcopy__", [](const Finder& finder, nb::handle) { return finder; });

@@ -60,6 +60,15 @@ class LinkFinder {
     entered_ = int32_t(size());
   }
 
+  // Forgets the items from `length` on, in time proportional to their number.
+  void crop(int32_t length) {
+    for (Rung& rung : rungs_)
+      for (; int64_t(rung.before.size()) > length; rung.before.pop_back())
+        leave(rung, int32_t(rung.before.size()) - 1);
+    text_.resize(kLongestMatch + size_t(length));
+    entered_ = std::min(entered_, length);
+  }
+
  private:
   static constexpr int kPerWord = 8 / sizeof(Item), kItemBits = 8 * sizeof(Item);
   // Growing a table takes as long as filling it, but most n-grams of a long text are not new.
@@ -148,12 +157,27 @@ class LinkFinder {
         slot = (slot + 1) & mask;
       rung.table[slot] = {own, t};
       rung.used += e < 0;
-      if (e < 0) continue;
+      if (e < 0 || e == t) continue;  // t is here already if a cropped position made it climb
       if (rung.before[e] < 0) recurring.push_back(e);
       recurring.push_back(t);
       rung.before[t] = e, ++heights[t - first];
     }
     return recurring;
+  }
+
+  // Takes the rung's last position out of its table, if it ever climbed this far.
+  void leave(Rung& rung, int32_t t) const {
+    std::vector<Entry>& table = rung.table;
+    const size_t mask = table.size() - 1;
+    size_t slot = hash(t, rung.length) & mask;
+    for (; table[slot].latest != t; slot = (slot + 1) & mask)
+      if (table[slot].latest < 0) return;
+    if ((table[slot].latest = rung.before[t]) >= 0) return;
+    --rung.used;
+    // A look-up stops at a gap, so the entries that were placed past this one move into it.
+    for (size_t next = (slot + 1) & mask; table[next].latest >= 0; next = (next + 1) & mask)
+      if (((next - table[next].hash) & mask) >= ((next - slot) & mask))
+        std::swap(table[slot], table[next]), slot = next;
   }
 
   void collect(int32_t t, int height, int32_t* keys, uint8_t* matches) const {

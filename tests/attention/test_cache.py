@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from samples import CAUSAL_METHODS, prose
 
 from gzattn import Cache, GzattnError, attention, build_mask
+from gzattn.masks import METHODS
 from gzattn.masks.finder import Finder
 
 pytestmark = pytest.mark.filterwarnings("ignore:the method .* ignores")
@@ -140,6 +141,21 @@ def test_the_upkeep_of_a_step_does_not_grow(monkeypatch):
         sizes.append([x.numel() for mask in cache._bands[0].masks() for x in mask.layout.tensors])
     assert sizes[0] == sizes[1]
     assert searched == [1, 1]
+
+
+@pytest.mark.parametrize("method", ["lz", "lz-random", "local", "gzip-causal", "gzip-topk"])
+def test_the_upkeep_after_a_crop_does_not_grow(monkeypatch, method):
+    counts, kind, x = [], METHODS[method], torch.zeros(1, 4, 200, 2)
+    extend, advance = Finder.extend, kind.advance
+    monkeypatch.setattr(Finder, "extend", lambda *x: counts.append(len(x[1])) or extend(*x))
+    monkeypatch.setattr(kind, "advance", lambda *x: counts.append(1) or advance(*x))
+    cache = filled(method, 16_384, 4)
+    counts.clear()
+    for _ in range(3):
+        cache.extend(prose(200))
+        cache.attention(0, x, x, x)
+        cache.crop(cache.lengths[0] - 190)  # into an earlier block
+    assert sum(counts) <= 3 * 200 * kind.linked + 12
 
 
 X = torch.zeros(2, 4, 1, 8)

@@ -59,6 +59,30 @@ def test_links_found_in_pieces_equal_those_of_the_whole(method, data, cuts):
         assert np.array_equal(table[0], np.concatenate(own))
 
 
+@pytest.mark.parametrize("method", [name for name in MASK_METHODS if METHODS[name].retreats])
+@given(data=st.data(), moves=st.lists(st.tuples(SCORES, st.integers(0, 30)), max_size=4))
+def test_a_method_that_retreats_equals_a_fresh_one(method, data, moves):
+    config = data.draw(configs(method))
+    rule, history = config.start(), []
+    for scores, back in moves:
+        history += scores
+        for score in scores:
+            rule.advance(score)
+        for _ in range(min(back, len(history))):
+            rule.retreat()
+            history.pop()
+        fresh = config.start()
+        for score in history:
+            fresh.advance(score)
+        assert (rule.row, rule.far(), rule.kept()) == (fresh.row, fresh.far(), fresh.kept())
+
+
+def test_a_way_back_is_not_inherited_past_a_step_of_its_own():
+    counting = type("Counting", (GzipTopK,), {"advance": lambda self, score: None})
+    finding = type("Finding", (LZ,), {"find": lambda self, items: None})
+    assert (counting.retreats, finding.retreats, finding.crops) == (False, True, False)
+
+
 @given(SCORES)
 def test_the_papers_methods_step_with_causal_flags(scores):
     assert torch.equal(streamed(scores, MaskConfig("gzip")), streamed(scores, MaskConfig()))

@@ -143,3 +143,20 @@ def test_the_control_has_as_many_links_to_random_earlier_positions(reach):
 def test_bad_settings_are_named(bad):
     with pytest.raises(GzattnError, match=next(iter(bad))):
         build_mask(b"abc", "lz", **bad)
+
+
+@pytest.mark.parametrize("kind", ["python", "bytes", "tokens", "colliding bytes"])
+@given(steps=st.lists(st.tuples(TEXTS, st.integers(0, 60)), max_size=5), settings=SETTINGS)
+def test_a_cropped_finder_gives_what_a_fresh_one_gives(kind, steps, settings):
+    dtype = np.int64 if kind == "tokens" else np.uint8
+    finder, text = Finder(**settings, dtype=dtype), np.empty(0, dtype)
+    given = (ladder(settings["min_match"]), settings["links"], settings["reach"] or 2**31)
+    if kind not in ("bytes", "tokens"):
+        finder._finder = SlowFinder(*given) if kind == "python" else type(finder._finder)(*given, 0)
+    for piece, back in steps:
+        text = np.concatenate([text, np.array(piece, dtype)])
+        fresh = Finder(**settings, dtype=dtype).extend(text)
+        for found, expected in zip(finder.extend(text[-len(piece) :]), fresh, strict=True):
+            assert np.array_equal(found, expected[-len(piece) :])
+        text = text[: max(len(text) - back, 0)]
+        finder.crop(len(text))

@@ -2,7 +2,7 @@
 
 import bisect
 import secrets
-from collections import defaultdict, deque
+from collections import defaultdict
 
 import numpy as np
 
@@ -24,8 +24,18 @@ class SlowFinder:
     def __init__(self, rungs: list[int], links: int, reach: int) -> None:
         self._rungs, self._links, self._reach = rungs, links, reach
         self._text: list[int] = []
-        # A rung gives at most `links` matches, those taken on a higher one included.
-        self._ends: dict[tuple[int, ...], deque[int]] = defaultdict(lambda: deque(maxlen=links))
+        self._ends: dict[tuple[int, ...], list[int]] = defaultdict(list)
+
+    def _chains(self) -> list[list[int]]:
+        """Where the n-grams that end the text have ended, from the highest rung down."""
+        text = self._text
+        return [self._ends[tuple(text[-n:])] for n in reversed(self._rungs) if n <= len(text)]
+
+    def crop(self, length: int) -> None:
+        while len(self._text) > length:
+            for ends in self._chains():
+                ends.pop()
+            self._text.pop()
 
     def skip(self, items: np.ndarray) -> None:
         unused = np.empty((len(items), 1 + self._links), np.int32)
@@ -37,14 +47,16 @@ class SlowFinder:
             t = len(text)
             text.append(item)
             keys[row], matches[row] = [t] + [-1] * self._links, 0
-            chains = [self._ends[tuple(text[-n:])] for n in reversed(self._rungs) if n <= t + 1]
-            best = dict.fromkeys(e for ends in chains for e in ends if t - e <= self._reach)
+            chains = self._chains()
+            # A rung gives at most `links` matches, those taken on a higher one included.
+            latest = (e for ends in chains for e in reversed(ends[-self._links :]))
+            best = dict.fromkeys(e for e in latest if t - e <= self._reach)
             for column, e in zip(range(-self._links, 0), best, strict=False):
                 most = min(e + 1, LONGEST_MATCH)
                 match = next((n for n in range(most) if text[t - n] != text[e - n]), most)
                 keys[row, column], matches[row, column] = e + 1, match
             for ends in chains:
-                ends.appendleft(t)
+                ends.append(t)
 
 
 class Finder:
@@ -64,6 +76,10 @@ class Finder:
     def skip(self, items: np.ndarray) -> None:
         """Appends a context, whose own links are not wanted."""
         self._finder.skip(np.ascontiguousarray(items))
+
+    def crop(self, length: int) -> None:
+        """Forgets the items from `length` on, in time proportional to their number."""
+        self._finder.crop(length)
 
     def extend(self, items: np.ndarray, last: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Keys, int32 [items, 1 + links], and the lengths of their matches, uint8.

@@ -49,11 +49,29 @@ class MaskStream:
             self._items.frombytes(items.astype(self._items.typecode).tobytes())
 
     def crop(self, length: int) -> None:
-        """A method cannot go back, so one that is further on will start again."""
         row = length // self._config.block_size
         del self._items[length:], self._scores[row:]
-        self.length, self._linked = length, self._linked if self._linked <= length else 0
-        self._methods = {use: own for use, own in self._methods.items() if own.row <= row}
+        self.length = length
+        self._unlink(length)
+        for use in [*self._methods]:
+            self._retreat(use, row)
+
+    def _retreat(self, use: str, row: int) -> None:
+        """To `row` if the method is further on. One that cannot go back starts again."""
+        method = self._methods[use]
+        while method.row > row and method.retreats:
+            method.retreat()
+        if method.row > row:
+            self._methods[use] = self._config.start()
+
+    def _unlink(self, length: int) -> None:
+        """Likewise for the links."""
+        if self._linked > length and self._methods["links"].crops:
+            self._methods["links"].crop(length)
+            keys, priors, matches = self._newest
+            self._linked, self._newest = length, (keys[:0], priors[:0], matches[:0])
+        elif self._linked > length:
+            self._linked = 0
 
     def copy(self) -> "MaskStream":
         other = copy.copy(self)
@@ -75,9 +93,10 @@ class MaskStream:
         return Document(self.length, np.array(self._scores), np.asarray(self._items[:]))
 
     def _method_at(self, row: int, use: str) -> Method:
-        method = self._methods.get(use)
-        if method is None or method.row > row:
-            method = self._methods[use] = self._config.start()
+        if use not in self._methods:
+            self._methods[use] = self._config.start()
+        self._retreat(use, row)
+        method = self._methods[use]
         self.score_new_blocks()
         while method.row < row:
             method.advance(self._scores[method.row] if self._scores else 0)
@@ -97,8 +116,9 @@ class MaskStream:
     def links(self, count: int, role: Role) -> Found:
         """Of the last `count` positions."""
         if self._linked != self.length or count > len(self._newest[0]):
-            if not 0 < self._linked <= self.length - count:
-                self._methods["links"], self._linked = self._config.start(), 0
+            self._unlink(self.length - count)
+            if not self._linked:
+                self._methods["links"] = self._config.start()
             items = np.asarray(self._items[self._linked :])
             self._newest, self._linked = self._methods["links"].follow(items, role), self.length
         keys, priors, matches = self._newest

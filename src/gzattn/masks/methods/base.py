@@ -45,11 +45,15 @@ class Method:
     learned: ClassVar[bool] = False  # a model samples the pattern itself, so there is no Mask
     linked: ClassVar[bool] = False  # it has `follow`
     has_far: ClassVar[bool] = False  # it has `far`; both are set when a class is defined
+    retreats: ClassVar[bool] = True  # `retreat` undoes its `advance`, and
+    crops: ClassVar[bool] = False  # `crop` its `follow`; also set when a class is defined
     streams: ClassVar[bool] = False  # rows stay short and blocks near, however long the text is
     colour: ClassVar[str] = "#777777"  # in figures
 
     def __init_subclass__(cls, name: str = "") -> None:
         cls.linked, cls.has_far = cls.follow is not Method.follow, cls.far is not Method.far
+        cls.retreats = _undoes(cls, "retreat", "advance")
+        cls.crops = cls.linked and _undoes(cls, "crop", "follow", "find")
         if name:
             cls.name, METHODS[name] = name, cls
 
@@ -80,6 +84,10 @@ class Method:
         """Complete the current block. Its score is 0 unless the method reads `scorer`."""
         self.row += 1
 
+    def retreat(self) -> None:
+        """Undo the last `advance`. Without this, a cropped cache starts the method again."""
+        self.row -= 1
+
     def far(self) -> Sequence[int]:
         """The current row's long-range key blocks. Those chosen by score lie outside the window."""
         return ()
@@ -90,6 +98,10 @@ class Method:
 
     def follow(self, items: np.ndarray, role: Role) -> Found:
         """The next positions' links, priors and matches, [items, slots] each."""
+        raise NotImplementedError
+
+    def crop(self, length: int) -> None:
+        """Undo `follow` from position `length` on. Without this, a cache follows all again."""
         raise NotImplementedError
 
     def skip(self, items: np.ndarray) -> None:
@@ -129,6 +141,11 @@ class Method:
         rows = np.arange(blocks)
         parts = [band(self.window_of(role), blocks), *[far] * role.far]
         return [pairs(rows, rows[: self.config.sinks], 1, blocks), *parts]
+
+
+def _undoes(cls: type, undo: str, *steps: str) -> bool:
+    """An inherited `undo` knows nothing of the state that a subclass's own steps keep."""
+    return undo in next(vars(own) for own in cls.__mro__ if {undo, *steps} & vars(own).keys())
 
 
 def literal_flags(scores: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The paper's method and its variants: long-range attention goes to blocks that compress badly."""
 
+import array
 import bisect
-from collections import deque
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -24,14 +24,20 @@ class _Flagged(Method):
 
     def __init__(self, config: Any) -> None:
         super().__init__(config)
-        self._total = 0.0
+        self._totals = array.array("d", [0])  # of the scores before each row
         self._flagged: list[int] = []
 
     def advance(self, score: float) -> None:
-        self._total += score
-        if score * (self.row + 1) > self._total:
+        self._totals.append(self._totals[-1] + score)
+        if score * (self.row + 1) > self._totals[-1]:
             self._flagged.append(self.row)
         self.row += 1
+
+    def retreat(self) -> None:
+        self.row -= 1
+        self._totals.pop()
+        if self._flagged[-1:] == [self.row]:
+            self._flagged.pop()
 
     def far(self) -> Sequence[int]:
         gate = self._flagged[-1:] == [self.row - 1]
@@ -69,25 +75,35 @@ class GzipTopK(Method, name="gzip-topk"):
     def __init__(self, config: Any) -> None:
         super().__init__(config)
         self._best: list[tuple[float, int]] = []  # ascending: of equal scores the earlier drops out
-        self._waiting: deque[tuple[float, int]] = deque()  # still inside the window
+        # For `retreat`. Arrays, since a cache copies its methods for each beam.
+        self._scores, self._dropped = array.array("d"), array.array("q")
 
     def _enter(self, score: float, block: int) -> None:
         bisect.insort(self._best, (score, block))
         if len(self._best) > self.config.top_k:
-            del self._best[0]
+            self._dropped.append(self._best.pop(0)[1])
 
     def advance(self, score: float) -> None:
-        if self.row >= self.config.sinks:
-            self._waiting.append((score, self.row))
-        if len(self._waiting) > self.window:
-            self._enter(*self._waiting.popleft())
+        self._scores.append(score)
+        if (block := self.row - self.window) >= self.config.sinks:  # it leaves the window
+            self._enter(self._scores[block], block)
         self.row += 1
+
+    def retreat(self) -> None:
+        self.row -= 1
+        if (block := self.row - self.window) >= self.config.sinks:
+            if self._dropped:
+                dropped = self._dropped.pop()
+                self._best.insert(0, (self._scores[dropped], dropped))
+            self._best.remove((self._scores[block], block))
+        self._scores.pop()
 
     def far(self) -> Sequence[int]:
         return [block for _, block in self._best]
 
     def kept(self) -> Sequence[int]:
-        return [block for _, block in (*self._best, *self._waiting)]
+        waiting = range(max(self.row - self.window, self.config.sinks), self.row)
+        return [*(block for _, block in self._best), *waiting]
 
     def edges(self, scores: np.ndarray, blocks: int) -> np.ndarray:
         candidates = np.arange(1, blocks - self.window - self.config.sinks)

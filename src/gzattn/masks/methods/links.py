@@ -78,6 +78,10 @@ class LZ(LinkMethod, name="lz"):
         self._finder = None if self.ends else self._finder
         return found
 
+    def crop(self, length: int) -> None:
+        if self._finder is not None:
+            self._finder.crop(length)
+
     def priors(self, keys: np.ndarray, matches: np.ndarray) -> np.ndarray:
         priors = super().priors(keys, matches)
         if fade := self.config.fade:  # chance matches grow in number with the text that is searched
@@ -88,6 +92,7 @@ class LZ(LinkMethod, name="lz"):
 class RandomLinks(LZ, name="lz-random"):
     help = "a control for lz, with as many links to random earlier positions"
     settings, colour = (*LZ.settings, "mask_seed"), "#fb9a99"
+    crop = LZ.crop  # its `find` keeps no state of its own
 
     def find(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The positions within reach are cut into as many parts as there are links, and each link
