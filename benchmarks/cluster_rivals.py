@@ -1,4 +1,4 @@
-"""Quality against work at 8,192 tokens: clusters, their rivals, and each part taken out.
+"""Quality against work at 8,192 tokens: clusters, their rivals, and two parts taken out.
 
     python benchmarks/cluster_rivals.py BOOKS CODE results.json clusters.png
 
@@ -6,8 +6,8 @@ To be affordable, only the last queries are sparse, over a cache that dense atte
 passage, and the question with its answer in RULER's tasks. That spares every method the errors
 that would build up in its cache. `gzattn check` measures our rule with every query sparse.
 
-Work is a share of dense attention's, for the same queries. A key with its value counts as one, and
-any other dot product as a half. An answer is right if each of its tokens is the likeliest, given
+Work is a share of dense attention's, for the same queries. It counts bytes, and every
+rule holds what it ranks by in 16 bits. An answer is right if each of its tokens is the likeliest, given
 the right tokens before it.
 """
 
@@ -36,16 +36,16 @@ class Reader:
     """A model that has read a prefix densely, and goes on from there under any rule."""
 
     def __init__(self, model, prefix):
-        self.model, self.cache, self.kept = model, DynamicCache(), defaultdict(dict)
+        self.model, self.cache = model, DynamicCache()
         mask = gzattn.build_mask(torch.tensor([prefix]), "dense", 1)
-        self._feed(prefix, lambda q, k, v, scale, _: (gzattn.attention(q, k, v, mask, scale), 0), 1)
+        self._feed(prefix, lambda q, k, v, scale: (gzattn.attention(q, k, v, mask, scale), 0), 1)
 
     def _feed(self, ids, rule, logits_to_keep=0):
         """The logits, and each layer's work. Without a rule, attention is the model's own."""
         work = []
 
         def attention(module, q, k, v, mask, scaling, **_):
-            out, own = rule(q, k, v, scaling, self.kept[module])
+            out, own = rule(q, k, v, scaling)
             work.append(own)
             return out.transpose(1, 2), None
 

@@ -1,12 +1,11 @@
 """The ways to choose keys that cluster_rivals.py compares.
 
-Each is called with q [1, heads, queries, dim], the keys and values of all positions, the scale and
-a dict that lasts as long as the layer's prefix. It gives the output, and the work of all queries
+Each is called with q [1, heads, queries, dim], the keys and values of all positions and the scale.
+It gives the output, and the work of all queries
 for an average head. All see the first four tokens, their own block and the block before it.
 """
 
 import functools
-import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,11 +14,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 import gzattn
-from gzattn.attention.clusters import rule
 from gzattn.attention.clusters.rule import SINKS
 from gzattn.attention.work import counting
 
-BLOCK, SPAN, SHARE = 32, 512, 0.025
+BLOCK, SPAN, SHARE = 32, 512, 0.01
 
 
 @functools.cache
@@ -37,7 +35,7 @@ class Ours:
     cluster_span: int = SPAN
     summaries: bool = True
 
-    def __call__(self, q, k, v, scale, kept):
+    def __call__(self, q, k, v, scale):
         with counting() as records:
             out = gzattn.attention(q, k, v, window_mask(k.shape[2]), scale, **vars(self))
         return out, records[0].mean(1).sum().item()
@@ -78,31 +76,23 @@ class Groups(NamedTuple):
 class Plain:
     """A rule in plain PyTorch, one block of queries at a time."""
 
-    size, span = BLOCK, BLOCK
+    size = BLOCK
 
     def choose(self, q, groups, seen):
         """For scaled queries [kv_heads, rows, dim], whose sinks and window weigh exp(`seen`)."""
         raise NotImplementedError
 
-    def order(self, k, clustered, kept):
-        """The positions, group after group. The first `clustered` may be rearranged."""
-        return torch.arange(k.shape[1]).repeat(len(k), 1)
-
-    def __call__(self, q, k, v, scale, kept):
+    def __call__(self, q, k, v, scale):
         k, v, q = k[0], v[0], q[0].unflatten(0, (k.shape[1], -1)) * scale
         positions, outs, work = torch.arange(k.shape[1])[-q.shape[2] :], [], 0
 
-        @functools.cache
-        def grouped(clustered):
-            order = self.order(k, clustered, kept)[:, : k.shape[1] // self.size * self.size]
-            return Groups.of(k, v, order, self.size)
-
+        order = torch.arange(k.shape[1] // self.size * self.size).repeat(len(k), 1)
+        whole = Groups.of(k, v, order, self.size)
         for block in (positions // BLOCK).unique().tolist():
             own, start = positions // BLOCK == block, (block - 1) * BLOCK
             rows, asking = q[:, :, own].flatten(1, 2), positions[own].repeat(q.shape[1])[:, None]
             near = torch.cat([torch.arange(SINKS), torch.arange(start, asking.max() + 1)])
             logits = (rows @ k[:, near].mT).masked_fill(near > asking, -torch.inf)
-            whole = grouped(start // self.span * self.span if self.span > BLOCK else 0)
             groups = Groups(*(x[:, : start // self.size] for x in whole))
             choice = self.choose(rows, groups, logits.logsumexp(2, keepdim=True))
             outs.append(
@@ -162,8 +152,8 @@ class Means(Plain):
     def choose(self, q, groups, seen):
         scores = q @ groups.mean_k.mT
         if self.summaries:
-            return Choice(best(scores, self.blocks), 1, scores + groups.log_counts)
-        return Choice(best(scores, self.blocks), 0.5)
+            return Choice(best(scores, self.blocks), 0.5, scores + groups.log_counts)
+        return Choice(best(scores, self.blocks), 0.25)
 
 
 @dataclass(frozen=True)
@@ -178,35 +168,7 @@ class Bounds(Plain):
 
     def choose(self, q, groups, seen):
         bounds = q.clamp(min=0) @ groups.high.mT + q.clamp(max=0) @ groups.low.mT
-        return Choice(best(bounds, self.blocks), 0.5)
-
-
-@dataclass(frozen=True)
-class Parts(Plain):
-    """Our rule again, with switches for the parts that gzattn.attention has no setting for."""
-
-    open_share: float = SHARE
-    stretch: bool = True
-    reach: bool = True
-    lift: bool = True
-    span = SPAN
-
-    def order(self, k, clustered, kept):
-        order = super().order(k, clustered, kept)
-        spans = order[0, :clustered].view(-1, SPAN).clone()
-        if (key := (self.stretch, clustered)) not in kept:
-            points = k[:, spans.where(spans >= SINKS, SPAN - 1)]
-            kept[key] = rule.median_cut(rule.stretched(points) if self.stretch else points, BLOCK)
-        order[:, :clustered] = (kept[key] + spans[:, :1]).flatten(1)
-        return order
-
-    def choose(self, q, groups, seen):
-        reach = torch.maximum(groups.high - groups.mean_k, groups.mean_k - groups.low).square()
-        means = q @ groups.mean_k.mT
-        lifted, peaks = rule.estimate(means, q.square() @ reach.mT * self.reach, BLOCK)
-        total = torch.cat([seen, lifted + groups.log_counts], 2).logsumexp(2, keepdim=True)
-        summaries = (lifted if self.lift else means) + groups.log_counts
-        return Choice(peaks >= total + math.log(self.open_share), 1 + self.reach / 2, summaries)
+        return Choice(best(bounds, self.blocks), 0.25)
 
 
 def shares(base, *values):
@@ -217,23 +179,19 @@ OURS = "gzattn"
 RIVALS = {
     "window with sinks (StreamingLLM)": [Window(n) for n in (12, 28, 80)],
     "block means (MoBA)": [Means(n) for n in (8, 24, 76)],
-    "block means with summaries": [Means(n, summaries=True) for n in (16, 28)],
+    "block means with summaries": [Means(n, summaries=True) for n in (8, 24)],
     "bounds (Quest)": [Bounds(n) for n in (8, 24, 76)],
-    "bounds on blocks of 16": [Bounds(n, size=16) for n in (32, 56)],
+    "bounds on blocks of 16": [Bounds(n, size=16) for n in (16, 48)],
 }
 ABLATIONS = {
-    "without clusters": shares(Ours(cluster_span=BLOCK), 0.5, 0.15, 0.05),
-    "without the stretch": shares(Parts(stretch=False), 0.05, 0.02),
-    "without the reach": shares(Parts(reach=False), 0.002, 0.0006),
-    "without the lift": shares(Parts(lift=False), 0.035, 0.018),
-    "without summaries": shares(Ours(summaries=False), 0.035, 0.012),
-    "with a fixed count": [Ours(0, n) for n in (8, 16, 32)],
+    "without summaries": shares(Ours(summaries=False), 0.02, 0.003),
+    "with a fixed count": [Ours(0, n) for n in (2, 8, 16)],
 }
-SWEEPS = {OURS: shares(Ours(), 0.2, 0.07, SHARE, 0.01, 0.003)} | RIVALS | ABLATIONS
-# For RULER's tasks. The rivals' work is 12% at 8,192 tokens.
+SWEEPS = {OURS: shares(Ours(), 0.2, 0.05, SHARE, 0.002)} | RIVALS | ABLATIONS
+# For RULER's tasks. The rivals' work is 9% at 8,192 tokens.
 AT_EQUAL_WORK = {
     OURS: Ours(),
-    "window with sinks (StreamingLLM)": Window(29),
-    "block means (MoBA)": Means(25),
-    "bounds (Quest)": Bounds(25),
+    "window with sinks (StreamingLLM)": Window(22),
+    "block means (MoBA)": Means(20),
+    "bounds (Quest)": Bounds(20),
 }

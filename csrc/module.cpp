@@ -82,8 +82,8 @@ NB_MODULE(_kernel, m) {
   m.def("instruction_sets", instruction_sets);
   m.def("shares_threads", shares_threads);
   def_call(m, "attend", attend);
-  def_call(m, "attend_skipped", attend_skipped);
-  def_call(m, "attend_clusters", attend_clusters);
+  def_call(m, "attend_pages", attend_batch);
+  m.def("page_bytes", page_bytes);
   m.def("burn", burn, nb::arg("isa"), nb::arg("threads"), nb::kw_only(), nb::arg("dtype"),
         nb::arg("rounds"), Unlocked());
   add_finder<uint8_t>(m, "ByteLinkFinder");

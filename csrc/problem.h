@@ -16,7 +16,9 @@ constexpr int kFewQueries = 4;     // up to here, going query by query is faster
 constexpr int kPieceKeys = 256;    // a thread takes this many of one query's keys at a time
 constexpr int kAlikeHeads = 8;     // and up to this many heads that see the same ones
 
-enum class DType { f32, bf16, f16 };
+// Only pages take q8, which is ggml's Q8_0: an fp16 scale and then 32 signed bytes, again and
+// again.
+enum class DType { f32, bf16, f16, q8 };
 
 // [batch, heads, rows, dim] with a contiguous last dimension. Strides count elements.
 struct Tensor {
@@ -87,8 +89,7 @@ struct Workspace {
   int32_t used, slots;
 };
 
-struct SkippedKernels;  // skipped/problem.h
-struct ClusterKernels;  // clusters/problem.h
+struct PageKernels;  // pages/problem.h
 
 // One build of csrc/kernel.
 struct Kernels {
@@ -104,9 +105,8 @@ struct Kernels {
   int64_t (*scratch_floats)(const Problem&);
   // Runs nothing but multiply-adds, and returns how many floating-point operations that was.
   double (*burn)(DType, int64_t rounds);
-  const SkippedKernels* skipped;
-  const ClusterKernels* clusters;
   LayerKernels layers;
+  const PageKernels* pages;  // which have builds of their own, so host/dispatch.cpp fills this in
 };
 
 extern const Kernels kernels_avx512, kernels_avx2, kernels_neon, kernels_plain;

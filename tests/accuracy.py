@@ -22,7 +22,16 @@ def needs(isa):
 INSTRUCTION_SETS = [
     pytest.param(isa, marks=needs(isa))
     for isa in dict.fromkeys(
-        ["avx512bf16", "avx512", "avx2", "neon", "plain", *native.instruction_sets()]
+        [
+            "avx512bf16",
+            "avx512vnni",
+            "avx512",
+            "avx2",
+            "neondot",
+            "neon",
+            "plain",
+            *native.instruction_sets(),
+        ]
     )
 ]
 

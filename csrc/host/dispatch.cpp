@@ -6,11 +6,15 @@
 
 #ifdef GZ_HAS_avx2
 #include <cpuid.h>
+#elif defined(__linux__)
+#include <sys/auxv.h>
 #endif
 
 namespace gzattn {
 
 extern const Bf16Kernels kernels_avx512bf16;
+extern const PageKernels pages_avx512vnni, pages_avx512, pages_avx2, pages_neondot, pages_neon,
+    pages_plain;
 
 Kernels joined(Kernels base, const Bf16Kernels& own) {
   base.forward = own.forward, base.backward = own.backward, base.burn = own.burn;
@@ -19,31 +23,39 @@ Kernels joined(Kernels base, const Bf16Kernels& own) {
 
 namespace {
 
-using Builds = std::vector<std::pair<std::string, const Kernels*>>;
+using Builds = std::vector<std::pair<std::string, Kernels>>;
 
 Builds find_builds() {
   Builds builds;
+  auto add = [&](const char* name, Kernels kernels, const PageKernels& pages) {
+    kernels.pages = &pages, builds.emplace_back(name, kernels);
+  };
 #ifdef GZ_HAS_avx2
   // __builtin_cpu_supports also checks that the system saves the wide registers.
   unsigned a = 0, b = 0, c = 0, d = 0;
   const bool f16c = __get_cpuid(1, &a, &b, &c, &d) && (c & bit_F16C);
   const bool avx2 = f16c && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-#ifdef GZ_HAS_avx512
   if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
       __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl")) {
+    if (__builtin_cpu_supports("avx512vnni")) {
 #ifdef GZ_HAS_avx512bf16
-    static const Kernels with_bf16 = joined(kernels_avx512, kernels_avx512bf16);
-    if (__builtin_cpu_supports("avx512bf16")) builds.emplace_back("avx512bf16", &with_bf16);
+      if (__builtin_cpu_supports("avx512bf16"))
+        add("avx512bf16", joined(kernels_avx512, kernels_avx512bf16), pages_avx512vnni);
 #endif
-    builds.emplace_back("avx512", &kernels_avx512);
+      add("avx512vnni", kernels_avx512, pages_avx512vnni);
+    }
+    add("avx512", kernels_avx512, pages_avx512);
   }
-#endif
-  if (avx2) builds.emplace_back("avx2", &kernels_avx2);
+  if (avx2) add("avx2", kernels_avx2, pages_avx2);
 #endif
 #ifdef GZ_HAS_neon
-  builds.emplace_back("neon", &kernels_neon);
+#ifdef __linux__
+  if (getauxval(AT_HWCAP) & HWCAP_ASIMDDP)  // which all of Apple's processors have
 #endif
-  builds.emplace_back("plain", &kernels_plain);
+    add("neondot", kernels_neon, pages_neondot);
+  add("neon", kernels_neon, pages_neon);
+#endif
+  add("plain", kernels_plain, pages_plain);
   return builds;
 }
 
@@ -62,7 +74,7 @@ std::vector<std::string> instruction_sets() {
 
 const Kernels& kernels_for(const std::string& name) {
   for (const auto& build : builds())
-    if (build.first == name) return *build.second;
+    if (build.first == name) return build.second;
   throw std::invalid_argument("this processor has no instruction set " + name);
 }
 

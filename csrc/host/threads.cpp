@@ -29,19 +29,19 @@ TeamStart team_start() {
   return forked ? nullptr : found;
 }
 
-struct Job {
+struct Team {
   const std::function<void(int)>& work;
   std::atomic<int> started{0};
 };
 
 void enter(void* argument) {
-  Job& job = *static_cast<Job*>(argument);
+  Team& team = *static_cast<Team*>(argument);
 #ifdef __SSE2__
   // Softmax weights underflow all the time, and x86 takes over 100 cycles for each subnormal.
   const unsigned saved = _mm_getcsr();
   _mm_setcsr(saved | _MM_FLUSH_ZERO_ON | _MM_DENORMALS_ZERO_ON);
 #endif
-  job.work(job.started++);
+  team.work(team.started++);
 #ifdef __SSE2__
   _mm_setcsr(saved);
 #endif
@@ -52,17 +52,17 @@ void enter(void* argument) {
 bool shares_threads() { return team_start() != nullptr; }
 
 void parallel(int threads, const std::function<void(int)>& work) {
-  Job job{work};
-  if (threads > 1 && team_start()) return team_start()(enter, &job, threads, 0);
+  Team team{work};
+  if (threads > 1 && team_start()) return team_start()(enter, &team, threads, 0);
   std::vector<std::thread> others;
   others.reserve(threads);
   try {
-    for (int n = 1; n < threads; ++n) others.emplace_back(enter, &job);
+    for (int n = 1; n < threads; ++n) others.emplace_back(enter, &team);
   } catch (const std::system_error&) {
     for (std::thread& other : others) other.join();
     throw;
   }
-  enter(&job);
+  enter(&team);
   for (std::thread& other : others) other.join();
 }
 

@@ -2,9 +2,7 @@
 #include "backward.h"
 #include "forward.h"
 #ifndef GZ_BF16_DOT
-#include "../clusters/forward.h"
 #include "../layers/linear.h"
-#include "../skipped/kernels.h"
 #include "decode.h"
 #endif
 
@@ -66,9 +64,8 @@ extern const Kernels GZ_NAME = {
     GZ_BY_DTYPE(decode_finish),
     scratch_floats,
     burn,
-    &kSkippedKernels,
-    &kClusterKernels,
     kLayerKernels,
+    nullptr,
 };
 #endif
 

@@ -16,7 +16,6 @@ namespace {
 
 constexpr int kPanels = kTaskQueries / kTile;
 constexpr int kChains = 2 * kTileVecs;  // keys that a softmax takes at once, to cover latency
-constexpr float kLog2E = 1.44269504f;
 
 // Hands out pieces of a thread's scratch memory.
 class Arena {

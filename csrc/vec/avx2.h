@@ -28,3 +28,18 @@ GZ_INLINE Vec load_f16(const void* p) {
 GZ_INLINE void store_f16(void* p, Vec x) {
   _mm_storeu_si128((__m128i_u*)p, _mm256_cvtps_ph(x, _MM_FROUND_TO_NEAREST_INT));
 }
+
+GZ_INLINE Bits load_i8(const void* p) {
+  return (Bits)_mm256_cvtepi8_epi32(_mm_loadl_epi64((const __m128i_u*)p));
+}
+GZ_INLINE void store_i8(void* p, Bits x) {
+  const __m128i low = _mm256_castsi256_si128((__m256i)x);
+  const __m128i both = _mm_packs_epi32(low, _mm256_extracti128_si256((__m256i)x, 1));
+  _mm_storel_epi64((__m128i_u*)p, _mm_packs_epi16(both, both));
+}
+GZ_INLINE Bits dot_bytes(Bits a, Bits b, Bits sum) {
+  return (Bits)_mm256_add_epi16((__m256i)sum, _mm256_maddubs_epi16((__m256i)a, (__m256i)b));
+}
+GZ_INLINE Bits finish_dot(Bits sum) {
+  return (Bits)_mm256_madd_epi16((__m256i)sum, _mm256_set1_epi16(1));
+}

@@ -28,6 +28,26 @@ GZ_INLINE void store_f16(void* p, Vec x) {
   _mm256_storeu_si256((__m256i_u*)p, _mm512_cvtps_ph(x, _MM_FROUND_TO_NEAREST_INT));
 }
 
+GZ_INLINE Bits load_i8(const void* p) {
+  return (Bits)_mm512_cvtepi8_epi32(_mm_loadu_si128((const __m128i_u*)p));
+}
+GZ_INLINE void store_i8(void* p, Bits x) {
+  _mm_storeu_si128((__m128i_u*)p, _mm512_cvtsepi32_epi8((__m512i)x));
+}
+#ifdef GZ_BYTE_DOT
+GZ_INLINE Bits dot_bytes(Bits a, Bits b, Bits sum) {
+  return (Bits)_mm512_dpbusd_epi32((__m512i)sum, (__m512i)a, (__m512i)b);
+}
+GZ_INLINE Bits finish_dot(Bits sum) { return sum; }
+#else
+GZ_INLINE Bits dot_bytes(Bits a, Bits b, Bits sum) {
+  return (Bits)_mm512_add_epi16((__m512i)sum, _mm512_maddubs_epi16((__m512i)a, (__m512i)b));
+}
+GZ_INLINE Bits finish_dot(Bits sum) {
+  return (Bits)_mm512_madd_epi16((__m512i)sum, _mm512_set1_epi16(1));
+}
+#endif
+
 // One instruction each, and both take -inf. They round down, so the polynomial is for [0, 1].
 #define GZ_OWN_EXPONENT
 constexpr float kExp2[] = {0.0018671304f, 0.00901702978f, 0.0557999127f,

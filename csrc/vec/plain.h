@@ -28,6 +28,23 @@ GZ_INLINE void store_u16(void* p, Bits x) {
   for (int i = 0; i < kLanes; ++i) ((uint16_t*)p)[i] = uint16_t(x[i]);
 }
 
+GZ_INLINE Bits load_i8(const void* p) {
+  const int8_t* x = (const int8_t*)p;
+  return Bits{uint32_t(x[0]), uint32_t(x[1]), uint32_t(x[2]), uint32_t(x[3])};
+}
+GZ_INLINE void store_i8(void* p, Bits x) {
+  for (int i = 0; i < kLanes; ++i) ((uint8_t*)p)[i] = uint8_t(x[i]);
+}
+using Shorts = int16_t __attribute__((vector_size(16)));
+GZ_INLINE Bits dot_bytes(Bits a, Bits b, Bits sum) {
+  const Shorts even = ((Shorts)a & 255) * ((Shorts)(b << 8) >> 8);
+  return (Bits)((Shorts)sum + even + ((Shorts)a >> 8) * ((Shorts)b >> 8));
+}
+GZ_INLINE Bits finish_dot(Bits sum) {
+  for (int i = 0; i < kLanes; ++i) sum[i] = int16_t(sum[i]) + int16_t(sum[i] >> 16);
+  return sum;
+}
+
 // fp16 has 5 exponent bits, biased by 112 less than a float's, and 13 fewer mantissa bits. Its
 // subnormals are the multiples of 2^-24, which is the last place of the floats from 0.5 to 1.
 constexpr uint32_t kRebias = 112 << 23, kBitsOfHalf = 0x3f000000;

@@ -6,6 +6,9 @@
 //   sqrt, reaching        reaching(x, floor) has bit i set if x[i] >= floor[i]
 //   zip                   interleaves the lower halves of two vectors, and the upper halves
 //   load_u16, store_u16, load_f16, store_f16    kLanes narrow values, at any alignment
+//   load_i8, store_i8     the same for signed bytes
+//   dot_bytes(a, b, sum)  adds a lane's four products of bytes to `sum`: a's up to 15, b's signed.
+//   finish_dot(sum)       A sum takes 8 of these steps, and then this gives it as an int32.
 #pragma once
 
 #include <cstdint>
@@ -38,6 +41,13 @@ namespace {
 #endif
 
 constexpr float kMinusInf = -__builtin_inff();
+constexpr float kLog2E = 1.44269504f;
+
+using Ints = int32_t __attribute__((vector_size(sizeof(Vec))));
+GZ_INLINE Vec to_floats(Bits x) { return __builtin_convertvector((Ints)x, Vec); }
+GZ_INLINE Bits to_ints(Vec x) { return (Bits) __builtin_convertvector(x, Ints); }  // towards 0
+GZ_INLINE Vec min(Vec a, Vec b) { return a < b ? a : b; }  // b where either is NaN
+GZ_INLINE Vec abs(Vec x) { return (Vec)((Bits)x & 0x7fffffff); }
 
 struct BF16 {
   uint16_t bits;
@@ -75,6 +85,16 @@ GZ_INLINE Vec accumulate(Vec a, Vec b, Vec sum) {
 #endif
 }
 
+// Keeps GCC from regrouping a chain of integer sums, which then no longer fit into the registers.
+GZ_INLINE Bits in_register(Bits x) {
+#if defined(GZ_AVX512) || defined(GZ_AVX2)
+  asm("" : "+v"(x));
+#elif defined(GZ_NEON)
+  asm("" : "+w"(x));
+#endif
+  return x;
+}
+
 // x with -inf in its first `count` lanes; any count will do.
 GZ_INLINE Vec hide(Vec x, int count) {
   static constexpr float lane[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
@@ -110,15 +130,15 @@ GZ_INLINE Vec sum_each(Vec (&rows)[kLanes]) {
 }
 
 // Combines all lanes of x: each round joins the halves of the one before.
-template <class Join>
+template <int Half = kLanes / 2, class Join>
 GZ_INLINE float join_lanes(Vec x, Join join) {
+  Vec other;
   GZ_UNROLL
-  for (int round = 0; round < __builtin_ctz(kLanes); ++round) {
-    Vec low, high;
-    zip(x, x, low, high);
-    x = join(low, high);
-  }
-  return x[0];
+  for (int lane = 0; lane < kLanes; ++lane) other[lane] = x[lane ^ Half];  // one shuffle
+  if constexpr (Half == 1)
+    return join(x, other)[0];
+  else
+    return join_lanes<Half / 2>(join(x, other), join);
 }
 GZ_INLINE float sum_lanes(Vec x) {
   return join_lanes(x, [](Vec a, Vec b) { return a + b; });

@@ -196,7 +196,7 @@ def autograd_kernel(operator: Any, rule: Any) -> Callable[..., Any]:
                 return operator.redispatch(keys & torch._C._after_autograd_keyset, *arguments)
 
         with enable_single_level_autograd_function():
-            return rule.apply(run, *arguments)
+            return rule.apply(run, *rule.complete(arguments))
 
     return kernel
 

@@ -7,42 +7,55 @@ from gzattn.attention.backend import BACKENDS
 from gzattn.attention.call import Call
 from gzattn.attention.clusters import reference
 from gzattn.attention.clusters.problem import problems
-from gzattn.attention.skipped import check_options
+from gzattn.attention.clusters.settings import clustering_of
 
 
-def skipping(options, state=None):
-    settings = {"summaries": False, "open_blocks": 0, "backend": "auto"} | options
-    return check_options(**settings)._replace(state=state)
+def clustering(options, pages=None, whole=False):
+    return clustering_of(**options)._replace(pages=pages, whole=whole)
 
 
-def problem_of(tensors, mask, options, cap=0.0):
-    call = Call(*tensors[:3], mask.layout, 0.0, True, cap, skipping=skipping(options))
+def problem_of(tensors, mask, options, cap=0.0, whole=False):
+    rule = clustering(options, whole=whole)
+    call = Call(*tensors[:3], mask.layout, 0.0, True, cap, clustering=rule)
     return next(problems(call.prepared()))[1]
-
-
-def kernel_run(tensors, mask, options, backend="native"):
-    """The kernel's problem with its tables, its results and its choice."""
-    problem = problem_of(tensors, mask, options)
-    out, lse = gzattn.attention(*tensors[:3], mask, backend=backend, return_lse=True)
-    tally = lse.new_zeros((*lse.shape, mask.layout.blocks), dtype=torch.int32)
-    BACKENDS[backend].clusters.forward(problem, out, lse, tally)
-    return problem, out, lse, tally.bool()
 
 
 def in_fp64(problem):
     return problem._replace(q=problem.q.double(), k=problem.k.double(), v=problem.v.double())
 
 
-def check_accuracy(results, problem, choice):
-    exact, plain = (reference.define(p, choice) for p in (in_fp64(problem), problem))
-    for ours, theirs, truth in zip(results, plain, exact, strict=False):
-        assert (ours - truth).norm() <= 2 * (theirs - truth).norm()
-        rounding = truth.abs().max() * torch.finfo(ours.dtype).eps / 2
-        assert (ours - truth).abs().max() <= 2 * ((theirs - truth).abs().max() + rounding)
+def members_of(problem):
+    return BACKENDS["native"].clusters.members(problem).long()
 
 
-def check_kernel(tensors, mask, options, backend="native"):
-    problem, *results, choice = kernel_run(tensors, mask, options, backend)
-    check_accuracy(results, problem, choice)
-    assert (choice != reference.define(in_fp64(problem))[2]).any(3).float().mean() < 0.005
-    return choice
+def native_run(tensors, mask, options, whole=False):
+    problem = problem_of(tensors, mask, options, whole=whole)
+    results = gzattn.attention(*tensors[:3], mask, backend="native", return_lse=True)
+    BACKENDS["native"].clusters.forward(problem, *results, None)
+    return problem, results
+
+
+def check_kernel(tensors, mask, options, whole=False, tolerance=1e-4):
+    """Gives the reference's choice. The tolerance is for moments and sizes in 16 bits."""
+    q, k = tensors[:2]
+    problem, results = native_run(tensors, mask, options, whole)
+    members, wide = members_of(problem), [x.float() for x in (q, k)]
+    # With values that name their keys and no summaries, an output shows which keys were read.
+    names = torch.eye(k.shape[2]).expand(*k.shape[:2], -1, -1)
+    quiet = options | {"summaries": False}
+    opened = read = torch.zeros(*q.shape[:3], k.shape[2], dtype=torch.bool)
+    if options.get("open_blocks") or options.get("open_share"):
+        opened, read = (native_run((*wide, names), mask, quiet, x)[1][0] > 0 for x in (True, whole))
+    exact = in_fp64(problem)
+    *wanted, choice = reference.define(exact, members, reference.Choice(opened, read))
+    assert_near(results, wanted, tolerance)
+    defined = reference.define(exact, members)[2]
+    for ours, theirs in zip(choice, defined, strict=True):
+        assert (ours != theirs).any(3).float().mean() < 0.02
+    return defined
+
+
+def assert_near(results, wanted, tolerance=1e-4):
+    for ours, truth in zip(results, wanted, strict=True):
+        bound = (tolerance + 2 * torch.finfo(results[0].dtype).eps) * truth.abs().max()
+        assert (ours - truth).abs().max() <= bound

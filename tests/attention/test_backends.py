@@ -77,10 +77,10 @@ def test_auto_follows_priorities_and_obstacles(toy):
 def test_a_soft_cap(summaries):
     """Without a limit to speak of it changes nothing, and a tight one weighs all keys alike."""
     (q, k, v, _), mask = make_case(70, 8, method="local", block_size=8)
-    skipping = api.skipped.check_options(summaries, 1, "auto")
+    clustering = api.clustering_of(summaries, 1)
     options = {"summaries": summaries, "open_blocks": 1}
     for cap, scale in ((1e4, None), (1e-7, 1e-9)):
-        out, _ = api.run(q, k, v, mask, None, "native", False, skipping, cap)
+        out, _ = api.run(q, k, v, mask, None, "native", False, clustering, cap)
         expected = gzattn.attention(q, k, v, mask, scale, "reference", **options)
         torch.testing.assert_close(out, expected)
 

@@ -168,7 +168,7 @@ X = torch.zeros(2, 4, 1, 8)
         (lambda cache: Cache("sbm"), "learned"),
         (lambda cache: Cache("lz", backend="fast"), "unknown backend"),
         (lambda cache: Cache("gzip-topk").extend(torch.tensor([[300]])), "must hold bytes"),
-        (lambda cache: Cache(), "name a method: choose from gzip-causal, .*lz"),
+        (lambda cache: Cache(), "name a method: choose from auto, gzip-causal, .*lz"),
         (lambda cache: Cache("lz").attention(0, X, X, X), "call extend"),
         (lambda cache: cache.extend(b"a"), "has 2 rows but ids has 1"),
         (lambda cache: cache.extend([b"a", b"b"]), r"layers \[1\] have not attended"),

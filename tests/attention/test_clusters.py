@@ -1,6 +1,5 @@
 """Clusters. Rounding can change the clusters and the choice, so those are tested apart."""
 
-import contextlib
 import copy
 import functools
 import itertools
@@ -11,13 +10,14 @@ import pytest
 import torch
 import torch.nn.functional as F
 from accuracy import assert_same_bits, check_backend, make_case, run
-from attention.cluster_checks import check_accuracy, check_kernel, kernel_run, problem_of, skipping
+from attention.cluster_checks import check_kernel, clustering, members_of, problem_of
 from samples import prose
 
 import gzattn
 from gzattn import GzattnError
-from gzattn.attention import api, operator, work
-from gzattn.attention.clusters import Clusters, portable, reference, rule
+from gzattn.attention import api, work
+from gzattn.attention.clusters import portable, reference, rule
+from gzattn.attention.clusters.pages import Pages
 
 RULE = {"summaries": True, "open_blocks": 2, "cluster_span": 32, "open_share": 0.25}
 UNION = {"method": "lz", "split_heads": False, "sinks": 1, "min_match": 1}
@@ -41,6 +41,12 @@ CASES = [
     ({"length": 200, "block_size": 16, "queries": 50, **LOCAL}, {"open_share": 0.3}),
     ({"length": 700, "block_size": 8, "queries": 20, "kv_heads": 1, **UNION}, RULE),
     ({"length": 100, "block_size": 4, **LOCAL}, {"cluster_span": 16, "summaries": True}),
+    (
+        {"length": 300, "block_size": 8, "dim": 130, "queries": 2, **LOCAL},
+        RULE | {"open_blocks": 0},
+    ),
+    ({"length": 99, "block_size": 1, "dim": 5, **LOCAL}, RULE | {"cluster_span": 2}),
+    ({"length": 99, "block_size": 8, **UNION}, RULE | {"cluster_span": 128}),
 ]
 
 
@@ -49,43 +55,59 @@ def several_chunks(monkeypatch):
     monkeypatch.setitem(portable._CHUNK_FLOATS, "cpu", 2**20)
 
 
-def by_hand(q, k, v, bias, clusters, size, open_blocks, open_share):
+def by_hand(q, k, v, bias, members, size, open_blocks, open_share, whole):
     """The last query of one head, key by key."""
-    q, window = q / len(q) ** 0.5, (len(k) - 1) // size * size
+    q, window, span = q / len(q) ** 0.5, (len(k) - 1) // size * size, RULE["cluster_span"]
     while window and (bias[window - size : window] == 0).all():
         window -= size
-    clustered = window // RULE["cluster_span"] * RULE["cluster_span"]
-    groups = [*clusters[:clustered].split(size), *torch.arange(clustered, window).split(size)]
-    logits = {n: q @ k[n] for n in range(min(4, window))}
+    paged = window // span * span
+    logits = {n: q @ k[n] for n in [*range(min(4, window)), *range(paged, window)]}
     logits |= {n: q @ k[n] + bias[n] for n in range(len(k)) if bias[n] > -math.inf}
-    ranked, total = [], sum(x.exp() for x in logits.values())
-    for keys in (keys[keys >= 4] for keys in groups):
+    clusters = [keys[keys >= 4] for keys in members[:paged].view(-1, size)]
+    distances = torch.zeros_like(k)
+    for keys in clusters:
+        distances[keys] = k[keys] - k[keys].mean(0)
+    ranked, exact = [], sum(x.exp() for x in logits.values())
+    for keys in clusters:
         if unseen := [n for n in keys.tolist() if n not in logits]:
-            logit = q @ k[keys].mean(0)
-            radius = (q * (k[keys] - k[keys].mean(0)).abs().amax(0)).norm()
-            weight = logit + min(radius**2 / 16, 4) + math.log(len(unseen))
-            peak = logit + max(1.5 * radius, math.log(size) + radius / 2)
-            total += weight.exp()
-            ranked.append((peak.exp(), (weight, v[keys].mean(0)), unseen))
-    terms = [(logit, v[n]) for n, logit in logits.items()]
-    for place, (peak, summary, unseen) in enumerate(sorted(ranked, key=lambda x: -x[0])):
-        opens = place < open_blocks or peak >= open_share * total
-        terms += [(q @ k[n], v[n]) for n in unseen] if opens else [summary]
-    scores, values = map(torch.stack, zip(*terms, strict=True))
-    return scores.softmax(0) @ values
+            s, r = q @ k[keys].mean(0), (q * distances[keys].abs().amax(0)).norm()
+            peak, summary = s + max(2 * r, math.log(size) + r / 2), s + min(r**2 / 16, 4)
+            ranked.append((peak.exp(), summary.exp() * len(unseen), s, keys, unseen))
+    least = open_share * (exact + sum(x[1] for x in ranked))
+    terms, looked = [(logit.exp(), v[n]) for n, logit in logits.items()], []
+    for place, (peak, weight, s, keys, unseen) in enumerate(sorted(ranked, key=lambda x: -x[0])):
+        if place >= open_blocks and peak < least:
+            terms.append((weight, v[keys].mean(0)))
+            continue
+        unit = distances[keys[0] // span * span :][:span].square().mean(0).sqrt()
+        x, scaled = distances[keys] / unit, q * unit
+        code = (8 * x / x.abs().amax(1, keepdim=True)).floor().clamp(-8, 7) + 0.5
+        sizes = (x * x).sum(1, keepdim=True) / (x * code).sum(1, keepdim=True)
+        noise = scaled.norm() * (x - sizes * code).square().mean().sqrt()
+        step = scaled.abs().max() / 127
+        rough = s + (sizes.half() * code) @ (scaled / step).round() * step
+        for n, own in zip(keys.tolist(), rough, strict=True):
+            weight, bound = own - min(noise**2 / 2, 2 * noise), own + 2 * noise
+            looked += [(weight.exp(), bound.exp(), n, v[keys].mean(0))] * (n in unseen)
+    least = open_share / 20 * sum(x[0] for x in terms + looked)
+    for weight, bound, n, mean in looked:
+        terms.append(((q @ k[n]).exp(), v[n]) if whole or bound >= least else (weight, mean))
+    weights, values = map(torch.stack, zip(*terms, strict=True))
+    return weights @ values / weights.sum()
 
 
+@pytest.mark.parametrize("learns", [False, True])
 @pytest.mark.parametrize("settings", [UNION, LOCAL], ids=str)
-def test_the_reference_is_the_definition(settings):
+def test_the_reference_is_the_definition(settings, learns):
     (q, k, v, _), mask = make_case(150, 8, torch.float64, block_size=8, **settings)
-    q = q * torch.tensor([0.5, 1, 2, 5])[:, None, None]  # for radii on both sides of each bend
-    out, bias = gzattn.attention(q, k, v, mask, backend="reference", **RULE), mask.to_bias()
-    portable.describe(problem := problem_of((q, k, v), mask, RULE))
+    q = q * torch.tensor([0.5, 1, 2, 40])[:, None, None]  # for both sides of each bend
+    out = gzattn.attention(q.clone().requires_grad_(learns), k, v, mask, None, "reference", **RULE)
+    members, bias = portable.members(problem_of((q, k, v), mask, RULE)), mask.to_bias()
     for head in range(4):
         for n in (3, 20, 50, 100, 150):
             row = (q[1, head, n - 1], k[1, head, :n], v[1, head, :n], bias[1, head, n - 1])
-            clusters = problem.tables.members[1, head, :, 0]
-            torch.testing.assert_close(out[1, head, n - 1], by_hand(*row, clusters, 8, 2, 0.25))
+            wanted = by_hand(*row, members[1, head], 8, 2, 0.25, learns)
+            torch.testing.assert_close(out[1, head, n - 1], wanted)
 
 
 @pytest.mark.parametrize(("case", "options"), CASES, ids=str)
@@ -94,50 +116,58 @@ def test_plain_pytorch_and_its_gradients_match_the_reference(case, options):
 
 
 @pytest.mark.parametrize(("case", "options"), CASES, ids=str)
-def test_the_kernel_with_its_own_clusters_and_choice(isa, case, options):
-    check_kernel(*make_case(**case), options)
-
-
-@pytest.mark.parametrize("method", ["local", "bigbird", "dense"])
-def test_a_decoding_step_is_one_launch_with_the_same_result(isa, dtype, method):
-    tensors, mask = make_case(290, 24, dtype, kv_heads=2, queries=3, block_size=36, method=method)
-    options = RULE | {"cluster_span": 72, "open_blocks": 1}
-    ours = gzattn.attention(*tensors[:3], mask, return_lse=True, **options)
-    problem, *_, choice = kernel_run(tensors, mask, options)
-    check_accuracy(ours, problem, choice)
+@pytest.mark.parametrize("whole", [False, True])
+def test_the_kernel_with_its_own_clusters_and_choice(isa, case, options, whole):
+    check_kernel(*make_case(**case), options, whole)
 
 
 def test_narrow_types_and_values_of_their_own_width(isa, dtype):
     (q, k, v, _), mask = make_case(150, 40, dtype, kv_heads=2, block_size=8, **UNION)
-    check_kernel((q, k, v[..., :20]), mask, RULE)
+    choice = check_kernel((q, k, v[..., :20]), mask, RULE)
+    assert 0.1 < choice.read.sum() / choice.opened.sum() < 0.9
 
 
-def test_logits_far_above_their_summary(isa):
+@pytest.mark.parametrize("backend", ALL)
+def test_a_key_that_stands_out_is_read_however_far_above_its_summary(backend):
     (q, k, v, _), mask = make_case(200, 16, block_size=8, **LOCAL)
-    check_kernel((q * 60, k, v), mask, RULE)
+    options = RULE | {"open_blocks": 100, "open_share": 1e-5}
+    ours = gzattn.attention(q * 200, k, v, mask, backend=backend, **options)
+    wanted = F.scaled_dot_product_attention(q * 200, k, v, is_causal=True)
+    assert ((ours - wanted).abs().amax(3) > 1e-3).float().mean() < 0.02
+
+
+@pytest.mark.parametrize(("factor", "offset"), [(1e-6, 0), (1e6, 0), (1, 300)])
+def test_pages_suit_keys_of_any_size_and_offset(isa, factor, offset):
+    (q, k, v, _), mask = make_case(200, 16, block_size=8, **LOCAL)
+    check_kernel((q / factor, k * factor + offset, v * factor), mask, RULE, tolerance=1e-3)
 
 
 def test_the_kernel_cuts_as_the_definition_does(isa):
     tensors, mask = make_case(300, 24, kv_heads=2, block_size=8, **LOCAL)
     options = RULE | {"cluster_span": 64}
-    ours = kernel_run(tensors, mask, options)[0].tables
-    portable.describe(exact := problem_of([x.double() for x in tensors], mask, options))
-    found, wanted = (x.slots[:, :, 4:256] // 8 for x in (ours, exact.tables))
+    ours = members_of(problem_of(tensors, mask, options))
+    exact = portable.members(problem_of([x.double() for x in tensors], mask, options))
+    found, wanted = (x.argsort()[:, :, 4:] // 8 for x in (ours, exact))
     assert (found == wanted).float().mean() > 0.97
-    slots = ours.slots[:, :, :256].long()
-    assert (ours.members.gather(2, slots)[..., 0] == torch.arange(256)).all()
+    assert (ours.sort().values == torch.arange(256)).all()
 
 
-@pytest.mark.parametrize("backend", ["native", "sdpa"])
-def test_alike_keys_go_together(backend):
+@pytest.mark.parametrize("members", [members_of, portable.members])
+def test_alike_keys_go_together(members):
     """Their kinds lie in a feature with a large mean. The other features are wider noise."""
-    torch.manual_seed(0)
     kinds, k = torch.randperm(64) % 4, torch.randn(1, 1, 128, 4) * 1.5
     k[0, 0, 64:, 0] = 1000 + kinds
-    mask, state = gzattn.build_mask(prose(128), heads=1, block_size=16, **LOCAL), Clusters()
-    api.run(k, k, k, mask, None, backend, False, skipping(RULE | {"cluster_span": 64}, state))
-    found = kinds[state.tables.members[0, 0, 64:128, 0] - 64].view(4, 16)
+    mask = gzattn.build_mask(prose(128), heads=1, block_size=16, **LOCAL)
+    found = members(problem_of((k, k, k), mask, RULE | {"cluster_span": 64}))[0, 0, 64:]
+    found = kinds[found - 64].view(4, 16)
     assert (found == found[:, :1]).all()
+
+
+def test_a_span_far_above_the_length_takes_no_memory_and_is_dense(backend):
+    (q, k, v, _), mask = make_case(300, 128, block_size=32, **LOCAL)
+    tensors, dense = (q, k, v, q), gzattn.build_mask(prose(300), "dense", 1)
+    ours = run(tensors, mask, backend=backend, **RULE | {"cluster_span": 2**26})
+    torch.testing.assert_close(ours, run(tensors, dense))
 
 
 def test_the_choice():
@@ -172,9 +202,9 @@ def test_no_tensor_grows_with_the_square_of_the_length(monkeypatch):
 
 def test_the_soft_cap():
     tensors, mask = make_case(150, 16, torch.float64, block_size=8, **UNION)
-    portable.describe(problem := problem_of(tensors, mask, RULE, cap=1.5))
-    ours = api.run(*tensors[:3], mask, None, "auto", True, skipping(RULE), 1.5)
-    torch.testing.assert_close(ours, reference.define(problem)[:2])
+    problem = problem_of(tensors, mask, RULE, cap=1.5, whole=True)
+    ours = api.run(*tensors[:3], mask, None, "auto", True, clustering(RULE), 1.5)
+    torch.testing.assert_close(ours, reference.define(problem, portable.members(problem))[:2])
 
 
 @pytest.mark.parametrize("backend", ALL)
@@ -182,7 +212,8 @@ def test_the_soft_cap():
 def test_each_key_counts_once(backend, settings):
     (q, k, v, _), mask = make_case(200, 16, block_size=8, **settings)
     dense = gzattn.attention(q, k, v, gzattn.build_mask(prose(200), "dense", 1))
-    ours = gzattn.attention(q, k, v, mask, backend=backend, **RULE | {"open_blocks": 10**6})
+    every = RULE | {"open_blocks": 10**6, "open_share": 0}
+    ours = gzattn.attention(q, k, v, mask, backend=backend, **every)
     torch.testing.assert_close(ours, dense)
     _, lse = gzattn.attention(q * 0, k, v, mask, backend=backend, return_lse=True, **RULE)
     torch.testing.assert_close(lse.exp(), torch.arange(1.0, 201).expand_as(lse))
@@ -225,7 +256,7 @@ def test_threads_do_not_change_the_bits(set_threads, queries, settings):
         assert torch.equal(gzattn.attention(*tensors[:3], mask, **RULE), wanted)
 
 
-def test_more_openings_than_the_kernel_holds_at_once():
+def test_a_tiny_share_is_dense_attention():
     (q, k, v, _), mask = make_case(900, 8, heads=1, block_size=2, **LOCAL)
     ours = gzattn.attention(q, k, v, mask, cluster_span=128, open_share=1e-20)
     torch.testing.assert_close(ours, F.scaled_dot_product_attention(q, k, v, is_causal=True))
@@ -244,13 +275,13 @@ def step(tensors, state, first, stop, backend="auto", options=RULE):
     q, k, v = tensors[:3]
     mask = gzattn.build_mask(prose(stop), heads=1, block_size=8, **LOCAL)
     inputs = (q[:, :, first:stop], k[:, :, :stop], v[:, :, :stop])
-    return api.run(*inputs, mask, None, backend, False, skipping(options, state))[0]
+    return api.run(*inputs, mask, None, backend, False, clustering(options, state))[0]
 
 
 @pytest.mark.parametrize("backend", ALL)
 def test_pieces_give_what_one_call_gives(backend):
     tensors, mask = make_case(150, 16, kv_heads=2, block_size=8, **LOCAL)
-    whole, state = gzattn.attention(*tensors[:3], mask, backend=backend, **RULE), Clusters()
+    whole, state = gzattn.attention(*tensors[:3], mask, backend=backend, **RULE), Pages()
     stops = [37, 38, 61, *range(62, 67), 130, 150]
     pieces = [step(tensors, state, *ends, backend) for ends in itertools.pairwise(stops)]
     torch.testing.assert_close(torch.cat(pieces, 2), whole[:, :, 37:])
@@ -258,12 +289,12 @@ def test_pieces_give_what_one_call_gives(backend):
 
 def test_a_state_is_cropped_selected_and_copied(backend):
     tensors, mask = make_case(150, 16, kv_heads=2, block_size=8, **LOCAL)
-    whole, state = gzattn.attention(*tensors[:3], mask, backend=backend, **RULE), Clusters()
+    whole, state = gzattn.attention(*tensors[:3], mask, backend=backend, **RULE), Pages()
     with torch.inference_mode():
         step([torch.cat([x[:, :, :43], x.flip(2)], 2) for x in tensors], state, 0, 140, backend)
     state.crop(43)
-    state.select(rows := torch.tensor([1, 1, 0]))
-    assert state.length == 43 and 0 < state.nbytes < 2 * tensors[1][rows].nbytes
+    state = state.select(rows := torch.tensor([1, 1, 0]))
+    assert state.length == 43 and state.nbytes
     for own in (copy.deepcopy(state), pickle.loads(pickle.dumps(state)), state):
         out = step([x[rows] for x in tensors], own, 43, 150, backend)
         torch.testing.assert_close(out, whole[rows, :, 43:])
@@ -271,38 +302,9 @@ def test_a_state_is_cropped_selected_and_copied(backend):
         step(tensors, state, 149, 150, backend)
 
 
-def test_a_plain_step_of_a_cache_takes_the_shortcut_and_gives_the_same_bits(monkeypatch, dtype):
-    (q, k, v, _), _ = make_case(100, 16, dtype, kv_heads=2, block_size=8, **LOCAL)
-    calls, in_full, results = [], operator.attend, []
-    monkeypatch.setattr(operator, "attend", lambda *x: calls.append(x[1].q.shape[2]) or in_full(*x))
-    for context in (contextlib.nullcontext, work.counting):
-        cache, outs = gzattn.Cache(heads=4, block_size=8, **LOCAL, **RULE), []
-        for part in [slice(0, 60), *(slice(n, n + 1) for n in range(60, 100))]:
-            cache.extend(torch.zeros(2, part.stop - part.start, dtype=torch.long))
-            with context():
-                outs += [
-                    cache.attention(n, *(x[:, :, part] + n for x in (q, k, v))) for n in (0, 1)
-                ]
-        results.append(torch.cat(outs, 2))
-    assert calls == [60, 60, 60, 60, *[1] * 80]
-    assert torch.equal(*results)
-
-
-def test_a_state_keeps_the_means_of_blocks_too():
-    tensors, mask = make_case(100, 16, block_size=8, **LOCAL)
-    options, state, rows = {"summaries": True}, Clusters(), torch.tensor([1, 0])
-    whole = gzattn.attention(*tensors[:3], mask, **options)
-    step([torch.cat([x[:, :, :43], -x], 2) for x in tensors], state, 0, 90, options=options)
-    state.crop(43)
-    state.select(rows)
-    assert state.means(8).known == 5
-    out = step([x[rows] for x in tensors], state, 43, 100, options=options)
-    torch.testing.assert_close(out, whole[rows, :, 43:])
-
-
 def test_a_span_is_clustered_once(monkeypatch):
     tensors, _ = make_case(100, 16, block_size=8, **LOCAL)
-    spans, cut, state = [], rule.median_cut, Clusters()
+    spans, cut, state = [], rule.median_cut, Pages()
     monkeypatch.setattr(rule, "median_cut", lambda x, n: spans.append(x.shape[2]) or cut(x, n))
     for first in range(0, 100, 5):
         step(tensors, state, first, first + 5, "sdpa")
@@ -311,7 +313,7 @@ def test_a_span_is_clustered_once(monkeypatch):
 
 def test_gradients_outlive_changes_to_the_state():
     tensors, mask = make_case(100, 16, block_size=8, **LOCAL)
-    inputs, state = [x.requires_grad_() for x in tensors[:3]], Clusters()
+    inputs, state = [x.requires_grad_() for x in tensors[:3]], Pages()
     out = torch.cat([step(inputs, state, 0, 50), step(inputs, state, 50, 100)], 2)
     state.crop(10)
     step([x.detach().flip(2) for x in inputs], state, 10, 100)
@@ -349,9 +351,12 @@ def test_compiled_and_transformed():
 
     out = torch.compile(attend, fullgraph=True, backend="aot_eager")(*inputs)
     assert_same_bits([out, *torch.autograd.grad(out, inputs, tensors[3])], wanted)
+    with torch.no_grad():  # which reads single keys, in a compiled program too
+        out = torch.compile(attend, fullgraph=True, backend="aot_eager")(*inputs)
+        assert torch.equal(out, attend(*inputs)) and not torch.allclose(out, wanted[0], atol=1e-3)
     for backend in ALL:
         mapped = torch.vmap(attend)(*(x.detach()[None] for x in inputs), backend=backend)
-        torch.testing.assert_close(mapped[0], wanted[0])
+        torch.testing.assert_close(mapped[0], attend(*(x.detach() for x in inputs), backend))
         pull = torch.func.vjp(functools.partial(attend, backend=backend), *inputs)[1]
         torch.testing.assert_close(pull(tensors[3]), wanted[1:])
 
@@ -359,14 +364,30 @@ def test_compiled_and_transformed():
 @pytest.mark.parametrize("backend", ALL)
 def test_work(backend):
     (q, k, v, _), mask = make_case(100, 16, kv_heads=2, block_size=8, **LOCAL)
+    k[:, :, :32] -= 100 * q[:, ::2, -1:].sign() + 100 * q[:, 1::2, -1:].sign()  # never opened
     blocks = {"summaries": True, "open_blocks": 2}
     with work.counting() as records:
         for options in ({}, {"open_blocks": 2}, blocks, blocks | {"cluster_span": 32}):
             gzattn.attention(q, k, v, mask, backend=backend, **options)
     gzattn.attention(q, k, v, mask, backend=backend)
-    # The last query has 12 keys in its window, and 11 blocks before it.
-    wanted = [12, 12 + 5.5 + 16, 12 + 11 + 16, 12 + 1.5 * (11 + 4) + 16 + 6.5]
+    # The last query has 12 keys in its window and 11 blocks before it. A key with its value has 128
+    # bytes, and two heads share it. A moment has 2 bytes a feature, and 8 more in each page.
+    ranking = [11 * (32 * 10 + 64), 11 * (48 * 10 + 64), 2 * (48 * (4 * 2 + 8) + 64)]
+    rest = [4 + 16, 4 + 16, 4 + 16 + 24]
+    wanted = [12, *(12.5 + x / 128 + keys for x, keys in zip(ranking, rest, strict=True))]
     assert [x[:, :, -1].unique().item() for x in records] == wanted
+
+
+def test_looking_counts_by_its_bytes():
+    (q, k, v, _), mask = make_case(200, 16, block_size=8, **LOCAL)
+    with work.counting() as records:
+        for backend in ("native", "reference"):
+            gzattn.attention(q, k, v, mask, backend=backend, **RULE)
+        gzattn.attention(q, k, v, mask, backend="sdpa", **RULE)
+    problem = problem_of((q, k, v), mask, RULE)
+    opened, read = (x.sum(3) for x in reference.define(problem, portable.members(problem))[2])
+    torch.testing.assert_close(records[1] - records[2], opened * 10 / 128 + read - opened)
+    assert (records[0] != records[1]).float().mean() < 0.02
 
 
 def test_the_work_of_links_padding_and_documents():

@@ -42,16 +42,6 @@ def test_they_pass_them_with_skipped_blocks_too(backend):
     assert set(report.values()) == {"SUCCESS"}
 
 
-def test_the_calls_of_a_program_exported_by_the_first_release(backend):
-    (q, k, v, grad), mask = case()
-    inputs = [x.requires_grad_() for x in (q, k, v)]
-    rest = (*mask.layout.tensors, *mask.layout.numbers, None, backend)
-    out, lse, _ = FORWARD(*inputs, *rest, True)
-    out, _, _ = torch.ops.gzattn.skipped(*inputs, out, lse, *rest, True, 1)
-    expected = run([q, k, v, grad], mask, backend=backend, summaries=True, open_blocks=1)
-    assert_same_bits([out, *torch.autograd.grad(out, inputs, grad)], expected)
-
-
 def put(index, value):
     return lambda x: x.view(-1).index_fill(0, torch.tensor(index), value).view_as(x)
 

@@ -6,7 +6,7 @@ add_executable(driver driver.cpp)
 target_link_libraries(driver PRIVATE gzattn_core)
 
 if(EMULATE_BF16)
-  get_target_property(flags kernel_avx512 COMPILE_OPTIONS)
+  get_target_property(flags kernels_avx512 COMPILE_OPTIONS)
   list(TRANSFORM flags REPLACE kernels_avx512 kernels_emulated)
   list(APPEND flags -DGZ_BF16_DOT -include ${CMAKE_CURRENT_SOURCE_DIR}/emulate_bf16.h)
   set_source_files_properties(../../csrc/kernel/kernel.cpp PROPERTIES COMPILE_OPTIONS "${flags}")

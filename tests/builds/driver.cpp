@@ -115,10 +115,8 @@ void call(const std::string& function, const std::string& isa) {
   const Kernels& kernels = choose(isa);
   if (function == "attend") {
     attend(kernels, kThreads, named<Attention>());
-  } else if (function == "attend_skipped") {
-    attend_skipped(kernels, kThreads, named<SkippedCall>());
-  } else if (function == "attend_clusters") {
-    attend_clusters(kernels, kThreads, named<ClusteredCall>());
+  } else if (function == "attend_pages") {
+    attend_batch(kernels, kThreads, named<PagedBatch>());
   } else if (function == "linear") {
     run_linear(kernels, kThreads, named<Linear>());
   } else if (function == "weight_grads") {

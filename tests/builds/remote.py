@@ -50,7 +50,7 @@ class Remote:
         monkeypatch.setattr(_native, "kernel", self)
 
     def __getattr__(self, name):
-        if name in ("attend", "attend_skipped", "attend_clusters", "linear", "weight_grads"):
+        if name in ("attend", "attend_pages", "linear", "weight_grads"):
             return lambda isa, threads, fields: self.call(name, fields)
         return getattr(self._local, name)
 

@@ -10,11 +10,13 @@ from pathlib import Path
 import pytest
 import torch
 from accuracy import INSTRUCTION_SETS, check, make_case, needs, run
+from attention.cluster_checks import check_kernel
 from builds.remote import Remote
 from samples import prose
 
 import gzattn
 from gzattn.attention import native
+from gzattn.attention.cache.dtypes import cache_dtype_of, narrowed, widened
 from gzattn.lm.model import ByteLM, ModelConfig
 from gzattn.lm.model.generation import Decoder
 from gzattn.masks.finder import Finder, ladder
@@ -39,20 +41,16 @@ CASES = [
         "documents": [[0] * 21 + [1] * 49] * 2,
     },
 ]
-BOTH = {"summaries": True, "open_blocks": 3}
-SKIPPING = [
-    ({"length": 141, "dim": 19, "block_size": 2, "method": "lz", "lengths": [141, 9]}, BOTH),
-    ({"length": 290, "dim": 72, "block_size": 70, "heads": 1, "method": "local"}, BOTH),
-    ({"length": 99, "dim": 64, "block_size": 8, "queries": 5, "kv_heads": 1}, {"open_blocks": 20}),
-    (CASES[-1] | {"block_size": 4}, {"summaries": True}),
-]
+RULE = {"summaries": True, "open_share": 0.2}
 DECODING = {"length": 290, "dim": 19, "block_size": 40, "method": "lz", "kv_heads": 2, "queries": 2}
 CLUSTERED = [
-    (SKIPPING[0][0], {"cluster_span": 16, "open_share": 1e-9}),
-    (SKIPPING[1][0], {"cluster_span": 140, "summaries": True}),
-    (SKIPPING[2][0] | {"queries": 3}, {"cluster_span": 32, "open_blocks": 20}),
-    (DECODING, {"cluster_span": 80, "open_share": 1e-9}),
-    (DECODING, {"cluster_span": 80, "summaries": True}),
+    ({"length": 141, "dim": 19, "block_size": 2, "method": "lz"}, RULE | {"cluster_span": 16}),
+    (
+        {"length": 290, "dim": 72, "block_size": 70, "heads": 1, "method": "local"},
+        {"summaries": True},
+    ),
+    ({"length": 99, "dim": 64, "block_size": 8, "queries": 5, "kv_heads": 1}, {"open_blocks": 2}),
+    (DECODING, RULE | {"cluster_span": 80}),
 ]
 MODELS = [
     {"dim": 1, "heads": 1, "ffn": 65, "positions": "learned"},
@@ -110,6 +108,7 @@ def check_attention(remote, dtype, cases):
         *(pytest.param(("sanitized", *isa.values), marks=isa.marks) for isa in INSTRUCTION_SETS),
         ("foreign", FOREIGN_ISA),
         ("foreign", "plain"),
+        *[("foreign", "neondot")] * (FOREIGN_ISA == "neon"),
     ],
     ids="-".join,
 )
@@ -133,21 +132,23 @@ def test_bf16_dot_build_with_emulated_instructions(sanitized, monkeypatch):
     check_attention(remote, torch.bfloat16, [(case, {}) for case in CASES])
 
 
-@DTYPES
-def test_summaries_and_opened_blocks(remote, dtype):
-    check_attention(remote, dtype, SKIPPING)
-    assert "attend_skipped" in remote.called
+@pytest.mark.parametrize("case", CLUSTERED, ids=str)
+def test_clusters(remote, case):
+    check_kernel(*make_case(**case[0]), case[1])
+    assert "attend_pages" in remote.called
 
 
-@DTYPES
-def test_clusters(remote, dtype):
-    """With every group open or none, rounding does not change the choice."""
-    for case, options in CLUSTERED:
-        tensors, mask = make_case(dtype=dtype, **case)
-        out = gzattn.attention(*tensors[:3], mask, backend="native", **options)
-        check([out], tensors, mask, **options)
-        remote.storages.clear()
-    assert "attend_clusters" in remote.called
+@pytest.mark.parametrize("kind", ["int8", "float16", "bfloat16", None])
+def test_a_cache_of_pages(remote, kind):
+    (q, k, v, _), mask = make_case(130, 40, kv_heads=2, block_size=8, method="local")
+    options = RULE | {"cluster_span": 32}
+    cache = gzattn.Cache("auto", 4, block_size=8, dense_start=0, cache_dtype=kind, **options)
+    parts = (slice(129), slice(129, None))
+    out = torch.cat([cache.attention(0, *(x[:, :, own] for x in (q, k, v))) for own in parts], 2)
+    k, v = (widened(narrowed(x, cache_dtype_of(kind)), x.dtype, 40) for x in (k, v))
+    wanted = gzattn.attention(q, k, v, mask, backend="reference", **options)
+    assert ((out - wanted).abs().amax(3) < 1e-3).float().mean() > 0.9
+    assert "attend_pages" in remote.called
 
 
 @pytest.mark.parametrize("shape", MODELS, ids=lambda shape: str(shape["dim"]))

@@ -23,7 +23,7 @@ from triton.backends.compiler import GPUTarget
 import gzattn
 from gzattn.attention.call import Backward, Call
 from gzattn.attention.clusters.problem import problems
-from gzattn.attention.skipped import Skipping
+from gzattn.attention.clusters.settings import Clustering
 from gzattn.attention.triton import launch, launch_ranking, tiles
 
 SHARED = {75: 65_536, 80: 166_912, 86: 101_376, 90: 232_448}  # bytes that one program may use
@@ -60,8 +60,8 @@ def compiled(architecture, config, q, k, mask, scale):
     launch.backward(config, call, Backward(out, stats, q, None), out)
     launch.forward(config, call._replace(q=q[:, :, :1]), out[:, :, :1], stats[:, :, :1])
     if config == tiles.configure(architecture, config.dtype, config.width, tiles.SMALL_BLOCK):
-        skipping = Skipping(True, 0, 4 * mask.block_size, 0.1)
-        ((_, problem),) = problems(call._replace(skipping=skipping))
+        clustering = Clustering(True, 0, 4 * mask.block_size, 0.1)
+        ((_, problem),) = problems(call._replace(clustering=clustering))
         launch_ranking.forward(config, problem, out, stats[..., 0], None)
     return kernels
 

@@ -1,7 +1,6 @@
 """The method `auto`, and the ways in that transformers itself offers."""
 
 import copy
-import dataclasses
 import json
 import subprocess
 import sys
@@ -14,8 +13,7 @@ from transformers import AttentionInterface, AutoConfig, AutoModelForCausalLM, D
 
 import gzattn.hf
 from gzattn import GzattnError, GzattnWarning
-from gzattn.attention.clusters import Clusters
-from gzattn.attention.skipped import Skipping
+from gzattn.attention.clusters.pages import Pages
 from gzattn.hf.switch import settings_of
 from gzattn.masks.finder import Finder
 
@@ -24,6 +22,20 @@ SMALL = {"block_size": 4, "cluster_span": 16, "open_share": 0.3, "dense_start": 
 
 def enable(subject, **changes):
     gzattn.hf.enable(subject.model, method="auto", **SMALL | changes)
+
+
+@pytest.fixture
+def spans_made(monkeypatch):
+    """By each call of attention."""
+    counts, room = [], Pages.room
+
+    def counted(pages, k, span, *parts):
+        tensors, made = room(pages, k, span, *parts)
+        counts.append(k.shape[2] // span - made)
+        return tensors, made
+
+    monkeypatch.setattr(Pages, "room", counted)
+    return counts
 
 
 def defined_logits(subject, ids):
@@ -52,6 +64,8 @@ def test_auto_equals_its_definition_with_gradients(llama, same):
     for logits in (found, expected):
         logits.square().mean().backward()
     same(*(model.model.layers[0].self_attn.k_proj.weight.grad for model in (llama.model, twin)))
+    with torch.no_grad():  # where it reads single keys of a cluster
+        expected = twin(ids).logits
     same(llama.logits(inputs_embeds=llama.model.get_input_embeddings()(ids)), expected)
     same(llama.logits(ids[:, :61]), expected[:, :61])
 
@@ -79,27 +93,29 @@ def test_a_short_input_gives_the_very_bits_of_the_stock_model(llama, cache):
     ],
     ids=str,
 )
-def test_generation_across_the_dense_start_clusters_each_span_once(llama, mode, options):
+def test_generation_across_the_dense_start_clusters_each_span_once(
+    llama, mode, options, spans_made
+):
     enable(llama)
     ids, beams = llama.ids(10).repeat(1, 2), options.get("num_beams", 1)
     wanted = llama.generate(ids, 35, use_cache=False, num_beams=beams).sequences
-    made = mock.patch.object(Clusters, "__init__", autospec=True, side_effect=Clusters.__init__)
-    with mode(), made as states:
+    spans_made.clear()
+    with mode():
         assert torch.equal(llama.generate(ids, 35, **options).sequences, wanted)
-    assert states.call_count == 2  # one for each layer
+    # In each of two layers. A draft that completes a span and is rejected takes its page along.
+    assert sum(spans_made) == 2 * (3 + ("prompt_lookup_num_tokens" in options))
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
-def test_a_prompt_is_searched_and_summarised_once(llama, same, mode):
+def test_a_prompt_is_searched_and_summarised_once(llama, same, mode, spans_made):
     llama.enable("lz", cluster_span=16, open_share=0.3)
     ids = llama.ids(51)
-    made = mock.patch.object(Clusters, "__init__", autospec=True, side_effect=Clusters.__init__)
     searched = mock.patch.object(Finder, "extend", autospec=True, side_effect=Finder.extend)
-    with mode(), made as states, searched as extend:
+    with mode(), searched as extend:
         cache = llama.model(ids[:, :50]).past_key_values
         found = llama.logits(ids[:, 50:], past_key_values=cache)
     assert [len(call.args[1]) for call in extend.call_args_list] == [50, 1]
-    assert states.call_count == 2
+    assert sum(spans_made) == 2 * 3
     same(found, llama.logits(ids)[:, 50:])
 
 
@@ -264,14 +280,6 @@ def test_a_pruning_cache_serves_across_a_dense_start(llama, same):
     gzattn.hf.enable(llama.model, method="local", block_size=4, dense_start=100)
     with pytest.raises(GzattnError, match="keys that were freed"):
         llama.logits(ids, cache=cache)
-
-
-def test_summaries_that_were_pickled_before_there_were_clusters_still_train(llama, same):
-    llama.enable("lz")
-    ids, hooks = llama.ids(60), llama.model.model._gzattn_hooks
-    expected = llama.logits(ids)
-    hooks.settings = dataclasses.replace(hooks.settings, skipping=Skipping(True, 4, None))
-    same(copy.deepcopy(llama.model)(ids).logits, expected)
 
 
 @pytest.mark.slow

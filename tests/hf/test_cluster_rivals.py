@@ -25,20 +25,11 @@ def qkv():
     return [torch.randn(shape, generator=generator) for shape in shapes]
 
 
-def test_the_plain_copy_of_our_rule_gives_our_results(rules, qkv):
-    (ours, work), (plain, plain_work) = (
-        rule(0.07)(*qkv, 0.25, {}) for rule in (rules.Ours, rules.Parts)
-    )
-    torch.testing.assert_close(plain, ours)
-    assert 0.2 < work / (LENGTH * QUERIES) < 0.8  # some clusters open, and some stay closed
-    assert plain_work == pytest.approx(work, rel=0.05)  # ours also counts making the clusters
-
-
 def test_the_window_sees_and_counts_the_sinks_and_the_latest_blocks(rules, qkv):
     keys = torch.arange(LENGTH)
     queries = keys[-QUERIES:, None]
     seen = (keys <= queries) & ((keys < 4) | (keys // 32 >= queries // 32 - 4))
-    out, work = rules.Window(3)(*qkv, 0.25, {})
+    out, work = rules.Window(3)(*qkv, 0.25)
     torch.testing.assert_close(out, F.scaled_dot_product_attention(*qkv, seen, enable_gqa=True))
     assert work == seen.sum()
 
@@ -47,7 +38,7 @@ def test_the_window_sees_and_counts_the_sinks_and_the_latest_blocks(rules, qkv):
 def test_a_rival_finds_a_key_that_stands_out(rules, qkv, name):
     q, k, v = qkv
     q, k[:, :, 300] = q.abs() + 1, 20
-    out, _ = getattr(rules, name)(1)(q, k, v, 0.25, {})
+    out, _ = getattr(rules, name)(1)(q, k, v, 0.25)
     torch.testing.assert_close(out, v[:, :, 300, None].repeat_interleave(2, 1).expand_as(out))
 
 

@@ -17,7 +17,7 @@ class Backend:
 
     These three get a prepared call, whose `mask.on(q.device)` gives the mask on the inputs' device.
     The passes run inside gzattn::attention, which pads the values or the keys to one width, and
-    merges summaries and opened blocks into the result.
+    merges the clusters into the result.
     """
 
     name: str
@@ -26,8 +26,7 @@ class Backend:
     has_link_bias = False  # whether it follows `call.own_priors`
     has_window = False  # and `call.mask.window_tokens`
     checks_lists = False  # whether it refuses a damaged mask itself, as checks.check_lists would
-    skipped: Any = None  # its own passes over skipped blocks, as skipped.problem describes them
-    clusters: Any = None  # and over clusters, as clusters.problem does
+    clusters: Any = None  # its own passes over clusters, as clusters.problem describes them
 
     def __init_subclass__(cls, name: str = "") -> None:
         if name:
@@ -42,7 +41,7 @@ class Backend:
         return ""
 
     def is_eager(self, call: Call) -> bool:
-        """Whether `attend` runs outside the operator. `call.skipping` is then its own job."""
+        """Whether `attend` runs outside the operator. `call.clustering` is then its own job."""
         return False
 
     def attend(self, call: Call) -> tuple[Tensor, Tensor | None]:
@@ -92,7 +91,8 @@ class Backend:
         if self.is_eager(call) and (by := recorder()):
             return f"{by} cannot record the {self.name} back end"
         if call.lse and not self.has_lse:
-            return f"the {self.name} back end gives no log-sum-exp"
+            needed = ", which summaries and clusters need" if call.clustering else ""
+            return f"the {self.name} back end gives no log-sum-exp{needed}"
         if call.own_priors is not None and not self.has_link_bias:
             return f"the {self.name} back end takes no link_bias"
         if call.mask.window_tokens and not self.has_window:

@@ -106,7 +106,7 @@ def check_own_priors(call: Call) -> None:
     q, priors = call.q, call.own_priors
     if priors is not None:
         _check_bias(priors.shape, priors.device, q, call.mask, own_slots=1)
-        if call.skipping or (len(priors), priors.dtype) != (len(q), sum_dtype(q)):
+        if call.clustering or (len(priors), priors.dtype) != (len(q), sum_dtype(q)):
             raise GzattnError("the operator's own_priors do not fit its other arguments")
 
 

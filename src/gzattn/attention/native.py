@@ -10,65 +10,59 @@ from torch import Tensor
 from gzattn import _native
 from gzattn.attention.backend import Backend
 from gzattn.attention.call import Backward, Call, fill_lse
-from gzattn.attention.clusters import problem as clusters
-from gzattn.attention.skipped.problem import Problem
+from gzattn.attention.clusters.pages import Pages
+from gzattn.attention.clusters.problem import Problem
+from gzattn.attention.clusters.settings import Clustering
 from gzattn.errors import GzattnError
 from gzattn.masks.layout import TENSORS, Layout
 
 _DTYPES = (torch.float32, torch.bfloat16, torch.float16)  # in the order of the kernel's DType
+_KEY_DTYPES = (*_DTYPES, torch.int8)  # of which pages take the last too, as cache/dtypes.py has it
 _HELD_FLOATS = 2**17  # by each thread, of the sums for the keys' gradient, unless one head has more
 
 
-class _SkippedBlocks:
-    """csrc/skipped"""
-
-    def forward(self, problem: Problem, out: Tensor) -> None:
-        self._launch(problem, out=out)
-
-    def backward(
-        self, problem: Problem, grad: Tensor, grad_lse: Tensor, delta: Tensor, sums: list[Tensor]
-    ) -> None:
-        grads = dict(zip(("grad_q", "grad_k", "grad_v"), sums, strict=True))
-        self._launch(problem, delta=delta, grad_lse=grad_lse, grad_out=in_rows(grad), **grads)
-
-    def _launch(self, problem: Problem, **fields: Any) -> None:
-        mask, means, chosen = problem.mask, problem.means, problem.chosen
-        fields["mean_k"], fields["mean_v"] = means.room(problem.k, problem.v, mask.blocks)
-        fields.update(lse=problem.lse, chosen=chosen, open=chosen.shape[3], known=means.known)
-        fields.update(
-            value_dim=problem.v.shape[3], summaries=problem.summaries, stats=problem.stats
-        )
-        launch(_native.kernel.attend_skipped, problem, **fields)
-        means.known = mask.length // mask.block_size
-
-
 class _Clusters:
-    """csrc/clusters"""
+    def members(self, p: Problem) -> Tensor:
+        (pages,) = attend_pages(p.q, p.k, p.v, None, p.rule, p.mask.block_size, p.pages)
+        count = p.mask.length // p.span
+        own = pages.view(torch.int32)[:, :, :count, : p.span].flatten(2)
+        return own + torch.arange(count * p.span, device="cpu") // p.span * p.span
 
-    def describe(self, p: clusters.Problem, **fields: Any) -> None:
-        fields.update(p.tables._asdict(), known=p.known, span=p.span, value_dim=p.v.shape[3])
-        fields.update(summaries=p.summaries, open=p.open_blocks, share=p.share)
-        launch(_native.kernel.attend_clusters, p, **{"tally_width": 0, "with_mask": False} | fields)
+    def forward(self, p: Problem, out: Tensor, lse: Tensor, counts: Tensor | None) -> None:
+        fields = dict(described(p.mask), masked=True, scale=p.scale, lse=lse, counts=counts)
+        attend_pages(p.q, p.k, p.v, out, p.rule, p.mask.block_size, p.pages, fields)
 
-    def forward(
-        self,
-        p: clusters.Problem,
-        out: Tensor,
-        lse: Tensor,
-        tally: Tensor | None,
-        with_mask: bool = False,
-    ) -> None:
-        width = 0 if tally is None else tally.shape[3]
-        self.describe(p, out=out, lse=lse, tally=tally, tally_width=width, with_mask=with_mask)
 
-    def takes_mask(self, call: Call) -> bool:
-        """One launch makes a decoding step faster."""
-        return decodes(call.q) and not call.mask.link_heads
+def attend_pages(
+    q: Tensor,
+    k: Tensor,
+    v: Tensor,
+    out: Tensor | None,
+    rule: Clustering,
+    block_size: int,
+    pages: Pages | None,
+    fields: dict[str, Any] | None = None,
+) -> list[Tensor]:
+    """Calls csrc/pages, and gives the tensors of the pages. Without any, attention is dense."""
+    (batch, heads, queries, dim), (_, kv_heads, length, _) = q.shape, k.shape
+    value_dim, span = (v if out is None else out).shape[3], rule.span(block_size)
+    size = _native.kernel.page_bytes(dim, value_dim, block_size, span, rule.open_share > 0)
+    tensors, made = pages.room(k, span, ((size,), torch.uint8)) if pages else ([], 0)
+    given = {"scale": 1.0, "cap": 0.0, "window": 0, "masked": False} | (fields or {})
+    given.update(batch=batch, heads=heads, kv_heads=kv_heads, queries=queries, length=length)
+    given.update(dim=dim, value_dim=value_dim, block_size=block_size, span=span, made=made)
+    given.update(open_blocks=rule.open_blocks, open_share=rule.open_share, whole=rule.whole)
+    given.update(summaries=rule.summaries, pages=next(iter(tensors), None), out=out)
+    given.update(dtype=_DTYPES.index(q.dtype), key_dtype=_KEY_DTYPES.index(k.dtype))
+    given.update(q=in_rows(q), k=in_rows(k), v=in_rows(v))
+    run(_native.kernel.attend_pages, given)
+    if pages:
+        pages.length = length
+    return tensors
 
 
 class Native(Backend, name="native"):
     checks_lists = has_link_bias = has_window = True
-    skipped = _SkippedBlocks()
     clusters = _Clusters()
 
     def priority(self, call: Call) -> float:
@@ -99,7 +93,7 @@ class Native(Backend, name="native"):
         fields: dict[str, Any] = {"grad_q": grad_q, "grad_lse": grad_lse, "grad_out": in_rows(grad)}
         batch, heads, length, dim = call.k.shape
         width = dim + -dim % _native.kernel.BAND  # the sums' rows are padded to whole vectors
-        rounds = out.dtype != torch.float32 and not call.skipping  # which adds to the sums later
+        rounds = out.dtype != torch.float32 and not call.clustering  # which adds to the sums later
         if rounds:  # a few heads at a time, so that their sums take little memory
             held = torch.get_num_threads() * max(_HELD_FLOATS // (length * width), 1)
             batch, heads = 1, min(held, batch * heads)
@@ -184,14 +178,14 @@ def described(mask: Layout) -> dict[str, Any]:
     return mask.derived["native"]
 
 
-def problem_fields(call: Call | Problem | clusters.Problem) -> dict[str, Any]:
+def problem_fields(call: Call) -> dict[str, Any]:
     """The arguments of every function that takes a Problem, but for q, k and v."""
     _, _, queries, dim = call.q.shape
     sizes = {"queries": queries, "dim": dim, "kv_heads": call.k.shape[1]}
     return dict(described(call.mask), **sizes, scale=call.scale, dtype=_DTYPES.index(call.q.dtype))
 
 
-def launch(function: Any, call: Call | Problem | clusters.Problem, **fields: Any) -> None:
+def launch(function: Any, call: Call, **fields: Any) -> None:
     """Calls a function of the kernel that takes a Problem, and these further `fields`."""
     fields.update(problem_fields(call), q=in_rows(call.q), k=in_rows(call.k), v=in_rows(call.v))
     run(function, fields)

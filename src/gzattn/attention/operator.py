@@ -6,7 +6,6 @@ goes last and has a default.
 """
 
 import math
-from types import ModuleType
 from typing import Any
 
 import torch
@@ -18,8 +17,7 @@ from gzattn.attention import checks, transforms, work
 from gzattn.attention.backend import Backend, find
 from gzattn.attention.call import Backward, Call, empty_like, sum_dtype
 from gzattn.attention.clusters import merge as clusters
-from gzattn.attention.skipped import Skipping
-from gzattn.attention.skipped import merge as blocks
+from gzattn.attention.clusters.settings import Clustering
 from gzattn.errors import GzattnError
 from gzattn.masks.layout import TENSORS, Layout
 
@@ -43,7 +41,8 @@ def attend(backend: Backend, call: Call) -> tuple[Tensor, Tensor]:
     if not (call.recorded or mask.unchecked) and can_skip_dispatch(*inputs):
         checks.check_lists(mask, q.shape[2])
         if call.needs_grad:
-            return _Direct.apply(backend, call[3:-2], *inputs)
+            clustering = call.clustering and call.clustering._replace(whole=True)
+            return _Direct.apply(backend, (*call[3:-3], clustering), *inputs)
         return _forward(backend, call, saves=False)[:2]
     if not (is_recorded() or q.is_meta or transformed()):
         mask = mask.host.interned()
@@ -59,9 +58,9 @@ def _attend_eagerly(backend: Backend, call: Call) -> tuple[Tensor, Tensor]:
 
 
 def _arguments(backend: Backend, call: Call, mask: Layout) -> tuple[Any, ...]:
-    """In the order of _INPUTS. Only the settings of `skipping` pass, and not its state."""
-    skipping = (call.skipping or Skipping(False))[:4]
-    options = (call.scale or None, backend.name, call.lse, call.cap, call.recorded, *skipping)
+    """In the order of _INPUTS. Only the settings of `clustering` pass, and not its pages."""
+    clustering = (call.clustering or Clustering(False))[:4]
+    options = (call.scale or None, backend.name, call.lse, call.cap, call.recorded, *clustering)
     return (
         call.q,
         call.k,
@@ -79,9 +78,9 @@ def _parsed(q: Tensor, k: Tensor, v: Tensor, *rest: Any) -> tuple[str, Call]:
     scale, backend, *options = rest[transforms.MASK_FIELDS :]
     window = (*options[8:], 0)[:2] if options[8:] else ()
     mask = Layout.from_fields(*rest[: transforms.MASK_FIELDS], *window)
-    skipping = Skipping(*options[3:7]) if any(options[3:7]) else None
+    clustering = Clustering(*options[3:7], *options[10:]) if any(options[3:7]) else None
     call = Call(q, k, v, mask, scale or 0.0, *options[:3])
-    return backend, call._replace(skipping=skipping, own_priors=next(iter(options[7:]), None))
+    return backend, call._replace(clustering=clustering, own_priors=next(iter(options[7:]), None))
 
 
 def _checked(*arguments: Any) -> tuple[Backend, Call]:
@@ -90,11 +89,11 @@ def _checked(*arguments: Any) -> tuple[Backend, Call]:
     checks.check_layout(call.mask)
     checks.check_inputs(*call[:4])
     scaled = not call.scale or checks.SMALLEST_SCALE <= call.scale < math.inf
-    unfit = call.skipping and not (call.lse and all(x >= 0 for x in call.skipping[:4]))
+    unfit = call.clustering and not (call.lse and all(x >= 0 for x in call.clustering[:4]))
     if unfit or not scaled:
-        raise GzattnError(f"the operator takes no scale of {call.scale} with {call.skipping}")
+        raise GzattnError(f"the operator takes no scale of {call.scale} with {call.clustering}")
     checks.check_own_priors(call)
-    if call.skipping:
+    if call.clustering:
         checks.check_no_window(call.mask.window_tokens)
     backend = find(name).choose(call)
     checks.check_lists(call.mask, call.q.shape[2], read=not backend.checks_lists)
@@ -126,6 +125,15 @@ class _Direct(torch.autograd.Function):
 
 
 class _Attention(transforms.Rule):
+    @staticmethod
+    def complete(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        """A recorded program learns only here whether a backward pass may follow."""
+        open_share, *later = arguments[_PRIORS - 1 :] or (0,)
+        learns = torch.is_grad_enabled() and any(x.requires_grad for x in arguments[:3])
+        if not (open_share and learns):
+            return arguments
+        return *arguments[:_PRIORS], *later[:3], *(None, 0, 0)[len(later) :], True
+
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         arguments, end = inputs[1:], 3 + len(TENSORS)
@@ -175,25 +183,17 @@ def _new_stats(q: Tensor) -> Tensor:
     return q.new_empty(batch, heads, queries, 2, dtype=torch.float32)
 
 
-def _merge(call: Call) -> ModuleType:
-    return clusters if call.skipping and call.skipping.clustered else blocks
-
-
 def _forward(backend: Backend, call: Call, saves: bool = True) -> Triple:
     """The output, the log-sum-exp, and if it `saves` what the backward pass needs."""
     call, q, dim = call.prepared(), call.q, call.v.shape[3]
     work.record(call)
-    if call.skipping and not saves and clusters.runs_alone(backend, call):
-        out, lse = empty_like(q, dim), _new_rows(q, True)
-        clusters.attend(backend, call, out, lse, with_mask=True)
-        return out, lse, lse
     padded = call if dim == q.shape[3] else _of_one_width(call)
     out, stats = empty_like(q, padded.q.shape[3]), _new_stats(q)
     lse = _new_rows(q, call.lse) if call.lse or saves else stats  # which nobody will read
     backend.forward(padded, out, stats, lse if call.lse else None)
     out = out if padded is call else _cropped(out, q, dim)
-    if call.skipping:
-        stats = _merge(call).forward(backend, call, out, lse, stats if saves else None)
+    if call.clustering:
+        stats = clusters.forward(backend, call, out, lse, stats if saves else None)
     return out, lse, stats
 
 
@@ -203,7 +203,7 @@ def _backward(backend: Backend, call: Call, given: Backward) -> Grads:
             "gzattn does not support training through soft-capped attention: call gzattn.hf.disable"
         )
     call, (q, k, v) = call.prepared(), call[:3]
-    given, extras = _merge(call).backward(backend, call, given) if call.skipping else (given, [])
+    given, extras = clusters.backward(backend, call, given) if call.clustering else (given, [])
     if (priors := call.own_priors) is not None:
         shape = (q.shape[0], call.mask.link_heads, *priors.shape[2:])
         call = call._replace(grad_priors=priors.new_zeros(shape))
@@ -237,8 +237,11 @@ def _checked_backward(*arguments: Any) -> Grads:
 
 def _results_like(call: Call) -> Triple:
     q, lse = call.q, _new_rows(call.q, call.lse)
-    widths = _merge(call).widths
-    stats = lse.new_empty((*lse.shape, sum(widths(call)))) if call.skipping else _new_stats(q)
+    stats = (
+        lse.new_empty((*lse.shape, sum(clusters.widths(call))))
+        if call.clustering
+        else _new_stats(q)
+    )
     return empty_like(q, call.v.shape[3]), lse, stats
 
 
@@ -256,18 +259,13 @@ def _fake_backward(*arguments: Any) -> Grads:
     return empty_like(q, q.shape[3]), *(x.new_empty(x.shape) for x in others if x is not None)
 
 
-def _skipped(q: Tensor, k: Tensor, v: Tensor, out: Tensor, lse: Tensor, *rest: Any) -> Triple:
-    """Programs of version 0.1 call gzattn::skipped on the results of gzattn::attention."""
-    return torch.ops.gzattn.attention(q, k, v, *rest[:-2], True, 0.0, False, *rest[-2:])
-
-
 _QKV = "Tensor q, Tensor k, Tensor v"
 _MASK = "".join(f"Tensor {name}, " for name in TENSORS)
 _MASK += "SymInt length, SymInt block_size, SymInt link_heads, float? scale, str backend"
 _INPUTS = (
     f"{_QKV}, {_MASK}, bool lse=False, float cap=0.0, bool recorded=False, "
     "bool summaries=False, SymInt open_blocks=0, SymInt cluster_span=0, float open_share=0.0, "
-    "Tensor? own_priors=None, SymInt window_tokens=0, SymInt sinks=0"
+    "Tensor? own_priors=None, SymInt window_tokens=0, SymInt sinks=0, bool whole=False"
 )
 _GIVEN = "Tensor out, Tensor stats, Tensor grad, Tensor? grad_lse"
 _THREE = "Tensor, Tensor, Tensor"
@@ -276,12 +274,9 @@ for _schema in (
     f"attention({_INPUTS}) -> ({_THREE})",
     f"attention_backward({_GIVEN}, {_INPUTS}) -> ({_THREE})",
     f"biased_backward({_GIVEN}, {_INPUTS}) -> ({_THREE}, Tensor)",
-    f"skipped({_QKV}, Tensor out, Tensor lse, {_MASK}, bool summaries, SymInt open_blocks)"
-    f" -> ({_THREE})",
 ):  # a CUDA graph's replay would skip the planning for a new mask
     _LIBRARY.define(_schema, tags=[torch.Tag.cudagraph_unsafe])
 _LIBRARY.impl("attention", lambda *x: _forward(*_checked(*x)), "CompositeExplicitAutograd")
-_LIBRARY.impl("skipped", _skipped, "CompositeImplicitAutograd")
 torch.library.register_fake("gzattn::attention", _fake_forward)
 transforms.register(_LIBRARY, torch.ops.gzattn.attention.default, 3, _Attention)
 for _name in ("attention_backward", "biased_backward"):

@@ -5,12 +5,12 @@ from dataclasses import replace
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from gzattn._compile import outside_transforms, without_autocast
 from gzattn.attention.backend import Backend
 from gzattn.attention.call import Call, sum_dtype
 from gzattn.attention.clusters import reference as clusters
-from gzattn.attention.skipped.reference import with_skipped_blocks
 from gzattn.masks.layout import Layout
 
 
@@ -22,14 +22,14 @@ class Reference(Backend, name="reference"):
 
     def attend(self, call: Call) -> tuple[Tensor, Tensor]:
         q = call.q
-        if call.skipping and call.skipping.clustered:
+        if call.clustering:
+            tangents = any(forward_ad.unpack_dual(x).tangent is not None for x in call[:3])
+            clustering = call.clustering._replace(whole=call.needs_grad or tangents)
             with without_autocast(q.device.type):
-                return clusters.attend(call)
+                return clusters.attend(call._replace(clustering=clustering))
         k, v = (x.repeat_interleave(q.shape[1] // x.shape[1], dim=1) for x in (call.k, call.v))
         bias = _bias(call)
         with without_autocast(q.device.type):
-            if call.skipping:
-                k, v, bias = with_skipped_blocks(q, k, v, bias, call.mask, call.skipping)
             logits = (q @ k.mT * call.scale + bias).masked_fill(bias.isinf(), -torch.inf)
             return logits.softmax(-1) @ v, logits.to(sum_dtype(q)).logsumexp(-1)
 

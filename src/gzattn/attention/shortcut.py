@@ -14,23 +14,14 @@ from gzattn._compile import can_skip_dispatch
 from gzattn.attention import checks, native
 from gzattn.attention.backend import find
 from gzattn.attention.call import Call, empty_like
-from gzattn.attention.clusters.merge import runs_alone
-from gzattn.attention.skipped import Skipping
 from gzattn.attention.work import RECORDS
 from gzattn.masks.layout import Layout
 
 
 def attend(
-    q: Tensor,
-    k: Tensor,
-    v: Tensor,
-    mask: Layout,
-    scale: float | None,
-    backend: str,
-    skipping: Skipping | None,
+    q: Tensor, k: Tensor, v: Tensor, mask: Layout, scale: float | None, backend: str
 ) -> Tensor | None:
     """For an unrecorded call that has passed `check_tensors`. None if it is not a plain one."""
-    state = skipping and skipping.state
     if not (q.is_cpu and k.is_cpu and v.is_cpu and can_skip_dispatch(q, k, v)) or mask.unchecked:
         return None
     if (q.requires_grad or k.requires_grad or v.requires_grad) and torch.is_grad_enabled():
@@ -40,26 +31,16 @@ def attend(
         return None
     if type(backend) is not str or RECORDS.get() is not None:
         return None
-    if skipping and not (state and skipping.clustered):
-        return None
-    options = (backend, skipping and skipping[:4])
-    key = (q.shape, k.shape, v.shape, q.dtype, k.dtype, v.dtype, options)
+    key = (q.shape, k.shape, v.shape, q.dtype, k.dtype, v.dtype, backend)
     shared = mask.derived.get(key)
     if shared is None:
-        call = Call(q, k, v, mask, scale, lse=bool(skipping), skipping=skipping)
-        shared = mask.derived[key] = _shared_fields(call, backend)
+        shared = mask.derived[key] = _shared_fields(Call(q, k, v, mask, scale), backend)
     if not shared:
         return None
     out = empty_like(q, v.shape[3])
     fields = dict(shared, scale=scale, out=out)
     fields.update(q=native.in_rows(q), k=native.in_rows(k), v=native.in_rows(v))
-    if not state:
-        native.run(_native.kernel.attend, fields)
-        return out
-    tables = state.room(k, v, mask.block_size, shared["span"])
-    fields.update(zip(tables._fields, tables, strict=True), known=state.length // mask.block_size)
-    native.run(_native.kernel.attend_clusters, fields)
-    state.length = max(state.length, mask.length)
+    native.run(_native.kernel.attend, fields)
     return out
 
 
@@ -69,25 +50,6 @@ def _shared_fields(call: Call, backend: str) -> dict[str, Any]:
     checks.check_lists(call.mask, call.q.shape[2])
     call = call.prepared()
     chosen = find(backend).choose(call)
-    if not isinstance(chosen, native.Native):
+    if not isinstance(chosen, native.Native) or call.q.shape[3] != call.v.shape[3]:
         return {}
-    if not call.skipping:
-        same_width = call.q.shape[3] == call.v.shape[3]
-        return (
-            native.problem_fields(call) | {"decodes": native.decodes(call.q)} if same_width else {}
-        )
-    summaries, count, span, share, _ = call.skipping
-    checks.check_no_window(call.mask.window_tokens)
-    call.skipping.check_block_size(call.mask.block_size)
-    if not runs_alone(chosen, call):
-        return {}
-    return native.problem_fields(call) | {
-        "lse": torch.empty(call.q.shape[:3], dtype=torch.float32, device="cpu"),  # nobody reads it
-        "value_dim": call.v.shape[3],
-        "span": span or call.mask.block_size,
-        "open": count,
-        "share": share,
-        "summaries": summaries,
-        "tally_width": 0,
-        "with_mask": True,
-    }
+    return native.problem_fields(call) | {"decodes": native.decodes(call.q)}

@@ -23,8 +23,13 @@ OWN_PRIORS = 9  # their place among the arguments that follow the mask
 class Rule(SingleLevelFunction):
     """Its first argument runs the operator on the others.
 
-    As it stands, it is the rule of a backward pass. That of a forward pass overrides two methods.
+    As it stands, it is the rule of a backward pass. That of a forward pass overrides three methods.
     """
+
+    @staticmethod
+    def complete(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        """The operator's arguments, as `forward` is to get them."""
+        return arguments
 
     @staticmethod
     def forward(run: Callable[..., Any], *arguments: Any) -> Any:

@@ -14,7 +14,7 @@ from torch import Tensor
 from gzattn._compile import version
 from gzattn.attention.cache import Cache
 from gzattn.attention.cache.band import Band, CacheConfig
-from gzattn.attention.skipped import Skipping
+from gzattn.attention.clusters.settings import Clustering
 from gzattn.errors import warn
 from gzattn.hf import history, padding
 from gzattn.hf.caches import PruningCache
@@ -35,7 +35,7 @@ _LONG = 2048  # positions; see `loses_much`
 class Settings:
     scorer: TokenScorer
     backend: str
-    skipping: Skipping | None
+    clustering: Clustering | None
     dense_start: int = 0
 
     @property
@@ -137,7 +137,7 @@ class ForwardPass:
         if (sizes := (heads, q.shape[2])) not in self.plans:
             self.plans[sizes] = self._plan(*sizes)
         cuts, bands = self.plans[sizes]
-        if self.settings.skipping:
+        if self.settings.clustering:
             layer = self._check_summaries(layer, k, v, bands)
         if k.shape[2] != (length := self._held.shape[1]):
             if not self._static or k.shape[2] < length:
@@ -164,8 +164,8 @@ class ForwardPass:
         elif progress.only_appended(layer := owner, self._layers[owner]):
             return layer
         for band in bands:
-            band.summaries.pop(layer, None)
-        if expected and self.settings.skipping and self.settings.skipping.clustered:
+            band.pages.pop(layer, None)
+        if expected:
             warn(
                 "the cache does not simply append to the keys that attention gets, so they are "
                 "clustered anew at each step, which is slow: use a static cache, or a plain one "
@@ -202,7 +202,7 @@ class ForwardPass:
         if cache is None:
             known, found = progress.earlier_scores, progress.scores
             score = functools.partial(settings.scorer.score, known=known, found=found)
-            config = CacheConfig(self._config, score, settings.backend, settings.skipping)
+            config = CacheConfig(self._config, score, settings.backend, settings.clustering)
             config = config._replace(holds_keys=False, dense_start=settings.dense_start)
             cache = progress.caches[heads] = Cache._of(config, heads)
             if self._past:
@@ -232,13 +232,15 @@ class ForwardPass:
 
     def loses_much(self) -> bool:
         """Whether settings like these were measured to lose a model's answers at this length."""
-        skipping, size = self.settings.skipping, self._config.block_size
+        clustering, size = self.settings.clustering, self._config.block_size
         band = max(self._bands(), key=lambda band: band.length)
         short = band.length <= max(_LONG, self.settings.dense_start)
-        if short or (skipping and skipping.clustered):
+        if short or (clustering and (clustering.cluster_span or clustering.open_share)):
             return False
         listed = band.streams[0].attended((band.length - 1) // size, ALL)
-        return (len(listed) + (skipping.open_blocks if skipping else 0)) * size < band.length / 2
+        return (
+            len(listed) + (clustering.open_blocks if clustering else 0)
+        ) * size < band.length / 2
 
     def _bands(self) -> list[Band]:
         return next(iter(self.plans.values()))[1]

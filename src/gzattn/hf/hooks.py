@@ -47,12 +47,6 @@ class Hooks:
                 wrapper.register_forward_hook(_forget_ids, always_call=True),
             ]
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A model that the first release pickled has two settings, side by side."""
-        if "settings" not in state:
-            state["settings"] = Settings(state.pop("scorer"), state.pop("backend"), None)
-        vars(self).update(state)
-
     def before(
         self, decoder: PreTrainedModel, args: tuple, kwargs: dict[str, Any]
     ) -> tuple[tuple, dict[str, Any]] | None:
@@ -98,7 +92,7 @@ class Hooks:
         return forward_pass
 
     def _admit(self, cache: PruningCache, short: bool) -> None:
-        if self.settings.skipping or self.settings.scorer.config.method_class.linked:
+        if self.settings.clustering or self.settings.scorer.config.method_class.linked:
             raise unsupported(
                 "a PruningCache with links, summaries or opened blocks, which may read any key",
                 "use the default cache, or a method such as gzip-topk",

@@ -16,7 +16,14 @@ from transformers import (
 )
 
 from gzattn.attention.backend import find as find_backend
-from gzattn.attention.skipped import check_options
+from gzattn.attention.cache.band import CacheConfig
+from gzattn.attention.clusters.settings import (
+    AUTO,
+    AUTO_MASK,
+    AUTO_SETTINGS,
+    Clustering,
+    clustering_of,
+)
 from gzattn.errors import GzattnError, warn
 from gzattn.hf import interface, stored
 from gzattn.hf.forward import Settings
@@ -34,10 +41,11 @@ for _name in NAMES:
     AttentionInterface.register(_name, interface.attend)
     AttentionMaskInterface.register(_name, interface.make_mask)
 
-_Hooks = Hooks  # the name under which earlier releases pickled it
 SWITCHING = ContextVar("gzattn_switching", default=False)  # while we set the attention's name
 
-_DEFAULTS = MaskConfig(block_size=32, top_k=4, sinks=1, split_heads=False, min_match=1)
+_DEFAULTS = MaskConfig(
+    block_size=AUTO_MASK["block_size"], top_k=4, sinks=1, split_heads=False, min_match=1
+)
 # What None stands for among the keywords of `enable`.
 _PLAIN: dict[str, Any] = {
     "sinks": 1,
@@ -48,15 +56,7 @@ _PLAIN: dict[str, Any] = {
     "dense_start": 0,
 }
 _WITH_LINKS: dict[str, Any] = _PLAIN | {"summaries": True, "open_blocks": 4}
-# Clusters always see the first tokens, so they need no sink block.
-AUTO, _AUTO_MASK = "auto", "local"
-_AUTO: dict[str, Any] = _PLAIN | {
-    "sinks": 0,
-    "summaries": True,
-    "cluster_span": 512,
-    "open_share": 0.025,
-    "dense_start": 2048,
-}
+_AUTO: dict[str, Any] = {"sinks": AUTO_MASK["sinks"]} | AUTO_SETTINGS
 
 
 def enable(
@@ -102,23 +102,22 @@ def enable(
         dense_start: how many first positions attend exactly densely; 2,048 under `auto`, else 0.
     """
     given = dict(locals())
-    mask_method = _AUTO_MASK if method == AUTO else MaskConfig(method).start().name
+    mask_method = AUTO_MASK["method"] if method == AUTO else MaskConfig(method).start().name
     defaults = _AUTO if method == AUTO else _WITH_LINKS if METHODS[method].linked else _PLAIN
     own = {name: value if given[name] is None else given[name] for name, value in defaults.items()}
     of_mask = MaskConfig.among(given | own) | {"method": mask_method, "seed": seed} | settings
     config = config_from_keywords(of_mask, _DEFAULTS)
     find_backend(backend)
     check_int("dense_start", own["dense_start"], 0, MAX_LENGTH)
-    skipping = check_options(
-        own["summaries"], own["open_blocks"], backend, own["cluster_span"], own["open_share"]
-    )
-    if skipping:
-        skipping.check_block_size(config.block_size)
+    if clustering := clustering_of(*(own[name] for name in Clustering._fields[:4])):
+        clustering.span(config.block_size)
     decoder = _decoder(model)
     check_model(decoder)
     kinds, kept = layer_kinds(decoder.config), kept_layers(decoder.config)
     switched = [n for n in range(len(kinds)) if n not in kept]
     capped = bool(getattr(decoder.config, "attn_logit_softcapping", None))
+    paged = CacheConfig.of(config, backend=backend, clustering=clustering).is_paged
+    capped = capped and not (paged and decoder.device.type == "cpu")  # where the kernel caps
     if capped and backend not in ("auto", "sdpa"):
         raise unsupported(f"soft-capped attention in the {backend} back end", 'pass backend="sdpa"')
     token_scorer = TokenScorer(config, token_bytes(tokenizer) if config.scored else {})
@@ -138,7 +137,7 @@ def enable(
     _set_name(decoder, stock, own["dense_start"])
     wrappers = [x for x in _models(model) if decoder in x.modules() and x.config.sub_configs]
     hooks = vars(decoder)[Hooks.ATTRIBUTE] = Hooks(
-        decoder, wrappers, Settings(token_scorer, backend, skipping, own["dense_start"]), stock
+        decoder, wrappers, Settings(token_scorer, backend, clustering, own["dense_start"]), stock
     )
     keywords = {"seed": config.mask_seed} | own | config.flat() | {"backend": backend}
     del keywords["mask_seed"]

@@ -10,8 +10,8 @@ from samples import prose
 import gzattn
 from gzattn.attention import triton
 from gzattn.attention.call import Call
+from gzattn.attention.clusters import portable
 from gzattn.attention.parallel.plan import plan
-from gzattn.attention.skipped import portable
 from gzattn.masks.layout import Layout
 
 pytestmark = [

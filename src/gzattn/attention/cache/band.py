@@ -10,12 +10,15 @@ import torch
 from torch import Tensor
 
 from gzattn import _native
-from gzattn.attention import api
+from gzattn.attention import api, checks
+from gzattn.attention.cache import paged
+from gzattn.attention.cache.dtypes import narrowed, widened
 from gzattn.attention.cache.heads import HeadGroup
-from gzattn.attention.clusters import Clusters
-from gzattn.attention.skipped import Skipping
+from gzattn.attention.clusters.pages import Pages
+from gzattn.attention.clusters.settings import AUTO_MASK, Clustering
+from gzattn.errors import warn
 from gzattn.masks import Mask, MaskConfig
-from gzattn.masks.build import mask_from_documents, mask_from_scores, score_items
+from gzattn.masks.build import mask_from_documents, score_items
 from gzattn.masks.heads import Roles
 from gzattn.masks.stream import BlockScorer, MaskStream, StepMask
 
@@ -24,18 +27,25 @@ class CacheConfig(NamedTuple):
     mask: MaskConfig
     score: BlockScorer
     backend: str = "auto"
-    skipping: Skipping | None = None
+    clustering: Clustering | None = None
     rewind: int = 0  # positions before a step to which `crop` can always go back
     total: int = 0  # the final length if it is known, which limits the spare room
     longest: int = sys.maxsize  # the limit of a row's length
     holds_keys: bool = True  # else the caller has them all, and uses `Band.attend_over`
-    dense_start: int = 0  # the first positions that attend densely there
+    dense_start: int = 0  # the first positions that attend densely
+    dtype: torch.dtype | None = None  # of the keys and values that it holds, if not their own
     roles: Roles | None = None  # of the heads, if not the method's own
 
     @classmethod
     def of(cls, mask: MaskConfig, **options: Any) -> "CacheConfig":
         """For items that are bytes, if they are scored."""
         return cls(mask, functools.partial(score_items, mask), **options)
+
+    @property
+    def is_paged(self) -> bool:
+        """Whether csrc/pages can attend by itself: its window is the whole mask."""
+        local = self.mask.method == AUTO_MASK["method"] and not self.mask.sinks
+        return local and self.clustering is not None and self.backend in ("auto", "native")
 
 
 class Band:
@@ -44,14 +54,14 @@ class Band:
         self.streams = [MaskStream(config.mask, config.score) for _ in range(rows)]
         self.queries = 0  # of the current step
         self.earliest = 0  # the least length to which it can be cropped
-        self.summaries: dict[int, Clusters] = {}  # by layer
-        self._frees = config.holds_keys and not config.skipping  # which may read any key
+        self.pages: dict[int, Pages] = {}  # by layer
+        self._frees = config.holds_keys and not config.clustering  # which may read any key
         # Heads of different roles need different blocks, so each role has stores of its own.
         roles = config.roles or config.mask.start().roles(heads)
         firsts = sorted({*map(roles.index, roles)}) if self._frees else [0]
         self.groups = []
         for first, stop in zip(firsts, [*firsts[1:], heads], strict=True):
-            mask = StepMask(config.mask, roles[first:stop], rows, regular=bool(config.skipping))
+            mask = StepMask(config.mask, roles[first:stop], rows, regular=bool(config.clustering))
             self.groups.append(HeadGroup(range(first, stop), mask, config.mask.block_size))
         self._masks: dict[int, list[Mask]] = {}  # by the number of queries
         self._fused: Any = None
@@ -71,7 +81,7 @@ class Band:
         oldest = max(past - config.rewind, self.earliest) // size if self._frees else 0
         for group in self.groups if config.holds_keys else ():
             freed = group.mask.freed
-            group.make_room(self.streams, past, oldest, config.total)
+            group.make_room(self.streams, past, oldest, config.total, 2 if self._frees else 16)
             if group.mask.freed > freed:
                 self.earliest = oldest * size
 
@@ -104,53 +114,66 @@ class Band:
         link_bias: Tensor | None = None,
     ) -> Tensor:
         """Stores the step's keys and values, and attends over all that are held."""
-        outs, whole = [], len(self.groups) == 1
-        for group, mask in zip(self.groups, self.masks(), strict=True):
+        config, outs, whole = self.config, [], len(self.groups) == 1
+        for n, group in enumerate(self.groups):
             own, keys, values = (x if whole else group.part(x, self._heads) for x in (q, k, v))
-            bias = link_bias if mask.layout.link_heads else None
+            bias = link_bias if group.mask.roles[-1].links else None
             saved = q.requires_grad or (bias is not None and bias.requires_grad)
-            keys, values = group.store(layer, keys, values, mask.length, saved)
-            outs.append(
-                self._attend(layer, own, keys, values, mask, scale, 0, bias).transpose(1, 2)
-            )
-        # Heads stay inside positions, so that merging them again copies nothing.
-        return (outs[0] if whole else torch.cat(outs, 2)).transpose(1, 2)
+            keys, values = narrowed(keys, config.dtype), narrowed(values, config.dtype)
+            stop = self.length - group.mask.freed * config.mask.block_size
+            keys, values = group.store(layer, keys, values, stop, saved)
+            if config.clustering and bias is None:
+                return self.attend_over(layer, own, keys, values, scale, 0, v.shape[3])
+            options = (scale, config.backend, False, config.clustering, 0, bias)
+            outs.append(api.run(own, keys, values, self.masks()[n], *options)[0].transpose(1, 2))
+        return _joined(outs, 2)
 
     def attend_over(
-        self, layer: int, q: Tensor, k: Tensor, v: Tensor, scale: float | None, cap: float
-    ) -> Tensor:
-        """Over all the caller's keys and values. Earlier ones must be as `layer` had them."""
-        queries, past = q.shape[2], self.length - q.shape[2]
-        dense = min(self.config.dense_start - past, queries)
-        if dense <= 0:
-            return self._attend(layer, q, k, v, self.masks(queries)[0], scale, cap)
-        stop, backend = past + dense, self.config.backend
-        first = q[:, :, :dense], k[:, :, :stop], v[:, :, :stop], _dense_mask(stop)
-        out = api.run(*first, scale, backend, False, None, cap)[0]
-        if dense == queries:
-            return out
-        rest = self.attend_over(layer, q[:, :, dense:], k, v, scale, cap)
-        return torch.cat([out.transpose(1, 2), rest.transpose(1, 2)], 1).transpose(1, 2)
-
-    def _attend(
         self,
         layer: int,
         q: Tensor,
         k: Tensor,
         v: Tensor,
-        mask: Mask,
         scale: float | None,
-        cap: float = 0,
-        link_bias: Tensor | None = None,
+        cap: float,
+        value_dim: int = 0,
     ) -> Tensor:
-        skipping, backend = self.config.skipping, self.config.backend
-        if skipping:
-            if layer not in self.summaries:
-                self.summaries[layer] = Clusters()
-            state = self.summaries[layer]
-            state.crop(self.length - self.queries)  # the layer may attend again, with other keys
-            skipping = skipping._replace(state=state)
-        return api.run(q, k, v, mask, scale, backend, False, skipping, cap, link_bias)[0]
+        """Over all keys and values. Earlier ones must be as `layer` had them.
+
+        Values that were narrowed come with their `value_dim`.
+        """
+        config, queries = self.config, q.shape[2]
+        dense, value_dim = (
+            min(max(config.dense_start - self.length + queries, 0), queries),
+            value_dim or v.shape[3],
+        )
+        rule = config.clustering
+        if rule:
+            pages = self.pages.get(layer) or self.pages.setdefault(layer, Pages())
+            pages.crop(self.length - self.queries)  # the layer may attend again, with other keys
+            if not config.dtype:
+                q, k, v = checks.autocast(q, k, v)
+            if (
+                config.is_paged
+                and k.shape[2] == self.length
+                and paged.fits(q, k, v, scale, config.dtype)
+            ):
+                return paged.attend(q, k, v, value_dim, scale, cap, config.mask, rule, pages, dense)
+            rule = rule._replace(pages=pages)
+        if config.dtype:
+            warn(
+                "only the native kernel reads a cache_dtype in place, so this step copies the cache"
+            )
+            k, v = widened(k, q.dtype, q.shape[3]), widened(v, q.dtype, value_dim)
+        outs, options = [], (scale, config.backend, False)
+        if dense:
+            stop = self.length - queries + dense
+            first = q[:, :, :dense], k[:, :, :stop], v[:, :, :stop], Mask(paged.dense_layout(stop))
+            outs.append(api.run(*first, *options, None, cap)[0].transpose(1, 2))
+        if dense < queries:
+            rest = q[:, :, dense:], k, v, self.masks(queries - dense)[0]
+            outs.append(api.run(*rest, *options, rule, cap)[0].transpose(1, 2))
+        return _joined(outs, 1)
 
     def fused(self, link_bias: Tensor | None = None) -> Any:
         """For one row's single new position: the C++ object that stores its keys and attends.
@@ -188,9 +211,8 @@ class Band:
             for n, row in enumerate(rows)
         ]
         other.groups = [group.select(rows) for group in self.groups]
-        other.summaries = {layer: copy.copy(state) for layer, state in self.summaries.items()}
-        for state in other.summaries.values():
-            state.select(torch.tensor(rows, device="cpu"))
+        index = torch.tensor(rows, device="cpu")
+        other.pages = {layer: pages.select(index) for layer, pages in self.pages.items()}
         return other
 
     def crop(self, length: int) -> None:
@@ -199,13 +221,13 @@ class Band:
             stream.crop(length)
         for group in self.groups:
             group.crop(length)
-        for state in self.summaries.values():
-            state.crop(length)
+        for pages in self.pages.values():
+            pages.crop(length)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_masks": {}, "_fused": None, "_fused_length": 0}
 
 
-@functools.lru_cache(maxsize=2)
-def _dense_mask(length: int) -> Mask:
-    return mask_from_scores([None], [length], MaskConfig("dense"), 1)
+def _joined(outs: list[Tensor], dim: int) -> Tensor:
+    """From [batch, queries, heads, dim]. In that order, merging the heads again copies nothing."""
+    return (outs[0] if len(outs) == 1 else torch.cat(outs, dim)).transpose(1, 2)

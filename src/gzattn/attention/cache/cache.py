@@ -13,7 +13,8 @@ from gzattn._compile import can_skip_dispatch, eager
 from gzattn.attention import checks, native
 from gzattn.attention.backend import find
 from gzattn.attention.cache.band import Band, CacheConfig
-from gzattn.attention.skipped import check_options
+from gzattn.attention.cache.dtypes import cache_dtype_of
+from gzattn.attention.clusters.settings import AUTO, AUTO_MASK, AUTO_SETTINGS, clustering_of
 from gzattn.errors import GzattnError
 from gzattn.masks import METHODS
 from gzattn.masks.build import check_bytes
@@ -34,10 +35,17 @@ class Cache:
     those of `gzattn.attention` on the whole sequences. Keys that no later query can read are freed.
     The gradients are equal too, and a step that needs them copies the keys and values.
 
+    The method "auto" is for a model that was trained with dense attention. It reads no ids, so
+    `extend` may be left out: a layer that attends again begins the next step.
+
     Args:
-        method, heads, kv_heads, link_heads, window_tokens, settings: as for `build_mask`, with a
-            causal method.
-        summaries, open_blocks, cluster_span, open_share, backend: as for `attention`.
+        method, heads, kv_heads, link_heads, window_tokens, settings: as for `build_mask`, with
+            "auto" or a causal method.
+        summaries, open_blocks, cluster_span, open_share, backend: as for `attention`. `auto` has
+            its own, and a smaller `open_share` makes it better and slower.
+        dense_start: under `auto`, how many first positions attend densely; 2,048 by default.
+        cache_dtype: under `auto`, the type in which keys and values are held, if not their own:
+            "float16", "bfloat16", or "int8", which has no gradients.
         rewind: `crop` can always take back the last step, and this many positions before it.
     """
 
@@ -46,10 +54,12 @@ class Cache:
         method: str | None = None,
         heads: int = 12,
         *,
-        summaries: bool = False,
-        open_blocks: int = 0,
-        cluster_span: int = 0,
-        open_share: float = 0.0,
+        summaries: bool | None = None,
+        open_blocks: int | None = None,
+        cluster_span: int | None = None,
+        open_share: float | None = None,
+        dense_start: int | None = None,
+        cache_dtype: str | torch.dtype | None = None,
         backend: str = "auto",
         rewind: int = 32,
         kv_heads: int | None = None,
@@ -57,22 +67,37 @@ class Cache:
         window_tokens: int | None = None,
         **settings: Any,
     ) -> None:
+        own = {name: x for name, x in locals().items() if name in AUTO_SETTINGS and x is not None}
         choices = [name for name, own in METHODS.items() if own.causal and not own.learned]
-        method = require_method(method, choices)
+        method = require_method(method, [AUTO, *choices])
+        if is_auto := method == AUTO:
+            own, settings = AUTO_SETTINGS | own, AUTO_MASK | settings
+        elif dense_start or cache_dtype:
+            raise GzattnError(f'dense_start and cache_dtype need the method "auto", not {method!r}')
+        check_int("dense_start", dense_start := own.pop("dense_start", 0), 0, MAX_LENGTH)
         mask = with_window(config_from_keywords({"method": method, **settings}), window_tokens)
         if not mask.start().causal:
             raise GzattnError(f"{method} reads later bytes, so it has no cache: use gzip-causal")
         roles = head_roles(mask, heads, kv_heads, link_heads)
         check_int("rewind", rewind, 0, MAX_LENGTH)
         find(backend)
-        skipping = check_options(summaries, open_blocks, backend, cluster_span, open_share)
-        if skipping:
-            skipping.check_block_size(mask.block_size)
+        if clustering := clustering_of(**own):
+            clustering.span(mask.block_size)
             checks.check_no_window(window_tokens)
+        elif is_auto:
+            raise GzattnError('without clusters, "auto" is a local window: use the method "local"')
         config = CacheConfig.of(
-            mask, backend=backend, skipping=skipping, rewind=rewind, longest=MAX_LENGTH, roles=roles
+            mask,
+            backend=backend,
+            clustering=clustering,
+            rewind=rewind,
+            longest=MAX_LENGTH,
+            roles=roles,
         )
-        self._start(config, heads)
+        self._start(
+            config._replace(dense_start=dense_start, dtype=cache_dtype_of(cache_dtype)), heads
+        )
+        self._extends_itself = is_auto
 
     @classmethod
     def _of(cls, config: CacheConfig, heads: int) -> Self:
@@ -82,7 +107,7 @@ class Cache:
         return cache
 
     def _start(self, config: CacheConfig, heads: int) -> None:
-        self._config, self._heads = config, heads
+        self._config, self._heads, self._extends_itself = config, heads, False
         self._roles: Roles = config.roles or head_roles(config.mask, heads)
         self._links: tuple[Votes, Tensor] | None = None  # of the current step, once asked for
         self._bands: list[Band] = []
@@ -98,9 +123,11 @@ class Cache:
 
     @property
     def nbytes(self) -> int:
-        """The memory that keys and values take, spare room included."""
+        """The memory that keys, values and their pages take, spare room included."""
         groups = (group for band in self._bands for group in band.groups)
-        return sum(x.nbytes for group in groups for pair in group.stores.values() for x in pair)
+        stores = (x for group in groups for pair in group.stores.values() for x in pair)
+        pages = (x for band in self._bands for x in band.pages.values())
+        return sum(x.nbytes for x in stores) + sum(x.nbytes for x in pages)
 
     @property
     def link_heads(self) -> Tensor:
@@ -217,11 +244,14 @@ class Cache:
         return out
 
     def _check(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> None:
-        if not self._width:
+        again = type(layer) is int and layer in self._kinds and layer not in self._waiting
+        begins = self._extends_itself and (again or not self._width)
+        if not (self._width or begins):
             raise GzattnError("call extend with the next positions before attention")
         (batch, heads, width, dim), kv_heads, value_dim = q.shape, k.shape[1], v.shape[3]
+        step = (self._batch or batch, width if begins else self._width)
         if (
-            (batch, width) != (self._batch, self._width)
+            (batch, width) != step
             or k.shape != (batch, kv_heads, width, dim)
             or v.shape != (batch, kv_heads, width, value_dim)
             or self._heads not in (1, heads)
@@ -229,14 +259,21 @@ class Cache:
         ):
             raise GzattnError(
                 f"q {list(q.shape)}, k {list(k.shape)} and v {list(v.shape)} do not fit: they must "
-                f"be [{self._batch}, heads, {self._width}, dim] for the new positions alone, with "
+                f"be [{step[0]}, heads, {step[1]}, dim] for the new positions alone, with "
                 f"{self._heads} heads in q and a divisor of that in k and v"
             )
         kind = (heads, kv_heads, dim, value_dim, q.dtype, q.device)
         if not kind[4:] == (k.dtype, k.device) == (v.dtype, v.device) or not q.is_floating_point():
             raise GzattnError("q, k and v must share one floating dtype and one device")
-        if type(layer) is not int or self._kinds.get(layer) != kind:
-            self._add_layer(layer, kind)
+        learns = torch.is_grad_enabled() and (q.requires_grad or k.requires_grad or v.requires_grad)
+        if learns and self._config.dtype is torch.int8:
+            raise GzattnError("an int8 cache has no gradients: attend under torch.no_grad()")
+        if new := type(layer) is not int or self._kinds.get(layer) != kind:
+            self._check_layer(layer, kind, begins)
+        if begins:
+            self.extend(np.zeros((batch, width), np.uint8))
+        if new:
+            self._kinds[layer], self._fusable = kind, None
 
     def _checked_bias(self, link_bias: Tensor) -> Tensor:
         """Fit to be cut into bands. Attention checks the rest."""
@@ -250,16 +287,15 @@ class Cache:
             )
         return link_bias.expand(self._batch, -1, -1, -1)
 
-    def _add_layer(self, layer: int, kind: tuple[Any, ...]) -> None:
+    def _check_layer(self, layer: int, kind: tuple[Any, ...], begins: bool) -> None:
         check_int("layer", layer, 0, MAX_LENGTH)
         if self._kinds.get(layer, kind) != kind:
             raise GzattnError(
                 f"layer {layer} had heads, kv_heads, dim, dim of v, dtype and device of "
                 f"{self._kinds[layer]}, and now has {kind}"
             )
-        if layer not in self._kinds and any(x.length > x.queries for x in self._bands):
+        if any(x.length > (0 if begins else x.queries) for x in self._bands):
             raise GzattnError(f"layer {layer} has no keys of earlier steps: attend in every step")
-        self._kinds[layer], self._fusable = kind, None
 
     def _fusable_shape(self) -> tuple[int, ...]:
         """That of every layer's q, k and v for one position, if the kernel can serve them all."""
@@ -267,7 +303,7 @@ class Cache:
         heads, dim = self._heads, kinds[0][2] if kinds[0] else 0
         plain = set(kinds) == {(heads, heads, dim, dim, torch.float32, torch.device("cpu"))}
         on_kernel = config.backend in ("auto", "native") and not _native.MISSING
-        return (1, heads, 1, dim) if plain and on_kernel and not config.skipping else ()
+        return (1, heads, 1, dim) if plain and on_kernel and not config.clustering else ()
 
     def _fused_inputs(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> Tensor | None:
         """All three in one tensor, if one call to the kernel can store and attend.

@@ -36,10 +36,13 @@ class HeadGroup:
         self.tracked: dict[int, list[Tensor]] = {}  # their first positions, with the graph
         self._since: dict[int, int] = {}  # the position in the sequence where that graph begins
 
-    def make_room(self, streams: Sequence[MaskStream], past: int, oldest: int, total: int) -> None:
+    def make_room(
+        self, streams: Sequence[MaskStream], past: int, oldest: int, total: int, parts: int
+    ) -> None:
         """For the positions after `past`. Frees what no query from block `oldest` on can read.
 
-        `total` is the final length, or 0 if that is not known.
+        `total` is the final length, or 0 if that is not known. A store grows by one in so many
+        `parts`.
         """
         size, mask, length = self._size, self.mask, streams[0].length
         if length - mask.freed * size <= self.capacity:
@@ -49,7 +52,7 @@ class HeadGroup:
         if oldest:
             slots = self._free(streams, oldest, slots)
         blocks = -(-length // size) - mask.freed
-        spare = slots.shape[1] // 2 if slots.shape[1] >= _MANY_BLOCKS else 0
+        spare = slots.shape[1] // parts if slots.shape[1] >= _MANY_BLOCKS else 0
         if total >= length:
             spare = min(spare, -(-total // size) - mask.freed - blocks)
         self.capacity = (blocks + spare) * size

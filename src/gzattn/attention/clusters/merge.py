@@ -1,4 +1,4 @@
-"""Merging clusters into a back end's results over the mask, as skipped/merge.py merges blocks."""
+"""Merging clusters into a back end's results over the mask."""
 
 import torch
 from torch import Tensor
@@ -7,7 +7,6 @@ from gzattn._compile import autograd_in_operator
 from gzattn.attention.backend import Backend
 from gzattn.attention.call import Backward, Call, sum_dtype
 from gzattn.attention.clusters import portable
-from gzattn.attention.clusters.documents import is_whole
 from gzattn.attention.clusters.problem import problems, work_of
 from gzattn.attention.work import RECORDS
 
@@ -17,28 +16,17 @@ def widths(call: Call) -> list[int]:
     return [2, call.v.shape[3], 1]
 
 
-def runs_alone(backend: Backend, call: Call) -> bool:
-    """Whether `attend` serves this call, without the back end's own pass before it."""
-    clustered = call.skipping and call.skipping.clustered and backend.clusters
-    return bool(clustered and backend.clusters.takes_mask(call) and is_whole(call.mask))
-
-
 def forward(backend: Backend, call: Call, out: Tensor, lse: Tensor, stats: Tensor | None) -> Tensor:
     """Changes `out` and `lse` in place. With `stats`, it gives what the backward pass needs."""
     saved = lse if stats is None else torch.cat([stats, out, lse[..., None]], 3)
-    attend(backend, call, out, lse)
-    return saved
-
-
-def attend(backend: Backend, call: Call, out: Tensor, lse: Tensor, **options: bool) -> None:
-    """The back end's pass over each document. It may be given `with_mask=True`."""
     records = RECORDS.get()
     for document, problem in problems(call):
         own_out, own_lse = document.of_queries(out), document.of_queries(lse)
-        tally = own_lse.new_zeros((*own_lse.shape, 1), dtype=torch.int32) if records else None
-        (backend.clusters or portable).forward(problem, own_out, own_lse, tally, **options)
-        if records and tally is not None:
-            document.of_queries(records[-1]).add_(work_of(problem, tally[..., 0]))
+        counts = own_lse.new_zeros((*own_lse.shape, 2), dtype=torch.int32) if records else None
+        (backend.clusters or portable).forward(problem, own_out, own_lse, counts)
+        if records and counts is not None:
+            document.of_queries(records[-1]).add_(work_of(problem, counts))
+    return saved
 
 
 def backward(backend: Backend, call: Call, given: Backward) -> tuple[Backward, list[Tensor]]:
@@ -49,12 +37,12 @@ def backward(backend: Backend, call: Call, given: Backward) -> tuple[Backward, l
     if given.grad_lse is not None:
         grad_lse.copy_(given.grad_lse[..., None])
     sums = [x.new_zeros(x.shape, dtype=sum_dtype(x)) for x in call[:3]]
-    assert call.skipping
-    call = call._replace(skipping=call.skipping._replace(state=None))  # which may have moved on
+    assert call.clustering
+    call = call._replace(clustering=call.clustering._replace(pages=None))  # they may have moved on
     for document, problem in problems(call):
-        (backend.clusters or portable).describe(problem)
+        members = (backend.clusters or portable).members(problem)
         results = map(document.of_queries, (out, lse, grad, grad_lse))
         cut = document.cut(*sums)
         with autograd_in_operator(grad.device.type):
-            portable.backward(problem, *results, sums=cut)
+            portable.backward(problem, members, *results, sums=cut)
     return Backward(out.to(grad.dtype), stats.float().contiguous(), grad, grad_lse[..., 0]), sums

@@ -1,10 +1,11 @@
-"""Clusters in plain PyTorch, for any device.
+"""Clusters in plain PyTorch, for any device. It has no codes, and reads open clusters whole.
 
 The queries go in chunks of bounded size, and the backward pass runs each chunk again. Inside a
 chunk the queries of all heads that share their keys are rows: [batch, kv_heads, rows, ...].
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,59 +15,82 @@ from gzattn.attention.call import capped, sum_dtype
 from gzattn.attention.clusters import rule
 from gzattn.attention.clusters.problem import Problem
 from gzattn.attention.clusters.rule import SINKS
-from gzattn.attention.skipped.portable import _skipped
+from gzattn.masks.layout import Layout, _sent
 
-_CHUNK_FLOATS = {"cpu": 2**22}  # per chunk: near the cache's size on a CPU,
-_DEVICE_CHUNK_FLOATS = 2**24  # and enough to hide the launches elsewhere
-_USUAL_OPENINGS = 32
+_CHUNK_FLOATS = {"cpu": 2**23}  # per chunk: near the cache's size on a CPU,
+_DEVICE_CHUNK_FLOATS = 2**26  # and enough to hide the launches elsewhere
+_USUALLY_OPEN = 1 / 3  # of the clusters, under open_share
 _TILE_ROWS = 64
 
 
-def _blocks(p: Problem, first: int, stop: int) -> Tensor:
-    size = p.mask.block_size
-    return torch.arange(first * size, stop * size, device=p.k.device).view(1, 1, -1, size)
+class Tables(NamedTuple):
+    """The pages end to end, [batch, kv_heads, rows, width] each, perhaps with rows to spare."""
+
+    members: Tensor  # int32, of width 1: the keys of each cluster, end to end
+    slots: Tensor  # the inverse: each key's row in `members`
+    moments: Tensor  # the clusters' `rule.moments`
 
 
-def _clusters(p: Problem, first: int, stop: int) -> Tensor:
-    size = p.mask.block_size
-    return p.tables.members[:, :, first * size : stop * size, 0].unflatten(2, (-1, size)).long()
+def cut(p: Problem, first: int, stop: int) -> Tensor:
+    """The members of these spans' clusters: [batch, kv_heads, spans, span]."""
+    keys = torch.arange(first * p.span, stop * p.span, device=p.k.device).view(stop - first, p.span)
+    points = p.k.detach()[:, :, keys.where(keys >= SINKS, keys[:, -1:])].to(sum_dtype(p.k))
+    with without_autocast(p.k.device.type):
+        return rule.median_cut(rule.stretched(points), p.mask.block_size) + keys[:, :1]
 
 
 @torch.no_grad()
-def describe(p: Problem) -> None:
-    size, whole, tables = p.mask.block_size, p.mask.length // p.mask.block_size, p.tables
-    if p.known < whole:
-        tables.of_blocks[:, :, p.known : whole] = rule.moments(p.k, p.v, _blocks(p, p.known, whole))
-    first, stop = p.known * size // p.span, p.mask.length // p.span
-    if first >= stop:
-        return
-    keys = torch.arange(first * p.span, stop * p.span, device=p.k.device).view(-1, p.span)
-    points = p.k[:, :, keys.where(keys >= SINKS, p.span - 1)].to(sum_dtype(p.k))
-    with without_autocast(p.k.device.type):
-        order = rule.median_cut(rule.stretched(points), size)
-    part = slice(first * p.span, stop * p.span)
-    tables.members[:, :, part, 0] = (order + keys[:, :1]).flatten(2)
-    tables.slots[:, :, part, 0] = (order.argsort() + keys[:, :1]).flatten(2)
-    first, stop = part.start // size, part.stop // size
-    tables.of_clusters[:, :, first:stop] = rule.moments(p.k, p.v, _clusters(p, first, stop))
+def describe(p: Problem) -> Tables:
+    size, span, exact = p.mask.block_size, p.span, sum_dtype(p.k)
+    by_key, width = ((span, 1), torch.int32), 2 * p.k.shape[3] + p.v.shape[3]
+    parts, first = p.pages.room(p.k, span, by_key, by_key, ((span // size, width), exact))
+    if first < (stop := p.mask.length // span):
+        own = cut(p, first, stop)
+        slots = own.argsort() + torch.arange(first, stop, device=own.device)[:, None] * span
+        moments = rule.moments(p.k, p.v, own.flatten(2).unflatten(2, (-1, size)))
+        for part, new in zip(parts, (own, slots, moments), strict=True):
+            part[:, :, first:stop] = new.reshape(part[:, :, first:stop].shape)
+    p.pages.length = p.mask.length
+    return Tables(*(part.flatten(2, 3) for part in parts))
+
+
+def members(p: Problem) -> Tensor:
+    return describe(p).members[:, :, : p.mask.length // p.span * p.span, 0]
+
+
+def _skipped(mask: Layout, first: int, stop: int, device: torch.device) -> Tensor:
+    """bool [batch, heads, stop - first, blocks]. The host makes a row for each query block."""
+    size = mask.block_size
+    rows = torch.arange(first // size, (stop - 1) // size + 1, device="cpu")
+    table = torch.arange(mask.blocks, device="cpu") < rows[:, None]
+    table = table.repeat(mask.batch, mask.groups, 1, 1)
+    groups = torch.arange(mask.batch * mask.groups, device="cpu")[:, None]
+    lists = (groups * mask.blocks + rows).flatten()
+    begins, counts = mask.offsets[lists], mask.offsets[lists + 1] - mask.offsets[lists]
+    owner = torch.repeat_interleave(counts)
+    entries = torch.arange(len(owner), device="cpu") + (begins - counts.cumsum(0) + counts)[owner]
+    table.flatten(0, 2)[owner, mask.indices[entries].long()] = False
+    own = torch.arange(first, stop, device=device) // size - first // size
+    return _sent(table, device, non_blocking=True)[:, :, own][:, mask.on(device).head_group.long()]
 
 
 class _Chunk:
-    """What the mask leaves to some queries. Its columns are the clusters that any of them has, and
-    then the blocks."""
+    """What the mask leaves to some queries. Its columns are the clusters that any of them has."""
 
-    def __init__(self, p: Problem, part: slice) -> None:
+    def __init__(self, p: Problem, members: Tensor, part: slice) -> None:
         self.p, self.part = p, part
         mask, device, size = p.mask, p.q.device, p.mask.block_size
         first, stop = (n + mask.length - p.q.shape[2] for n in (part.start, part.stop))
         self.skipped = self._grouped(_skipped(mask, first, stop, device))  # [..., rows, blocks]
         window = (self.skipped * torch.arange(1, mask.blocks + 1, device=device)).amax(3, True)
-        self.clustered = window // (p.span // size) * (p.span // size)  # a row's clusters
-        bounds = torch.stack([*self.clustered.aminmax(), window.max()])
-        self.first_block, self.clusters, self.stop_block = bounds.tolist()
-        blocks = _blocks(p, self.first_block, self.stop_block).expand(*p.k.shape[:2], -1, -1)
-        self.keys = torch.cat([_clusters(p, 0, self.clusters), blocks], 2)  # [..., columns, size]
-        self.links = self.clustered[..., :0]  # [..., rows, slots], or -1
+        self.paged = window * size // p.span * p.span  # a row's clusters hold the keys before this
+        bounds = [self.paged.where(window > 0, stop).min(), self.paged.max(), window.max() * size]
+        first_exact, paged, self.stop = torch.stack(bounds).tolist()
+        self.keys = members[:, :, :paged].unflatten(2, (paged // size, size)).long()
+        sinks, first_exact = min(SINKS, self.stop), min(max(first_exact, SINKS), self.stop)
+        ranges = (0, sinks), (first_exact, self.stop)
+        self.exact = torch.cat([torch.arange(*own, device=device) for own in ranges])
+        self.links = self.paged[..., :0]  # [..., rows, slots], or -1
         if mask.link_heads:
             rows, own = slice(first - mask.length, stop - mask.length or None), mask.on(device)
             linked = torch.arange(mask.heads, device=device) >= mask.heads - mask.link_heads
@@ -89,128 +113,116 @@ class _Chunk:
         return skipped & (self.links.flatten(0, 2)[rows] != keys[..., None]).all(-1)
 
     def counts(self) -> Tensor:
-        """[..., rows, columns]: the keys that a group would add to a row, or 0 if not its own."""
-        p, size, clusters = self.p, self.p.mask.block_size, self.clusters
-        per_span, real = p.span // size, (self.keys >= SINKS).float()
-        origins = self.keys[:, :, :clusters] // size % per_span
-        shared = real.new_zeros((*origins.shape[:3], per_span))  # with each block of its span
-        shared = shared.scatter_add_(3, origins, real[:, :, :clusters]).unflatten(2, (-1, per_span))
-        skipped = self.skipped[..., :clusters].unflatten(3, (-1, per_span)).float()
-        of_clusters = torch.einsum("bhrsn,bhscn->bhrsc", skipped, shared).flatten(3)
-        of_blocks = self.skipped[..., self.first_block : self.stop_block]
-        of_blocks = of_blocks * real[:, :, None, clusters:].sum(4)
-        numbers = torch.arange(self.stop_block, device=real.device)
-        counts = torch.cat(
-            [
-                of_clusters * (numbers[:clusters] < self.clustered),
-                of_blocks * (numbers[self.first_block :] >= self.clustered),
-            ],
-            3,
-        )
-        linked = (self.links >= SINKS) & self.skipped.gather(3, self.links.clamp(min=0) // size)
-        keys, regrouped = self.links * linked, self.links < self.clustered * size
-        slots = p.tables.slots.mT.take_along_dim(keys * regrouped, 3).long()
-        columns = torch.where(regrouped, slots // size, keys // size - self.first_block + clusters)
-        return counts.scatter_add_(3, columns * linked, -linked.float())
+        """[..., rows, columns]: the keys that a cluster would add to a row, or 0 if not its own."""
+        size, columns = self.p.mask.block_size, self.keys.shape[2]
+        if not columns:
+            return self.skipped[..., :0].float()
+        per_span, real = self.p.span // size, (self.keys >= SINKS).float()
+        shared = real.new_zeros((*real.shape[:3], per_span))  # with each block of its span
+        shared = shared.scatter_add_(3, self.keys // size % per_span, real)
+        shared = shared.unflatten(2, (-1, per_span))
+        skipped = self.skipped[..., :columns].unflatten(3, (-1, per_span)).float()
+        counts = torch.einsum("bhrsn,bhscn->bhrsc", skipped, shared).flatten(3)
+        if self.links.shape[3]:
+            linked = (self.links >= SINKS) & (self.links < self.paged)
+            linked &= self.skipped.gather(3, self.links.clamp(min=0) // size)
+            slots = (
+                self.keys.flatten(2).argsort()[:, :, None].take_along_dim(self.links * linked, 3)
+            )
+            counts.scatter_add_(3, slots // size, -linked.float())
+        return counts * (torch.arange(columns, device=real.device) * size < self.paged)
 
     def merge(self, q: Tensor, out: Tensor, lse: Tensor, *whole: Tensor) -> tuple[Tensor, Tensor]:
-        """Both results for these rows. `whole` are k, v and the two tables of moments.
+        """Both results for these rows. `whole` are k, v and the clusters' moments.
 
-        It leaves the choice in `opened`: bool [..., rows, columns].
+        It leaves the choice in `opened`, bool [..., rows, columns], and its keys' number in `read`.
         """
-        p, (k, v, of_blocks, of_clusters) = self.p, whole
+        p, (k, v, moments) = self.p, whole
         dim, q = q.shape[3], q * p.scale
-        own = (
-            of_clusters[:, :, : self.clusters],
-            of_blocks[:, :, self.first_block : self.stop_block],
-        )
-        mean_k, reach, mean_v = torch.cat(own, 2).tensor_split((dim, 2 * dim), 3)
-        sink_k, sink_v = (x[:, :, :SINKS].to(q.dtype) for x in (k, v))
+        mean_k, reach, mean_v = moments[:, :, : self.keys.shape[2]].tensor_split((dim, 2 * dim), 3)
+        near_k, near_v = (x.index_select(2, self.exact).to(q.dtype) for x in (k, v))
         rows = torch.arange(lse.numel(), device=q.device).view_as(lse)
-        unseen = self.unseen(rows, torch.arange(sink_k.shape[2], device=q.device))
-        seen = torch.cat([lse, capped(q @ sink_k.mT, p.cap).where(unseen, -torch.inf)], 3)
+        near = self.unseen(rows, self.exact) & ((self.exact < SINKS) | (self.exact >= self.paged))
+        seen = torch.cat([lse, capped(q @ near_k.mT, p.cap).where(near, -torch.inf)], 3)
         counts, estimates = self.counts(), (q @ mean_k.mT, q.square() @ reach.mT)
         logits, peaks = (capped(x, p.cap) for x in rule.estimate(*estimates, p.mask.block_size))
         logits = (logits + counts.to(q.dtype).log()).where(counts > 0, -torch.inf)
         total = torch.cat([seen, logits], 3).detach().logsumexp(3, True)
         peaks = peaks.where(counts > 0, -torch.inf)
-        self.opened = rule.choose(peaks, total, p.open_blocks, p.share)
-        logits = torch.cat([seen, logits.where(~self.opened & p.summaries, -torch.inf)], 3)
+        self.opened = rule.choose(peaks, total, p.rule.open_blocks, p.rule.open_share)
+        self.read = (counts * self.opened).sum(3)
+        logits = torch.cat([seen, logits.where(~self.opened & p.rule.summaries, -torch.inf)], 3)
 
         rows, index, real = self._tiles()
         tile_k, tile_v = (x[index].to(q.dtype) for x in (k, v))
         keys = index[2][:, None]
         visible = self.unseen(rows[..., None], keys) & (keys >= SINKS) & real[..., None]
         exact = capped(q.flatten(0, 2)[rows] @ tile_k.mT, p.cap).where(visible, -torch.inf)
-        with torch.no_grad():
-            top = logits.amax(3).flatten()
-            top.scatter_reduce_(0, rows.flatten(), exact.amax(2).flatten(), "amax")
+        # With a gradient through the top, that of a key which has all weight cancels exactly.
+        tops = rows.flatten(), exact.max(2).values.flatten()
+        top = logits.max(3).values.flatten().scatter_reduce(0, *tops, "amax")
         weights, exact = (logits - top.view_as(lse)).exp(), (exact - top[rows, None]).exp()
-        sums = weights[..., :1] * out + weights[..., 1:] @ torch.cat([sink_v, mean_v], 2)
+        sums = weights[..., :1] * out + weights[..., 1:] @ torch.cat([near_v, mean_v], 2)
         sums = sums.flatten(0, 2).index_add(0, rows.flatten(), (exact @ tile_v).flatten(0, 1))
         total = weights.sum(3).flatten().index_add(0, rows.flatten(), exact.sum(2).flatten())
         return (sums / total[:, None]).view_as(out), (top + total.log()).view_as(lse)
 
     def _tiles(self) -> tuple[Tensor, tuple[Tensor, Tensor, Tensor], Tensor]:
-        """The openings, sorted into tiles of one group each.
+        """The openings, sorted into tiles of one cluster each.
 
         Gives the flat rows [tiles, height], an index of the keys [tiles, size] in k, and which rows
         are real: a tile that is not full repeats its first.
         """
         _, kv_heads, height, columns = self.opened.shape
         groups, rows = self.opened.mT.flatten(0, 2).nonzero().T.contiguous()
-        most = min(max(len(rows) // self.opened[:, :, 0].numel(), 1), _TILE_ROWS)
+        most = min(max(len(rows) // max(self.opened[:, :, 0].numel(), 1), 1), _TILE_ROWS)
         ranks = torch.arange(len(rows), device=rows.device) - torch.searchsorted(groups, groups)
         firsts = (ranks % most == 0).nonzero()
         pairs, group = firsts + torch.arange(most, device=rows.device), groups[firsts]
         real = pairs < torch.searchsorted(groups, group, right=True)
-        head = group // columns
+        head = group // max(columns, 1)
         index = (head // kv_heads, head % kv_heads, self.keys.flatten(0, 2)[group[:, 0]])
         return head * height + rows[pairs.where(real, firsts)], index, real
 
 
-def _chunks(p: Problem) -> Iterator[_Chunk]:
+def _chunks(p: Problem, members: Tensor) -> Iterator[_Chunk]:
     """Those that skip anything."""
-    batch, heads, queries, dim = p.q.shape
-    per_opening = p.mask.block_size * (1 + p.mask.links.shape[2] // 4) + dim + p.v.shape[3]
-    openings = min(p.open_blocks + _USUAL_OPENINGS * bool(p.share), p.mask.blocks)
-    floats = batch * heads * (4 * p.mask.blocks + openings * per_opening + dim)
+    (batch, heads, queries, dim), blocks = p.q.shape, p.mask.blocks
+    per_key = 1 + p.mask.links.shape[2] // 4
+    openings = min(
+        p.rule.open_blocks + int(blocks * _USUALLY_OPEN) * bool(p.rule.open_share), blocks
+    )
+    opened = openings * (p.mask.block_size * per_key + dim + p.v.shape[3])
+    floats = batch * heads * (4 * blocks + opened + min(p.span, p.mask.length) * per_key + dim)
     step = max(_CHUNK_FLOATS.get(p.q.device.type, _DEVICE_CHUNK_FLOATS) // floats, 1)
-    chunks = (_Chunk(p, slice(n, min(n + step, queries))) for n in range(0, queries, step))
-    return (chunk for chunk in chunks if chunk.stop_block)
+    step = min(step, 8 * _TILE_ROWS)  # a row gets the exact keys of all others, and masks them
+    parts = (slice(n, min(n + step, queries)) for n in range(0, queries, step))
+    return (chunk for part in parts if (chunk := _Chunk(p, members, part)).stop)
 
 
-def forward(p: Problem, out: Tensor, lse: Tensor, tally: Tensor | None) -> None:
-    describe(p)
-    results = (out, lse[..., None])
-    for chunk in _chunks(p):
-        rows = map(chunk.rows, (p.q, *results))
+def forward(p: Problem, out: Tensor, lse: Tensor, counts: Tensor | None) -> None:
+    tables, results = describe(p), (out, lse[..., None])
+    for chunk in _chunks(p, tables.members[..., 0]):
         with without_autocast(out.device.type):
-            merged = chunk.merge(*rows, p.k, p.v, p.tables.of_blocks, p.tables.of_clusters)
+            merged = chunk.merge(*map(chunk.rows, (p.q, *results)), p.k, p.v, tables.moments)
         for to, result in zip(results, merged, strict=True):
             chunk.put(to, result)
-        if tally is not None:
-            numbers = torch.arange(chunk.stop_block, device=out.device).clamp(
-                max=tally.shape[3] - 1
-            )
-            numbers = torch.cat([numbers[: chunk.clusters], numbers[chunk.first_block :]])
-            found = chunk.opened.reshape(*out.shape[:2], -1, len(numbers)).int()
-            tally[:, :, chunk.part].index_add_(3, numbers, found)
+        if counts is not None:
+            chunk.put(counts[..., 1], chunk.read)
 
 
-def backward(p: Problem, *results: Tensor, sums: tuple[Tensor, Tensor, Tensor]) -> None:
+def backward(p: Problem, members: Tensor, *results: Tensor, sums: tuple[Tensor, ...]) -> None:
     """Adds to the gradients of q, k and v in `sums`. Autograd must be on.
 
     `results` are the mask's own output and log-sum-exp, and the gradients of the merged ones. Those
     become the gradients of the mask's own, in place. All have four dimensions.
     """
-    size, length, listed, grads = p.mask.block_size, p.mask.length, results[:2], results[2:]
+    size, listed, grads = p.mask.block_size, results[:2], results[2:]
     k, v = (x.detach().to(sum_dtype(x)).requires_grad_() for x in (p.k, p.v))
-    groups = (_blocks(p, 0, length // size), _clusters(p, 0, length // p.span * p.span // size))
-    moments = [rule.moments(k, v, keys) for keys in groups]
-    whole = [k, v, *(x.detach().requires_grad_() for x in moments)]
-    totals = [*sums[1:], *map(torch.zeros_like, moments)]
-    for chunk in _chunks(p):
+    moments = rule.moments(k, v, members.unflatten(2, (members.shape[2] // size, size)).long())
+    whole = [k, v, moments.detach().requires_grad_()]
+    totals = [*sums[1:], torch.zeros_like(moments)]
+    for chunk in _chunks(p, members):
         rows = [chunk.rows(x.detach()).requires_grad_() for x in (p.q, *listed)]
         seeds = [chunk.rows(x.detach()) for x in grads]
         found = torch.autograd.grad(chunk.merge(*rows, *whole), rows + whole, seeds)
@@ -218,5 +230,5 @@ def backward(p: Problem, *results: Tensor, sums: tuple[Tensor, Tensor, Tensor]) 
             chunk.put(to.detach(), part)
         for total, part in zip(totals, found[3:], strict=True):
             total += part
-    for total, part in zip(totals, torch.autograd.grad(moments, (k, v), totals[2:]), strict=False):
+    for total, part in zip(totals, torch.autograd.grad(moments, (k, v), totals[2]), strict=False):
         total += part

@@ -1,6 +1,5 @@
 """What the back ends for clusters are given, and the work that they count as."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,8 +9,9 @@ from torch import Tensor
 from gzattn._compile import outside_transforms, refuse
 from gzattn.attention.call import Call
 from gzattn.attention.clusters.documents import Document, documents, is_whole
+from gzattn.attention.clusters.pages import Pages
 from gzattn.attention.clusters.rule import SINKS
-from gzattn.attention.clusters.state import Clusters, Tables
+from gzattn.attention.clusters.settings import Clustering
 from gzattn.masks.layout import Layout
 
 _documents = outside_transforms(documents)
@@ -20,14 +20,13 @@ _documents = outside_transforms(documents)
 class Problem(NamedTuple):
     """Each row is one document without padding.
 
-    A back end's `clusters` has these two functions, as the module `portable` has.
+    A back end's `clusters` has these two functions, as the module `portable` has. Both make the
+    pages that are missing.
 
-    - `describe(problem)` fills in the tables after the first `known` blocks.
-    - `forward(problem, out, lse, tally)` does that too, and merges the skipped keys into `out` and
-      `lse`, in place. Unless `tally` is None, it counts each opened group there: int32 [batch,
-      heads, queries, columns], in the column of the group's number or else in the last.
-
-    Where its `takes_mask(call)` is true, `forward(..., with_mask=True)` attends over the mask too.
+    - `members(problem)` gives the keys of each cluster, end to end: [batch, kv_heads, keys].
+    - `forward(problem, out, lse, counts)` merges the skipped keys into `out` and `lse`, in place.
+      Unless `counts` is None, it enters how many keys of its clusters each query looked at, and
+      how many it read: int32 [batch, heads, queries, 2], which it gets as zeros.
     """
 
     q: Tensor
@@ -36,41 +35,56 @@ class Problem(NamedTuple):
     mask: Layout  # on the CPU, of the inputs' batch and heads
     scale: float
     cap: float
-    summaries: bool
-    open_blocks: int
-    span: int
-    share: float
-    tables: Tables
-    known: int
+    rule: Clustering
+    pages: Pages
+
+    @property
+    def span(self) -> int:
+        return self.rule.span(self.mask.block_size)
 
 
 def problems(call: Call) -> Iterator[tuple[Document, Problem]]:
-    """One for each document of a prepared call. Its tables must be filled in before the next."""
-    assert call.skipping
-    summaries, count, span, share, kept = call.skipping
-    size, queries = call.mask.block_size, call.q.shape[2]
-    span = span or size
-    call.skipping.check_block_size(size)
+    """One for each document of a prepared call."""
+    assert call.clustering
+    kept = call.clustering.pages
+    call.clustering.span(call.mask.block_size)
     if kept and not is_whole(call.mask):
-        refuse("a cache keeps clusters only for rows that are each one document without padding")
-    settings = (call.scale, call.cap, summaries, count, span, share)
-    for document in _documents(call.mask, queries):
-        (q, k, v), state = document.cut(*call[:3]), kept or Clusters()
-        tables = state.room(k, v, size, span)
-        yield document, Problem(q, k, v, document.mask, *settings, tables, state.length // size)
-        state.length = max(state.length, k.shape[2])
+        refuse("a cache keeps pages only for rows that are each one document without padding")
+    for document in _documents(call.mask, call.q.shape[2]):
+        (q, k, v), settings = document.cut(*call[:3]), (call.scale, call.cap, call.clustering)
+        yield document, Problem(q, k, v, document.mask, *settings, kept or Pages())
 
 
-def work_of(p: Problem, opened: Tensor) -> Tensor:
-    """What queries add to the work of their mask, if they open this many groups each."""
+def work_of(p: Problem, counts: Tensor) -> Tensor:
+    """What queries with these `counts` add to the work of their mask."""
     mask, size = p.mask, p.mask.block_size
     rows = torch.repeat_interleave(mask.offsets.diff())  # of each listed block
     later = mask.offsets[rows + 1] - 1 - torch.arange(len(rows), device="cpu")  # in its list
     in_window = (mask.indices + later == rows % mask.blocks) & (later > 0)
     windows = mask.by_head(rows[in_window].bincount(minlength=len(mask.offsets) - 1))
     own = torch.arange(mask.length - p.q.shape[2], mask.length, device="cpu") // size
-    groups = own - windows[:, :, own]
-    ranking = (groups + SINKS * (groups > 0)) * (1.5 if p.summaries else 1)
-    # Once for a key: ten passes for its scales and moments, and eight passes for each halving.
-    describing = (5 + 4 * math.log2(p.span / size)) * p.k.shape[1] / p.q.shape[1]
-    return ranking + describing + opened.cpu() * size
+    row_bytes = (p.k.shape[3] + p.v.shape[3]) * p.k.itemsize
+    sizes = (size, p.q.shape[3], p.v.shape[3], row_bytes, p.q.shape[1] // p.k.shape[1])
+    return work_before((own - windows[:, :, own]) * size, counts, p.rule, *sizes)
+
+
+def work_before(
+    window: Tensor,
+    counts: Tensor,
+    rule: Clustering,
+    size: int,
+    dim: int,
+    value_dim: int,
+    row_bytes: int,
+    group: int,
+) -> Tensor:
+    """The work on the keys before each query's `window`, in units of `row_bytes`.
+
+    The bytes are those of the native kernel's pages. Making them reads each key once, for the
+    `group` of heads that share it.
+    """
+    span, (looked, read) = rule.span(size), counts.cpu().unbind(3)
+    pages, features = window // span, 2 * dim + value_dim * rule.summaries
+    ranking = pages * (features * (2 * span // size + 8) + 4 * dim)
+    exact = read + window % span + (pages * span).clamp(max=SINKS)
+    return (ranking + looked * (dim / 2 + 2)) / row_bytes + exact + 1 / group

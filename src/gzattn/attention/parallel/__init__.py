@@ -96,7 +96,7 @@ def _described(q: Tensor, k: Tensor, v: Tensor, mask: Mask, options: dict[str, A
         raise GzattnError(
             f"q has {q.shape[2]} positions and k has {k.shape[2]}: pass the same shard of each"
         )
-    if options["skipping"]:
+    if options["clustering"]:
         raise GzattnError(
             "summaries, opened blocks and clusters need every earlier key, and a group sends only "
             "those of the mask: leave them out"

@@ -5,6 +5,7 @@ import importlib
 from types import ModuleType
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from gzattn._compile import untraced_shape, warn, while_compiling
@@ -13,9 +14,10 @@ from gzattn.attention.backend import Backend
 from gzattn.attention.call import Backward, Call, fill_lse
 from gzattn.attention.clusters import portable
 from gzattn.attention.clusters.problem import Problem, problems
-from gzattn.attention.clusters.reference import define
+from gzattn.attention.clusters.reference import Choice, define
+from gzattn.attention.clusters.rule import SINKS
+from gzattn.attention.clusters.settings import Clustering
 from gzattn.attention.reference import Reference
-from gzattn.attention.skipped import Skipping
 from gzattn.attention.triton.tiles import FEW_QUERIES, SMALL_BLOCK, WIDTHS, Config, configure
 from gzattn.errors import GzattnError, import_extra
 from gzattn.masks import build_mask
@@ -26,21 +28,18 @@ _INTERPRETED = 86  # the architecture whose tiles Triton's interpreter runs on a
 class _Clusters:
     """Grouping the keys stays in PyTorch, since it happens once for each span."""
 
-    describe = staticmethod(portable.describe)
+    members = staticmethod(portable.members)
 
-    def forward(self, p: Problem, out: Tensor, lse: Tensor, tally: Tensor | None) -> None:
+    def forward(self, p: Problem, out: Tensor, lse: Tensor, counts: Tensor | None) -> None:
         dim = max(p.q.shape[3], p.v.shape[3])
         config = configure(_architecture(out.device), out.dtype, dim, SMALL_BLOCK)
         assert isinstance(config, Config)  # or the mask's own pass had been refused
         if reason := _beyond_kernels(p) or _verdict(out.device, config, "clusters"):
             warn(f"{reason}, so clusters are ranked in plain PyTorch, which is far slower")
-            return portable.forward(p, out, lse, tally)
-        self.describe(p)
+            return portable.forward(p, out, lse, counts)
         with torch.cuda.device_of(out):
-            _launcher("launch_ranking").forward(config, p, out, lse, tally)
-
-    def takes_mask(self, call: Call) -> bool:
-        return False
+            read = None if counts is None else counts[..., 1:]
+            _launcher("launch_ranking").forward(config, p, out, lse, read)
 
 
 def _beyond_kernels(p: Problem) -> str:
@@ -52,7 +51,7 @@ def _beyond_kernels(p: Problem) -> str:
         mask.derived["is a window"] = not mask.link_heads and bool(gapless.all())
     if not mask.derived["is a window"]:
         return "Triton's kernels for clusters take only a local mask without sinks"
-    return "Triton's kernels for clusters take no open_blocks" if p.open_blocks else ""
+    return "Triton's kernels for clusters take no open_blocks" if p.rule.open_blocks else ""
 
 
 class Triton(Backend, name="triton"):
@@ -198,16 +197,27 @@ def _try_clusters(device: torch.device, config: Config) -> str:
     shapes = [(1, heads, length, config.width - 16) for heads, length in ((2, 30), (1, 300))]
     generator = torch.Generator().manual_seed(0)
     q, k = (torch.randn(shape, generator=generator).to(device, config.dtype) for shape in shapes)
-    call = Call(q, k, k, mask, 0.0, True, skipping=Skipping(True, 0, 64, 0.08)).prepared()
+    call = Call(q, k, k, mask, 0.0, True, clustering=Clustering(True, 0, 64, 0.3, True)).prepared()
     ((_, p),) = problems(call)
-    portable.describe(p)
+    members = portable.members(p)
     exact = p._replace(q=q.double(), k=k.double(), v=k.double())
-    out, lse = Reference().attend(call._replace(q=exact.q, k=exact.k, v=exact.v, skipping=None))
+    out, lse = Reference().attend(call._replace(q=exact.q, k=exact.k, v=exact.v, clustering=None))
     assert lse is not None
-    out, tally = out.to(q.dtype), q.new_zeros((*q.shape[:3], mask.blocks), dtype=torch.int32)
+    out, read = out.to(q.dtype), q.new_zeros((*q.shape[:3], mask.blocks), dtype=torch.int32)
     with torch.cuda.device_of(out):
-        _launcher("launch_ranking").forward(config, p, out, lse.float(), tally)
-    choice = define(exact)[2]
-    if (tally.bool() != choice).sum() > 0.05 * choice.sum():
-        return "it opens other groups"
-    return trial.difference([out], [define(exact, tally.bool())[0]], config.dtype)
+        _launcher("launch_ranking").forward(config, p, out, lse.float(), read)
+    ours, wanted = (
+        opened_keys(read, members, mask.block_size, mask.length),
+        define(exact, members)[2],
+    )
+    if (ours.read != wanted.read).sum() > 0.05 * wanted.read.sum():
+        return "it opens other clusters"
+    return trial.difference([out], [define(exact, members, ours)[0]], config.dtype)
+
+
+def opened_keys(read: Tensor, members: Tensor, size: int, length: int) -> Choice:
+    """The kernels' choice, from the keys that they `read` of each cluster."""
+    homes = members.argsort().repeat_interleave(read.shape[1] // members.shape[1], dim=1) // size
+    opened = F.pad(read.take_along_dim(homes[:, :, None], 3) > 0, (0, length - homes.shape[2]))
+    opened[..., :SINKS] = False
+    return Choice(opened, opened)

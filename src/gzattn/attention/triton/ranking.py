@@ -1,16 +1,17 @@
 """Ranking clusters and attending to them, for a mask that is a window. See clusters/rule.py.
 
 The queries of all heads that share a key head are *rows*, position by position. Each row has a
-running softmax for each of `parts` programs, which share out its groups. That is one program in a
+running softmax for each of `parts` programs, which share out its clusters. That is one program in a
 prefill, and many in decoding. Four kernels run in turn:
 
 1. `weigh` sums the summaries' weights.
-2. `choose` sets a bit for each group that a row opens, and adds the closed ones to its softmax.
-3. `attend` adds the opened keys. Neighbouring rows open different groups, so it goes group by
-   group, and gathers the rows that want each into a tile.
+2. `choose` adds the sinks and the keys after the last span, sets a bit for each cluster that a row
+   opens, and adds the closed ones to its softmax.
+3. `attend` adds all keys of the open clusters. Neighbouring rows open different ones, so it goes
+   cluster by cluster, and gathers the rows that want each into a tile.
 4. `finish` merges the parts.
 
-A row meets its groups in a fixed order, and there are no atomic sums of floats, so the bits repeat.
+A row meets its clusters in a fixed order, and no sum of floats is atomic, so the bits repeat.
 """
 
 from typing import Any, NamedTuple
@@ -32,18 +33,17 @@ from gzattn.attention.triton.common import (
 )
 
 SINKS = tl.constexpr(rule.SINKS)
-RANGE = tl.constexpr(256)  # rows of one program of `attend`; about 16 of them open a group
+RANGE = tl.constexpr(256)  # rows of one program of `attend`
 
 
 class Groups(NamedTuple):
     """The Tables, and what the kernels hand on. Those that are no View are contiguous."""
 
-    of_clusters: Any  # Views, with their three parts as wide as those of q, q and v
-    of_blocks: Any
+    moments: Any  # a View, with its three parts as wide as those of q, q and v
     members: Any
     slots: Any
     weights: Any  # float32 [batch, kv_heads, rows, parts]: the log of the summaries' sum
-    opened: Any  # int32 [batch, kv_heads, 2, blocks, tiles], zeroed: a bit for each row of a tile
+    opened: Any  # int32 [batch, kv_heads, blocks, tiles], zeroed: a bit for each row of a tile
     softmax: Any  # float32 [batch, kv_heads, rows, parts, WIDTH + 16]: sums, top and total
 
 
@@ -53,7 +53,7 @@ class Rule(NamedTuple):
     per_span: Any  # blocks
     member_rows: Any  # of each head in `members`
     summaries: Any
-    tally_width: Any  # or 0
+    counted_width: Any  # of `counted`, or 0
 
 
 class Rows(NamedTuple):
@@ -64,8 +64,8 @@ class Rows(NamedTuple):
     real: Any
     heads: Any
     queries: Any
-    clusters: Any  # its groups are the clusters before this,
-    window: Any  # and the blocks from there up to this
+    clusters: Any  # it has so many,
+    window: Any  # and reads the blocks from there up to this one exactly
 
 
 @triton.jit
@@ -107,30 +107,13 @@ def query_of(rows: Rows, n: Sizes) -> Any:
 
 
 @triton.jit
-def steps_of(rows: Rows, n: Sizes, STEP: tl.constexpr) -> Any:
-    """The steps through the clusters of any row, those through all groups, and the first block."""
-    first = tl.min(tl.where(rows.real, rows.clusters, n.blocks))
-    of_clusters = tl.cdiv(tl.max(rows.clusters), STEP)
-    return of_clusters, of_clusters + tl.cdiv(tl.max(rows.window) - first, STEP), first
-
-
-@triton.jit
 def moment(
-    g: Groups,
-    rows: Rows,
-    clustered: tl.tensor,
-    groups: tl.tensor,
-    offset: tl.tensor,
-    dim: tl.tensor,
-    WIDTH: tl.constexpr,
+    g: Groups, rows: Rows, groups: tl.tensor, offset: tl.tensor, dim: tl.tensor, WIDTH: tl.constexpr
 ) -> Any:
-    """[groups, WIDTH]: `dim` features of a table, from `offset` on."""
-    x = g.of_blocks
-    part = View(
-        tl.where(clustered, g.of_clusters.base, x.base) + offset, x.batch, x.head, x.position, dim
-    )
-    real = groups < tl.where(clustered, tl.max(rows.clusters), tl.max(rows.window))
-    return load(part, rows.sequence, rows.key_head, groups, real, WIDTH)
+    """[groups, WIDTH]: `dim` features of the moments, from `offset` on."""
+    x = g.moments
+    part = View(x.base + offset, x.batch, x.head, x.position, dim)
+    return load(part, rows.sequence, rows.key_head, groups, groups < tl.max(rows.clusters), WIDTH)
 
 
 @triton.jit
@@ -145,30 +128,26 @@ def estimates(
     STEP: tl.constexpr,
     PRECISION: tl.constexpr,
 ) -> Any:
-    """Whether a step's groups are clusters, their numbers, and their logits and peaks [rows, STEP].
+    """A step's clusters, their keys' numbers, and their logits and peaks [rows, STEP].
 
-    Both are -inf for a group that is not the row's. `query` is scaled.
+    The last two are -inf for a cluster that is not the row's. `query` is scaled.
     """
-    of_clusters, _, first = steps_of(rows, n, STEP)
-    clustered = step < of_clusters
-    groups = tl.where(clustered, step * STEP, first + (step - of_clusters) * STEP)
-    groups += tl.arange(0, STEP)
-    mean = moment(g, rows, clustered, groups, 0, dim, query.shape[1])
-    reach = moment(g, rows, clustered, groups, dim, dim, query.shape[1])
+    groups = step * STEP + tl.arange(0, STEP)
+    mean = moment(g, rows, groups, 0, dim, query.shape[1])
+    reach = moment(g, rows, groups, dim, dim, query.shape[1])
     logits = tl.dot(query, tl.trans(mean), input_precision=PRECISION)
     squares = tl.dot(query * query, tl.trans(reach), input_precision=PRECISION)
 
     sinks = tl.arange(0, SINKS)
-    slots = tl.load(g.slots + rows.plane * r.member_rows + sinks, clustered & (sinks >= 0), 0)
-    homes = tl.where(clustered, slots, sinks) // n.block_size
-    counts = n.block_size - tl.sum((groups[:, None] == homes[None, :]).to(tl.int32), 1)
-    own = (groups[None, :] < rows.clusters[:, None]) == clustered
-    own &= (groups[None, :] < rows.window[:, None]) & (counts > 0)[None, :]
+    paged = sinks < tl.max(rows.clusters) * n.block_size
+    homes = tl.load(g.slots + rows.plane * r.member_rows + sinks, paged, 0) // n.block_size
+    counts = n.block_size - tl.sum(((groups[:, None] == homes[None, :]) & paged).to(tl.int32), 1)
+    own = (groups[None, :] < rows.clusters[:, None]) & (counts > 0)[None, :]
     radii = tl.sqrt(squares)
-    peaks = logits + tl.maximum(1.5 * radii, tl.log(n.block_size.to(tl.float32)) + 0.5 * radii)
+    peaks = logits + tl.maximum(2 * radii, tl.log(n.block_size.to(tl.float32)) + 0.5 * radii)
     logits += tl.minimum(squares / 16, 4) + tl.log(tl.maximum(counts, 1).to(tl.float32))[None, :]
     none = -float("inf")
-    return clustered, groups, tl.where(own, logits, none), tl.where(own, peaks, none)
+    return groups, counts, tl.where(own, logits, none), tl.where(own, peaks, none)
 
 
 @triton.jit
@@ -222,7 +201,7 @@ def weigh(
     query = load(q, rows.sequence, rows.heads, rows.queries, rows.real, WIDTH)
     query = query.to(tl.float32) * scale
     top, total = tl.full([ROWS], LOWEST, tl.float32), tl.full([ROWS], 0, tl.float32)
-    for step in range(part, steps_of(rows, n, ROWS)[1], n.parts):
+    for step in range(part, tl.cdiv(tl.max(rows.clusters), ROWS), n.parts):
         logits = estimates(query, q.dim, g, rows, n, r, step, ROWS, PRECISION)[2]
         higher = tl.maximum(top, tl.max(logits, 1))
         total = total * tl.exp(top - higher) + tl.sum(tl.exp(logits - higher[:, None]), 1)
@@ -237,7 +216,7 @@ def choose(
     v: View,
     out: View,  # this and `lse` hold the results over the mask
     lse: tl.tensor,
-    tally: tl.tensor,
+    counted: tl.tensor,  # the keys that each row reads: by cluster, or else in its last column
     g: Groups,
     lists: Lists,
     sizes: Sizes,
@@ -251,41 +230,42 @@ def choose(
     n, r = decoded(sizes), decoded_rule(rule)
     rows, part = own_rows(lists, n, r, ROWS), tl.program_id(0) % n.parts
     query = load(q, rows.sequence, rows.heads, rows.queries, rows.real, WIDTH)
-    sinks = tl.arange(0, 16)  # the least that a product takes
-    sunk = sinks < tl.minimum(SINKS, n.length)
-    key = load(k, rows.sequence, rows.key_head, sinks, sunk, WIDTH)
-    of_sinks = tl.dot(query, tl.trans(key), input_precision="ieee") * scale
-    unseen = sunk[None, :] & (sinks[None, :] < (rows.window * n.block_size)[:, None])
-    top, total, sums = folded(
-        tl.load(lse + query_of(rows, n), rows.real, 0.0),
-        tl.full([ROWS], 1, tl.float32),
-        load(out, rows.sequence, rows.heads, rows.queries, rows.real, WIDTH).to(tl.float32),
-        tl.where(unseen, of_sinks, -float("inf")),
-        load(v, rows.sequence, rows.key_head, sinks, sunk, WIDTH),
-        "ieee",
-    )
+    top, total = tl.load(lse + query_of(rows, n), rows.real, 0.0), tl.full([ROWS], 1, tl.float32)
+    sums = load(out, rows.sequence, rows.heads, rows.queries, rows.real, WIDTH).to(tl.float32)
+    paged, window = rows.clusters[:, None] * n.block_size, rows.window[:, None] * n.block_size
+    first = tl.maximum(tl.min(tl.where(rows.real[:, None], paged, n.length)), SINKS)
+    for start in range(first - ROWS, tl.maximum(tl.max(window), first), ROWS):
+        keys = tl.where(start < first, 0, start) + tl.arange(0, ROWS)  # the sinks come first
+        real = keys < tl.minimum(tl.where(start < first, SINKS, n.length), tl.max(window))
+        key = load(k, rows.sequence, rows.key_head, keys, real, WIDTH)
+        value = load(v, rows.sequence, rows.key_head, keys, real, WIDTH)
+        exact = tl.dot(query, tl.trans(key), input_precision="ieee") * scale
+        near = (keys[None, :] < SINKS) | (keys[None, :] >= paged)
+        exact = tl.where(real[None, :] & near & (keys[None, :] < window), exact, -float("inf"))
+        top, total, sums = folded(top, total, sums, exact, value, "ieee")
     least = top + tl.log(total)
     for other in range(n.parts):
         weight = tl.load(g.weights + state_of(rows, n, other), rows.real, 0.0)
         least = tl.maximum(least, weight) + tl.log(1 + tl.exp(-tl.abs(least - weight)))
     least += log_share
-    if part > 0:  # the mask's keys and the sinks count once
+    if part > 0:  # the exact keys count once
         top, total, sums = tl.full([ROWS], LOWEST, tl.float32), total * 0, sums * 0
 
     query, tiles = query.to(tl.float32) * scale, tl.cdiv(n.queries * n.sharing, ROWS)
-    for step in range(part, steps_of(rows, n, ROWS)[1], n.parts):
-        clustered, groups, logits, peaks = estimates(
+    for step in range(part, tl.cdiv(tl.max(rows.clusters), ROWS), n.parts):
+        groups, counts, logits, peaks = estimates(
             query, q.dim, g, rows, n, r, step, ROWS, PRECISION
         )
         opened = peaks >= least[:, None]
         words = tl.sum(opened.to(tl.int32) << tl.arange(0, ROWS)[:, None], 0)
-        columns = (2 * rows.plane + clustered) * n.blocks + groups
+        columns = rows.plane * n.blocks + groups
         tl.store(g.opened + columns * tiles + tl.program_id(0) // n.parts, words, words != 0)
-        if r.tally_width > 0:
-            own = tally + query_of(rows, n)[:, None] * r.tally_width
-            tl.atomic_add(own + tl.minimum(groups, r.tally_width - 1)[None, :], 1, opened)
+        if r.counted_width > 0:
+            own = counted + query_of(rows, n)[:, None] * r.counted_width
+            own += tl.minimum(groups, r.counted_width - 1)[None, :]
+            tl.atomic_add(own, tl.where(opened, counts[None, :], 0), opened)
         if r.summaries > 0:
-            means = moment(g, rows, clustered, groups, 2 * q.dim, v.dim, WIDTH)
+            means = moment(g, rows, groups, 2 * q.dim, v.dim, WIDTH)
             closed = tl.where(opened, -float("inf"), logits)
             top, total, sums = folded(top, total, sums, closed, means, PRECISION)
     write_softmax(g, state_of(rows, n, part), rows.real, top, total, sums)
@@ -307,11 +287,8 @@ def attend(
     n, r = decoded(sizes), decoded_rule(rule)
     every, part = own_rows(lists, n, r, RANGE), tl.program_id(0) % n.parts
     tiles, origin = tl.cdiv(n.queries * n.sharing, ROWS), tl.program_id(0) // n.parts * RANGE
-    clusters, steps, first = steps_of(every, n, 1)
-    for step in range(part, steps, n.parts):
-        clustered = step < clusters
-        group = tl.where(clustered, step, first + step - clusters)
-        column = ((2 * every.plane + clustered) * n.blocks + group) * tiles
+    for group in range(part, tl.max(every.clusters), n.parts):
+        column = (every.plane * n.blocks + group) * tiles
         words = tl.load(g.opened + column + every.numbers // ROWS, every.real, 0)
         ranks = tl.cumsum((words >> every.numbers % ROWS) & 1, 0)
         count = tl.max(ranks)
@@ -324,10 +301,7 @@ def attend(
             for start in range(0, n.block_size, ROWS):
                 within = start + tl.arange(0, ROWS)
                 slots, inside = group * n.block_size + within, within < n.block_size
-                keys = tl.load(
-                    g.members + rows.plane * r.member_rows + slots, inside & clustered, 0
-                )
-                keys = tl.where(clustered, keys, slots)
+                keys = tl.load(g.members + rows.plane * r.member_rows + slots, inside, 0)
                 real = inside & (keys >= SINKS)
                 key = load(k, rows.sequence, rows.key_head, keys, real, WIDTH)
                 value = load(v, rows.sequence, rows.key_head, keys, real, WIDTH)

@@ -26,7 +26,7 @@ class Config(NamedTuple):
 
     @property
     def ranked(self) -> int:
-        """The rows, groups or keys in a tile of the kernels for clusters."""
+        """The rows, clusters or keys in a tile of the kernels for clusters."""
         return 32 if self.width == WIDTHS[0] else 16
 
 

@@ -1,0 +1,141 @@
+// Ranking the clusters of a panel's queries, opening some, and letting the others stand in.
+#pragma once
+
+#include "look.h"
+#include "moments.h"
+
+namespace gzattn {
+namespace {
+
+class Ranking {
+ public:
+  Ranking(const Panel& panel, Unseen& unseen, Scratch& scratch)
+      : panel_(panel),
+        rule_(panel.rule),
+        layout_(panel.layout),
+        unseen_(unseen),
+        e_{{scratch, panel.rows, unseen.columns + kBand},
+           {scratch, panel.rows, unseen.columns + kBand},
+           scratch.take<float>(panel.rows),
+           scratch.take<float>(panel.rows)},
+        look_(panel, unseen, e_, scratch),
+        squares_(scratch, panel.rows, layout_.dim),
+        peaks_(scratch.take<float>(unseen.columns)),
+        open_(scratch.take<int32_t>(unseen.columns + kStrip)) {}
+
+  void run() {
+    const int clusters = unseen_.most_clusters(), rows = panel_.rows;
+    if (!clusters) return;
+    for (int n = 0; n < rows * layout_.dim; n += kLanes)
+      store(squares_.data + n, load(panel_.queries.data + n) * load(panel_.queries.data + n));
+    auto strip = [&](int64_t part, int width, int first) {
+      auto of = [&](int n) { return Moments{panel_.page(panel_.page_of(n)) + part, width}; };
+      return Strip(smaller(kStrip, clusters - first), [&](int n) {
+        const int own = first + n, later = smaller(own + kStrip, clusters - 1);
+        of(later).request(later & (layout_.clusters - 1));
+        return of(own).read(own & (layout_.clusters - 1), panel_.space[n]);
+      });
+    };
+    for (int n = 0; n < clusters; n += kStrip) {
+      panel_.score(panel_.queries, strip(layout_.means, layout_.dim, n), e_.means.from(0, n));
+      panel_.score(squares_, strip(layout_.reaches, layout_.dim, n), e_.weights.from(0, n));
+    }
+    const int columns = unseen_.columns;
+    look_.start();
+    for (int row = 0; row < rows; ++row) unseen_.turn_to(row), rank(row, columns);
+    look_.run();
+    if (!rule_.summaries) return;
+    for (int row = 0; row < rows; ++row) {
+      // The weights that are left may lie far below their top, which would cost the sums digits.
+      const float most = largest(e_.weights[row], columns), top = e_.tops[row];
+      if (most > 0) panel_.raise_top(row, top + __builtin_log2f(most));
+      const float factor = __builtin_exp2f(smaller(top - panel_.top(row), 127.f));
+      panel_.add_weights(row, scale(e_.weights[row], columns, factor));
+    }
+    for (int n = 0; n < clusters; n += kStrip)
+      mix(e_.weights.from(0, n), rows, strip(layout_.values, layout_.value_dim, n),
+          layout_.value_dim, panel_.sums);
+  }
+
+ private:
+  // Opens a row's clusters, and leaves the weights of the closed ones in place of the squared
+  // radii.
+  GZ_APART void rank(int row, int columns) const {
+    float* const weights = e_.weights[row];
+    const float top = __builtin_fmaxf(estimate(row, columns), panel_.top(row));
+    const float exact = panel_.total(row, top);
+    const float total = sum_lanes(exponentiate(weights, columns, top)) + exact;
+    const int count = choose(
+        rule_.open_share ? top + __builtin_log2f(rule_.open_share * total) : -kMinusInf, columns);
+    look_.open(row, open_, count);
+    for (int n = 0; n < count; ++n) weights[open_[n]] = 0;
+    e_.tops[row] = top, e_.totals[row] = sum_lanes(scale(weights, columns, 1)) + exact;
+  }
+
+  // Turns the squared radii into the summaries' logits, fills in the peaks, and gives the top
+  // logit.
+  GZ_APART float estimate(int row, int columns) const {
+    const int clusters = unseen_.paged(row) / int(rule_.block_size);
+    const float log_size = __builtin_log2f(float(rule_.block_size));
+    const float *const means = e_.means[row], *const priors = unseen_.priors;
+    float *const weights = e_.weights[row], *const peaks = peaks_;
+    const Vec none = splat(kMinusInf);
+    const Cap cap = panel_.cap;
+    Vec top = splat(kLowest);
+    for (int n = 0; n < columns; n += kLanes) {
+      const Vec mean = load(means + n), square = load(weights + n), radius = sqrt(square);
+      const Vec prior =
+          n + kLanes <= clusters ? load(priors + n) : keep(load(priors + n), clusters - n);
+      const Vec lift = min(splat(4 * kLog2E), square * (1 / (16 * kLog2E)));
+      const Vec logit = prior > none ? cap(mean + lift) + prior : none;
+      const Vec peak = cap(mean + max(2 * radius, log_size + 0.5f * radius));
+      store(weights + n, logit), store(peaks + n, prior > none ? peak : none),
+          top = max(logit, top);
+    }
+    return max_lanes(top);
+  }
+
+  // Lists the clusters that open, in ascending order, and gives their count.
+  GZ_APART int choose(float least, int columns) const {
+    const Vec always = splat(-kMinusInf);
+    for (int left = int(smaller<int64_t>(rule_.open_blocks, columns)); left > 0; --left) {
+      Vec tops = splat(kLowest);
+      for (float* x = peaks_; x < peaks_ + columns; x += kLanes)
+        tops = load(x) < always ? max(load(x), tops) : tops;
+      const float best = max_lanes(tops);
+      if (best == kLowest) break;
+      int n = columns - 1;  // the later one wins a tie
+      while (peaks_[n] != best) --n;
+      peaks_[n] = always[0];
+    }
+    const Vec floor = splat(__builtin_fmaxf(least, kLowest));
+    int found = 0;
+    for (int n = 0; n < columns; n += kStrip) {
+      uint64_t over = 0;
+      GZ_UNROLL
+      for (int lane = 0; lane < kStrip; lane += kLanes)
+        over |= reaching(load(peaks_ + n + lane), floor) << lane;
+      int32_t* to = open_ + found;
+      found += __builtin_popcountll(over);
+      do {  // several at a time, since the end is hard to predict
+        GZ_UNROLL
+        for (int i = 0; i < 8; ++i)
+          *to++ = n + __builtin_ctzll(over | 1ull << 63), over &= over - 1;
+      } while (over);
+    }
+    return found;
+  }
+
+  const Panel& panel_;
+  const Rule& rule_;
+  const PageLayout& layout_;
+  Unseen& unseen_;
+  const Estimates e_;  // whose weights are the squared radii at first
+  Look look_;
+  const Table squares_;  // of the queries
+  float* const peaks_;
+  int32_t* const open_;
+};
+
+}  // namespace
+}  // namespace gzattn

@@ -1,0 +1,56 @@
+"""The settings that bring skipped keys back, and those that `auto` stands for."""
+
+import numbers
+from typing import Any, NamedTuple
+
+from gzattn._compile import refuse
+from gzattn.attention.clusters.pages import Pages
+from gzattn.masks.limits import MAX_LENGTH, check_int
+
+AUTO = "auto"
+# Clusters always see the first keys, so the mask needs no sink block.
+AUTO_MASK: dict[str, Any] = {"method": "local", "block_size": 32, "sinks": 0}
+AUTO_SETTINGS: dict[str, Any] = {
+    "summaries": True,
+    "open_blocks": 0,
+    "cluster_span": 512,
+    "open_share": 0.01,
+    "dense_start": 2048,
+}
+
+
+class Clustering(NamedTuple):
+    summaries: bool
+    open_blocks: int = 0
+    cluster_span: int = 0  # or 0, which makes each block a cluster
+    open_share: float = 0.0
+    whole: bool = False  # whether all keys of an open cluster are read, as gradients need
+    pages: Pages | None = None  # of earlier calls on the same keys
+
+    def span(self, block_size: int) -> int:
+        span = self.cluster_span or block_size
+        if span % block_size or (span // block_size).bit_count() > 1:
+            refuse(
+                f"cluster_span must be the block size of {block_size} times a power of two, "
+                f"such as {16 * block_size}, not {span}"
+            )
+        return span
+
+
+def clustering_of(
+    summaries: bool = False, open_blocks: int = 0, cluster_span: int = 0, open_share: float = 0.0
+) -> Clustering | None:
+    """From a user's arguments. None if skipped keys stay unseen."""
+    if not isinstance(summaries, bool):
+        refuse(f"summaries must be True or False, not {summaries!r}")
+    check_int("open_blocks", open_blocks, 0, MAX_LENGTH)
+    check_int("cluster_span", cluster_span, 0, MAX_LENGTH)
+    is_number = isinstance(open_share, (float, numbers.Real)) and not isinstance(open_share, bool)
+    if not (is_number and 0 <= open_share < 1):
+        refuse(f"open_share must be a number from 0 up to 1, such as 0.01, not {open_share!r}")
+    if not (summaries or open_blocks or open_share):
+        if cluster_span:
+            refuse("cluster_span does nothing alone: add summaries, open_blocks or open_share")
+        return None
+    share = open_share and max(float(open_share), 1e-30)  # which float32 still tells from 0
+    return Clustering(summaries, int(open_blocks), int(cluster_span), float(share))
