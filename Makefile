@@ -11,12 +11,12 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 .PHONY: demo test test-slow kernels test-gpu docs lint setup
 
 demo: .venv/built
-	$(BIN)/gzattn train --preset fast --out runs/demo --overwrite --fit-minutes 1 \
+	$(BIN)/gzattn train --out runs/demo --overwrite --fit-minutes 1 \
 		--ngram-rows 16384 --eval-chunks 8
 	@echo "Without distant text, where links reach no further than the local window:"
-	@$(BIN)/gzattn eval runs/demo --whole --reach 256
+	@$(BIN)/gzattn eval runs/demo --reach 256
 	@echo "With distant text, where links reach the whole document:"
-	@$(BIN)/gzattn eval runs/demo --whole
+	@$(BIN)/gzattn eval runs/demo
 	$(BIN)/gzattn generate runs/demo --prompt "The statement " --max-bytes 300 --temperature 0.8
 
 test: setup

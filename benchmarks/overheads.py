@@ -45,7 +45,7 @@ def fixed_costs():
 
 def short_documents(text):
     lines = [line for line in text.decode().splitlines() if line.strip()][:DOCUMENTS]
-    model = ByteLM(training.Settings.resolve(method="lz", layers=1).model).fuse()
+    model = ByteLM(training.Settings.resolve(preset="tiny", method="lz", layers=1).model).fuse()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "lines.jsonl")
         path.write_text("".join(json.dumps({"text": line}) + "\n" for line in lines))

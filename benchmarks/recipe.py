@@ -33,7 +33,7 @@ FAST = {"preset": "fast", "precision": "fp32", "eval_every": 0, "eval_chunks": 1
 CORPORA = ("books", "code")
 LONG = {  # the code is a sixth of the books, so it is read more than once
     ("books", "long"): {},
-    ("code", "long"): {"steps": 3000},
+    ("code", "long"): {"steps": 3000, "ngram_rows": 2**20},
     ("code", "long small table"): {"steps": 4000, "ngram_rows": 2**15},
 }
 RIVALS = {

@@ -1,8 +1,7 @@
 """Settings that state their type, default, limits and help once.
 
-Python calls, flags, TOML files and checkpoints all derive from these declarations. A stored file
-that lacks a setting gets its default, so a default must be the behaviour from before the setting
-existed, and never changes. A preset is the place for another value in new runs.
+Python calls, flags, TOML files and checkpoints all derive from these declarations. What a stored
+file implies for a setting that it lacks is in `lm/training/migration.py`.
 """
 
 import dataclasses

@@ -58,6 +58,23 @@ def test_files_that_belong_together_are_replaced_together(tmp_path):
     assert contents(tmp_path) == {first: b"1", second: b"2"}
 
 
+def test_an_interruption_never_mixes_old_and_new_files_that_are_withdrawn(tmp_path, monkeypatch):
+    paths, replace = [tmp_path / name for name in "ab"], os.replace
+    write_files(dict.fromkeys(paths, b"old"))
+    paths[0].chmod(0o600)
+    write_files(dict.fromkeys(paths, b"old"), withdraw=True)
+    assert paths[0].stat().st_mode & 0o777 == 0o600
+
+    def replace_and_stop(*names):
+        replace(*names)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(os, "replace", replace_and_stop)
+    with pytest.raises(KeyboardInterrupt):
+        write_files(dict.fromkeys(paths, b"new"), withdraw=True)
+    assert list(contents(tmp_path).values()) == [b"new"]
+
+
 def test_a_link_is_written_through_and_the_mode_is_kept(tmp_path):
     link, target = tmp_path / "link", tmp_path / "elsewhere" / ("n" * 255)
     link.symlink_to(target)

@@ -39,7 +39,9 @@ def _flag(spec: Setting, group: Group | None, with_default: bool) -> inspect.Par
     options = Parameter(
         help=spec.described,
         group=group or Options.SECTION,
-        negative=None if kind is bool and group else (),  # None adds --no-NAME
+        negative=None
+        if kind is bool and (group or spec.default is None)
+        else (),  # None adds --no-NAME
         consume_multiple=several,
         show_default=(with_default or not group) and bool(spec.default),
     )

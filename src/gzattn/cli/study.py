@@ -97,7 +97,7 @@ def study(
         keep_freed_memory()
         with Status("repeat the command to continue") as status:
             try:
-                chosen.run(Runner(out, sources, join(device), device, status, deadline), changes)
+                chosen.run(Runner(out, sources, join(device), device, status, deadline))
             except Paused:
                 status.note(f"paused: {status.hint}")
                 reported = bool(chosen.done(out))

@@ -35,21 +35,23 @@ def put_in_place(finished: Path, path: Path) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: Path, scratch: str) -> Iterator[Path]:
+def replacing(path: Path, scratch: str, private: bool = False) -> Iterator[Path]:
     """Gives a file to write, which becomes `path` if the block ends without an error.
 
     `scratch` names a folder beside `path` that no other writer is using. Under a lock, give a
-    fixed name: each write then clears away what a killed one left.
+    fixed name: each write then clears away what a killed one left. Only its owner can ever read a
+    `private` file.
     """
     folder = path.with_name(scratch)  # not a file: safetensors makes temporary ones of its own
     try:
         with contextlib.suppress(OSError):
             folder.unlink()  # a file of that name would be in the way
-        folder.mkdir(parents=True, exist_ok=True)
+        folder.mkdir(0o700 if private else 0o777, parents=True, exist_ok=True)
+        model = path if path.exists() else folder  # a new file's mode is as the umask says
+        mode = 0o600 | (0 if private else model.stat().st_mode & 0o666)
         yield (draft := folder / path.name)
         with contextlib.suppress(OSError):  # some mounts have no modes
-            model = path if path.exists() else folder  # a new file's mode is as the umask says
-            draft.chmod(model.stat().st_mode & 0o666 | 0o600)
+            draft.chmod(mode)
         put_in_place(draft, path)
     finally:
         shutil.rmtree(folder, ignore_errors=True)
@@ -60,11 +62,18 @@ def write_file(path: Path, content: bytes) -> None:
     write_files({path: content})
 
 
-def write_files(contents: Mapping[Path, bytes]) -> None:
-    """As `write_file`, for files that belong together: none is replaced until all are written."""
+def write_files(contents: Mapping[Path, bytes], withdraw: bool = False) -> None:
+    """As `write_file`, for files that belong together: none is replaced until all are written.
+
+    They are then replaced from the last to the first, and a crash can come in between. With
+    `withdraw`, for files that can be made again, the old ones go first, so none is left beside new.
+    """
     with contextlib.ExitStack() as stack:
         for path, content in contents.items():
             stack.enter_context(_staged(path, content))
+        for path in contents if withdraw else ():
+            if path.is_file() and _descriptor(path) is None:
+                path.resolve().unlink()
 
 
 @contextlib.contextmanager

@@ -150,7 +150,7 @@ def test_what_cannot_be_compared_is_refused(carried, study, books, held_out, tmp
 
 def test_the_plan(cli):
     design = resolve_design("cpu", {})
-    assert design.full.settings["steps"] == training.Settings.resolve().steps
+    assert design.full.settings["steps"] == training.Settings.resolve(preset="tiny").steps
     assert {run.series for run in Links(design, [43]).plan()} == {"short"}
     assert reaches(500_000) == [256, 1024, 4096, 16_384, 65_536]
     assert "In all: 18 runs" in cli("study", "links", "--dry-run")[1]

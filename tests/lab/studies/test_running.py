@@ -6,7 +6,6 @@ import subprocess
 import sys
 
 import pytest
-from samples import prose
 
 from gzattn.lab import machine
 from gzattn.lab.studies import runner
@@ -139,26 +138,6 @@ def test_other_settings_or_data_never_join_a_folder(study, carried, books, tmp_p
     assert status == 1
     assert "was made with other data" in err
     assert not (tmp_path / "runs").exists()
-
-
-@pytest.mark.parametrize("kept", ["results", "runs"])
-@pytest.mark.slow
-def test_a_folder_keeps_its_reading_rules(study, tmp_path, tmp_path_factory, kept):
-    data = tmp_path_factory.mktemp("data") / "wiki_00"  # text under rules 1, and records since
-    data.write_text((json.dumps({"text": prose(2000).decode()}) + "\n") * 10)
-    assert study("scaling", "--seeds=42", "--reading-rules=1", data=data)[0] == 0
-    before = untimed(tmp_path, GZIP)
-    for path in (tmp_path / "results").iterdir():
-        path.write_text(path.read_text().replace('"reading_rules": 1, ', ""))
-        assert "reading_rules" not in path.read_text()
-    (tmp_path / "results" / f"{GZIP}.json").unlink()
-    shutil.rmtree(tmp_path / ("runs" if kept == "results" else "results"))
-
-    status, _, err = study("scaling", "--seeds=42", "--reading-rules=2", data=data)
-    assert status == 1
-    assert "other data, or with --reading-rules 1" in err
-    assert study("scaling", "--seeds=42", data=data)[0] == 0
-    assert untimed(tmp_path, GZIP) == before
 
 
 def test_a_forgotten_scale_is_named(cli, carried, tmp_path):

@@ -1,15 +1,14 @@
 import gzip
 import os
 import random
-import zlib
 from pathlib import Path
 
 import pytest
-from lm.data.support import contents, documents, jsonl, names, tarred, unflagged_zip, v7_tar, zipped
+from lm.data.support import contents, documents, names, tarred, unflagged_zip, v7_tar, zipped
 from samples import prose
 
-from gzattn.errors import GzattnError, GzattnWarning
-from gzattn.lm.data import ReadOptions, cache_folder, listing, open_corpus, open_splits, streams
+from gzattn.errors import GzattnError
+from gzattn.lm.data import cache_folder, listing, open_corpus, open_splits, streams
 
 each_kind = pytest.mark.parametrize("pack", [zipped, tarred, lambda members: tarred(members, "")])
 
@@ -70,20 +69,10 @@ def test_documents_and_inner_archives_are_not_opened(write):
             documents(write("a.zip", zipped(saved)))
 
 
-def test_a_tar_in_any_order_is_read_in_order_of_name(write, monkeypatch):
-    monkeypatch.setattr(streams, "MAX_RECORD_BYTES", 3000)
+def test_a_tar_in_any_order_is_read_in_order_of_name(write):
     members = [(f"{n:02}.txt", prose(5000 if n == 7 else 1000, 99 * n)) for n in range(20)]
     path = write("a.tgz", tarred(dict(random.Random(0).sample(members, 20))))
-    with pytest.warns(GzattnWarning, match="not in order of name"):
-        assert documents(path) == [content for _, content in members]
-
-
-def test_compressed_members_do_not_restart_the_archive(write, monkeypatch):
-    members = {f"{n:02}.gz": gzip.compress(jsonl(["a" * 20_000]), 0) for n in range(30)}
-    path, restarts, rewind = write("a.tgz", tarred(members)), [], gzip._GzipReader._rewind
-    monkeypatch.setattr(gzip._GzipReader, "_rewind", lambda self: restarts.append(rewind(self)))
-    assert len(documents(path)) == 30
-    assert len(restarts) < 5
+    assert documents(path) == [content for _, content in members]
 
 
 def test_a_slow_listing_is_kept_until_the_archive_changes(write, cache, monkeypatch):
@@ -97,21 +86,10 @@ def test_a_slow_listing_is_kept_until_the_archive_changes(write, cache, monkeypa
     assert documents("a.tgz") == [b"newer"]
 
 
-@pytest.mark.parametrize(
-    ("name", "stored", "encoding"),
-    [("é猫", "utf-8", ""), ("é", "cp437", ""), ("é", "cp437", "cp1252"), ("表", "cp932", "cp932")],
-)
-def test_names_in_a_zip_without_the_flag(write, name, stored, encoding):
-    path = write("a.zip", unflagged_zip(f"{name}.txt".encode(stored)))
-    options = ReadOptions(encoding, include=f"{name}*")
-    assert names(open_corpus([path], options)) == [f"a.zip/{name}.txt"]
-
-
-def test_a_zip_with_a_second_name_in_unicode(write):
-    stored = "кот.txt".encode("cp866")
-    field = b"\1" + zlib.crc32(stored).to_bytes(4, "little") + "кот.txt".encode()
-    path = write("a.zip", unflagged_zip(stored, b"up" + len(field).to_bytes(2, "little") + field))
-    assert names(open_corpus([path])) == ["a.zip/кот.txt"]
+@pytest.mark.parametrize("stored", ["é猫".encode(), "é".encode("cp437")])
+def test_names_in_a_zip_without_the_flag_are_those_that_unzip_gives(write, stored):
+    corpus = open_corpus([write("a.zip", unflagged_zip(stored + b".txt"))])
+    assert (names(corpus), contents(corpus)) == ([f"a.zip/{os.fsdecode(stored)}.txt"], [b"text"])
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])

@@ -15,7 +15,7 @@ from samples import prose
 from gzattn.lm.data import open_splits, pg19
 
 BOOKS = {
-    f"{split}/{number}.txt": prose(3000, 100 * number)
+    f"{split}/{number}.txt": prose(3000, 3000 * number)
     for split, numbers in [("train", range(5)), ("validation", [5]), ("test", [6, 7])]
     for number in numbers
 }
@@ -28,7 +28,7 @@ class Bucket(BaseHTTPRequestHandler):
         url = urlsplit(self.path)
         listing = url.path == "/storage/v1/b/deepmind-gutenberg/o"
         name = "listing" if listing else url.path.removeprefix("/deepmind-gutenberg/")
-        self.server.requests[name].append(self.headers["Range"])
+        self.server.requests[name].append(self.path)
         self.server.seen.add((url.netloc, self.headers["Proxy-Authorization"]))
         fault = self.server.faults[name].pop(0) if self.server.faults[name] else None
         if isinstance(fault, int):
@@ -36,8 +36,6 @@ class Bucket(BaseHTTPRequestHandler):
         if isinstance(fault, threading.Barrier):
             fault.wait(5)
         status, body = 200, self.page(dict(parse_qsl(url.query))) if listing else BOOKS[name]
-        if self.headers["Range"] and fault != "no range":
-            status, body = 206, body[int(self.headers["Range"][6:-1]) :]
         if isinstance(fault, bytes):
             body = fault
         self.send_response(status)
@@ -124,43 +122,32 @@ def test_files_are_fetched_at_the_same_time(cli, server):
     assert not both.broken
 
 
-@pytest.mark.parametrize(
-    ("faults", "ranges"),
-    [
-        (["cut", "cut"], [None, "bytes=100-", "bytes=200-"]),
-        (["cut", "no range"], [None, "bytes=100-"]),
-        ([503, 429], [None, None, None]),
-        ([b"x" * 3000], [None, None]),
-        ([b"x" * 9000], [None, None]),
-    ],
-    ids=["cut off", "range ignored", "error replies", "wrong content", "too long"],
-)
-def test_recovers_from_bad_replies(cli, server, tmp_path, faults, ranges):
+@pytest.mark.parametrize("faults", [["cut", "cut"], [503, 429]])
+def test_recovers_from_bad_replies(cli, server, tmp_path, faults):
     server.faults.update({"train/1.txt": list(faults), "listing": [500, "cut"]})
     assert cli("download", "pg19")[0] == 0
     assert saved(tmp_path / "pg19") == BOOKS
-    assert server.requests["train/1.txt"] == ranges
+    assert len(server.requests["train/1.txt"]) == 3
 
 
 @pytest.mark.parametrize(
-    ("faults", "cause", "resumed"),
+    ("faults", "cause"),
     [
-        ([404], "HTTP 404", None),
-        ([500] * 3, "HTTP 500", None),
-        (["cut"] * 3, "cut off after 300 of 3,000", "bytes=300-"),
-        ([b"x" * 3000] * 3, "checksum", None),
+        ([404], "HTTP 404"),
+        ([500] * 3, "HTTP 500"),
+        (["cut"] * 3, "IncompleteRead"),
+        ([b"x" * 3000], "checksum"),
     ],
 )
-def test_a_failure_is_named_and_the_next_run_continues(
-    cli, server, tmp_path, faults, cause, resumed
-):
+def test_a_failure_is_named_and_the_next_run_continues(cli, server, tmp_path, faults, cause):
     server.faults["train/1.txt"] = list(faults)
     status, _, err = cli("download", "pg19")
     assert status == 1 and "train/1.txt" in err and cause in err
-    assert set(BOOKS) - set(saved(tmp_path / "pg19")) == {"train/1.txt"}
+    kept = saved(tmp_path / "pg19")
+    assert "train/0.txt" in kept and "train/1.txt" not in kept
     server.requests.clear()
-    assert "1 fetched, 7 already there" in cli("download", "pg19")[1]
-    assert server.requests["train/1.txt"] == [resumed]
+    assert f"{len(kept)} already there" in cli("download", "pg19")[1]
+    assert server.requests.keys().isdisjoint(kept)
     assert saved(tmp_path / "pg19") == BOOKS
 
 

@@ -6,7 +6,7 @@ import pytest
 from lm.data.support import contents, documents, table
 
 from gzattn.errors import GzattnError
-from gzattn.lm.data import ReadOptions, open_corpus, streams
+from gzattn.lm.data import open_corpus, streams
 
 FILLER = ["a plain row"] * 200
 
@@ -75,5 +75,3 @@ def test_doubled_quotes_are_read_as_csv_with_a_note(write):
 def test_a_row_that_no_reading_fits_is_named(write):
     with pytest.raises(GzattnError, match=r"line 4: broken CSV \(3 cells"):
         documents(write("a.tsv", unquoted(['"Go," she said', "b", "c\td"])))
-    with pytest.raises(GzattnError, match="rules 2 have no --quoting"):
-        ReadOptions(quoting="none", reading_rules=2)

@@ -90,9 +90,9 @@ def test_records_come_back_from_json_lines_and_parquet(write, records, escape):
         (TEXT, "utf-32-le"),
     ],
 )
-def test_an_unmarked_encoding_is_suggested_and_never_guessed(write, text, encoding):
+def test_an_unmarked_encoding_is_never_guessed(write, text, encoding):
     path = write("old.txt", text.encode(encoding))
-    with pytest.raises(GzattnError, match=rf"old.txt.*--encoding {encoding}"):
+    with pytest.raises(GzattnError, match=r"old.txt.*--encoding"):
         read_text(path)
     assert read_text(path, ReadOptions(encoding or "")) == text.encode()
 
@@ -108,7 +108,7 @@ def test_encodings_that_look_like_ascii_or_binary_data(write, encoding):
 
 def test_the_position_of_a_bad_byte_counts_from_the_start_of_the_file(write):
     path = write("a.txt", b"12345678\r\n" * 200_000 + b"caf\xe9 au lait")
-    with pytest.raises(GzattnError, match="line 200001: byte 0xe9 at offset 2000003 "):
+    with pytest.raises(GzattnError, match="line 200001: not valid utf-8"):
         read_text(path)
 
 
@@ -120,16 +120,10 @@ def test_one_encoding_reads_a_mixed_folder(write):
     assert notes == ["read books/latin-1.txt as latin-1"]
 
 
-@pytest.mark.parametrize(
-    ("start", "end"),
-    [(TEXT * 5, ""), ("", TEXT), ("\ufeff" + "a" * 2**20, "")],
-    ids=["accents before", "accents after", "mark"],
-)
-@pytest.mark.parametrize("encoding", [None, "latin-1"])
-def test_damaged_utf8_is_not_taken_for_a_code_page(write, start, end, encoding):
-    path = write("a.txt", start.encode() + b"caf\xe9 au lait" + end.encode())
-    with pytest.raises(GzattnError, match="damaged or mixes encodings"):
-        read_text(path, ReadOptions(encoding or ""))
+def test_a_mark_outweighs_the_named_encoding(write):
+    path = write("a.txt", "\ufeffa\n".encode() + b"caf\xe9 au lait")
+    with pytest.raises(GzattnError, match="line 2: not valid utf-8"):
+        read_text(path, ReadOptions("latin-1"))
 
 
 def test_binary_files_are_not_text_in_any_code_page(write):
@@ -178,8 +172,8 @@ def test_parquet(write):
 def test_a_parquet_column_of_bytes_is_decoded_as_files_are(write):
     blobs = [TEXT.encode(encoding) for encoding in ["utf-8-sig", "utf-16", "utf-16-le"]]
     pq.write_table(pa.table({"text": blobs, "image": [b"a", b"\x89PNG", b""]}), "a.parquet")
-    assert documents("a.parquet", encoding="utf-16") == [TEXT.encode()] * 3
-    with pytest.raises(GzattnError, match=r"row 3 .*--encoding utf-16-le"):
+    assert documents("a.parquet", encoding="utf-16-le") == [TEXT.encode()] * 3
+    with pytest.raises(GzattnError, match=r"row 3: .*--encoding"):
         documents("a.parquet")
     with pytest.raises(GzattnError, match="row 2: not text; --raw"):
         documents("a.parquet", field="image")

@@ -3,6 +3,7 @@
 import os
 import shutil
 import sys
+from pathlib import Path
 
 import pytest
 from lm.data.support import contents, documents, jsonl, names
@@ -194,10 +195,22 @@ def test_standard_input(write, pipe, cli, cache):
     assert cli("train", "--out=run", "--resume", "--stop-at=2")[0] == 0
 
     shutil.rmtree(cache)
+    os.rename("run", "moved")
+    assert cli("train", "--out=moved", "--resume", "--steps=4", "--stop-at=3")[0] == 0
+    assert cli("eval", "moved")[0] == 0
+    os.rename("moved", "run")
+    [copy] = Path("run").glob("piped-*")
+    assert (copy.read_bytes(), copy.stat().st_mode & 0o777) == (saved, 0o600)
+
+    shutil.rmtree(cache)
+    copy.unlink()
     status, _, err = cli("train", "--out=run", "--resume")
     assert status == 1 and "pipe the same data in again" in err
     pipe(saved)
     assert cli("train", "-", "--out=run", "--resume")[0] == 0
+    assert copy.exists()
+    assert cli("train", "a", "--overwrite", *flags(out="run", steps=1))[0] == 0
+    assert not copy.exists()
 
     for command in (["eval", "run"], ["inspect"]):
         pipe(saved)

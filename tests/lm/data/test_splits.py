@@ -1,4 +1,4 @@
-from pathlib import Path
+import random
 
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -7,7 +7,7 @@ from lm.data.support import jsonl
 from samples import prose
 
 from gzattn.errors import GzattnError, GzattnWarning
-from gzattn.lm.data import ReadOptions, open_splits, splits
+from gzattn.lm.data import ReadOptions, open_corpus, open_splits, overlap, splits
 from gzattn.lm.data.listing import find_files
 
 pytestmark = pytest.mark.filterwarnings("error::gzattn.errors.GzattnWarning")
@@ -112,13 +112,53 @@ def test_the_two_parts_are_the_data(write, texts):
         assert (offsets[0], offsets[-1]) == (0, corpus.size)
 
 
-def test_the_same_text_on_both_sides_draws_a_warning(write):
-    write("d/a.txt", b"one\n" + prose(500))
+@pytest.mark.parametrize(
+    "copy", [prose(9000), prose(8999), prose(300, 777), prose(600, 5) + prose(400, 20_000)]
+)
+def test_validation_text_that_largely_repeats_the_training_text_draws_a_warning(write, copy):
     with pytest.warns(GzattnWarning, match=r"1 validation document \(copy.txt\)"):
-        open_splits(["d"], validation=[write("copy.txt", b"one\r\n" + prose(500))])
-    Path("copy.txt").rename("d/z.txt")
-    with pytest.warns(GzattnWarning, match="d/z.txt"):
-        open_splits(["d"])
+        open_splits([write("a.txt", prose(9000))], validation=[write("copy.txt", copy)])
+
+
+def test_a_shared_header_draws_no_warning(write):
+    held = write("b.txt", prose(400) + prose(1000, 20_000))
+    assert open_splits([write("a.txt", prose(9000))], validation=[held]).validation.size == 1400
+
+
+def test_a_short_copy_draws_the_warning(write):
+    with pytest.warns(GzattnWarning, match="look too good"):
+        open_splits([write("a", "one\n"), write("b", "two")], validation=[write("c", "one\r\n")])
+
+
+def test_a_large_validation_text_is_sampled(write, monkeypatch):
+    monkeypatch.setattr(overlap, "_MAX_PROBES", 20)
+    monkeypatch.setattr(overlap, "_CHUNK", 1024)
+    held = open_corpus([write("new", prose(5000, 20_000)), write("old", prose(5000, 333))])
+    assert overlap.repeated(held, open_corpus([write("a", prose(9000))])).tolist() == [1]
+
+
+def test_repeated_documents_are_left_out_of_the_held_out_end(write):
+    texts = [random.Random(n).randbytes(150).hex() for n in range(100)]
+    texts[96], texts[98] = texts[3][7:] + "changed", texts[50]
+    result = open_splits([write("a.jsonl", jsonl(texts))])
+    assert names(result.validation) == ["a.jsonl:96", "a.jsonl:98", "a.jsonl:100"]
+    wanted = (texts[95] + texts[97] + texts[99]).encode()
+    assert (content(result.validation), len(result.train)) == (wanted, 95)
+    assert result.validation.read(299, 601) == wanted[299:601]
+    assert "left out 600 bytes at the end that repeat earlier text" in result.notes
+
+
+def test_an_end_that_only_repeats_is_passed_over(write):
+    book = random.Random(0).randbytes(10_000).hex().encode()
+    result = open_splits([write("a.txt", book), write("copy.txt", book)])
+    assert content(result.train) + content(result.validation)[:100] in book
+    assert content(result.validation)[:100] not in content(result.train)
+
+
+def test_data_that_only_repeats_itself_is_kept_with_a_warning(write):
+    with pytest.warns(GzattnWarning, match="look too good"):
+        result = open_splits([write("a.txt", "The same line.\n" * 2000)])
+    assert result.train.size + result.validation.size == 30_000
 
 
 def test_one_byte_is_too_little(write):

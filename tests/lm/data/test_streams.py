@@ -94,8 +94,7 @@ def test_a_notebook_is_read_to_its_end(write, monkeypatch):
     notebook = json.dumps({"cells": [{"cell_type": "code", "source": ["a"]}]}).encode()
     saved = gzip.compress(notebook + b"\n" * 2000)
     assert documents(write("a.ipynb.gz", saved)) == [b"a"]
-    assert documents(write("b.ipynb.gz", saved * 2), reading_rules=2) == [b"a"]
     with pytest.raises(GzattnError, match="goes on after its notebook"):
-        documents("b.ipynb.gz")
+        documents(write("b.ipynb.gz", saved * 2))
     with pytest.raises(GzattnError, match="damaged or cut off"):
         documents(write("c.ipynb.gz", saved + saved[1:]))

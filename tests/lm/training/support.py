@@ -12,6 +12,7 @@ from safetensors.torch import load_file
 from gzattn.lm import training
 
 SMALL = {
+    "preset": "tiny",
     "dim": 16,
     "layers": 1,
     "heads": 4,

@@ -35,7 +35,9 @@ def test_version_1_loads():
 @pytest.mark.parametrize("method", ["gzip-causal", "local"])
 def test_version_1_scores(method):
     data = [VERSION_1 / "text.txt"]
-    result = training.evaluate(VERSION_1 / "run", data, mask={"method": method}, device="cpu")
+    result = training.evaluate(
+        VERSION_1 / "run", data, mask={"method": method}, whole=False, device="cpu"
+    )
     assert result.bpb == pytest.approx(EXPECTED["bpb"][method], abs=ACROSS_MACHINES / 10)
 
 

@@ -64,7 +64,7 @@ def test_every_byte_is_scored_once(length, stride, trained, folder):
 def test_each_method_scores_in_a_batch_as_alone(method, cli, trained, train, run, folder):
     if method == "sbm":
         train(trained := run, method="sbm", steps=1)
-    result = run_json(cli, trained, folder, "--method", method)
+    result = run_json(cli, trained, folder, "--method", method, "--no-whole")
     model, _ = read_model(trained, method=method)
     bits = sum(sum(window_bits(model, text)) for text in texts(folder))
     assert result["bpb"] == pytest.approx(bits / sum(SIZES), rel=1e-5)
@@ -207,9 +207,11 @@ def test_a_text_in_the_runs_place_is_not_to_be_restored(cli, trained, folder):
     assert "restore" not in err
 
 
-def test_a_raw_run_says_when_the_data_is_decoded(cli, train, run, folder):
+def test_a_raw_run_scores_raw_bytes(cli, train, run, folder, tmp_path):
     train(run, raw=True, steps=1)
-    assert "add --raw" in cli("eval", run, folder)[2]
+    (path := tmp_path / "lines.txt").write_bytes(b"a\r\nb")
+    for flags, size in (([], 4), (["--no-raw"], 3), (["--encoding=cp1252"], 3)):
+        assert run_json(cli, run, path, *flags)["bytes"] == size
     assert cli("eval", run, folder, "--raw")[2] == ""
 
 

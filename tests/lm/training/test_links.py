@@ -29,7 +29,8 @@ LZ = {"method": "lz", "links": 3, "min_match": 2}
 @pytest.fixture(scope="module")
 def linked(tmp_path_factory, text):
     out = tmp_path_factory.mktemp("linked") / "run"
-    training.train(out, **SMALL | LZ | {"data": text, "steps": 60, "lr": 0.02, "layers": 2})
+    given = {"data": text, "steps": 60, "lr": 0.02, "layers": 2, "fade": 0}
+    training.train(out, **SMALL | LZ | given)
     return out
 
 
@@ -37,7 +38,7 @@ def linked(tmp_path_factory, text):
 def books(tmp_path, monkeypatch):
     monkeypatch.setattr(passes, "PIECE", 200)  # which is no multiple of a block
     for number, size in enumerate([1, 200, 201, 1500]):
-        (tmp_path / f"{number}.txt").write_bytes(b"A" + prose(size - 1, 30_000 + 2000 * number))
+        (tmp_path / f"{number}.txt").write_bytes(b"A" + prose(size - 1, 40_000 + 2000 * number))
     return sorted(tmp_path.glob("*.txt"))
 
 
@@ -123,6 +124,20 @@ def test_every_long_reading_is_checked_for_new_distances(cli, linked, books, mon
     cli("eval", linked, *books, "--seq-len=1000")
     cli("generate", linked, "--prompt-file", books[1], "--max-bytes=3")
     assert lengths == [1500, 1000, 202]
+
+
+def test_documents_are_read_whole_where_the_model_can(cli, train, trained, run, books):
+    train(run, method="lz", steps=1)
+    for model, given, whole in [
+        (run, [], True),
+        (run, ["--no-whole"], False),
+        (run, ["--stride=48"], False),
+        (run, ["--fade=0"], False),
+        (trained, [], False),
+    ]:
+        _, out, err = cli("eval", model, *books, "--json", *given)
+        assert json.loads(out)["whole"] is whole
+        assert ("do not fade" in err) == ("--fade=0" in given)
 
 
 def test_whole_shows_its_progress(linked, books):

@@ -102,6 +102,15 @@ def test_the_context_changes_training_only_through_votes(train, tmp_path):
 
 
 @pytest.mark.filterwarnings("error::gzattn.GzattnWarning")
+def test_a_presets_table_is_sized_to_data_that_is_read_again(train, tmp_path):
+    twice = {"preset": "fast", "steps": 200, "stop_at": 1}
+    header = train(tmp_path / "twice", **twice)
+    assert header.settings.ngram_rows == 19_000 // 96 * 96 // 250
+    assert training.train(tmp_path / "twice", resume=True, stop_at=2).settings == header.settings
+    assert train(tmp_path / "once", **twice | {"steps": 50}).settings.ngram_rows == 2**18
+
+
+@pytest.mark.filterwarnings("error::gzattn.GzattnWarning")
 def test_a_table_that_can_memorise_the_data_draws_a_warning(train, tmp_path):
     twice = FAST | {"steps": 200, "stop_at": 1}
     with pytest.warns(GzattnWarning, match=r"by heart.*--ngram-rows \d+") as caught:

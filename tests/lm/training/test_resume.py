@@ -229,6 +229,7 @@ def test_resuming_a_finished_run_says_that_nothing_is_trained(cli, trained, run)
 
 def test_data_is_compared_by_content(train, text, run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("GZATTN_CACHE", str(tmp_path / "cache"))  # where no other pack has the text
     shutil.copy(text, "a.txt")
     train(run, data="a.txt", stop_at=3)
     monkeypatch.chdir(run)

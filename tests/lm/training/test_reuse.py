@@ -1,6 +1,7 @@
 """What users do next with a model: export it, fine-tune it, and save its losses."""
 
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from safetensors.torch import load_file
 from samples import prose
 
 import gzattn
-from gzattn import GzattnError
+from gzattn import GzattnError, GzattnWarning
 from gzattn.lm import training
 from gzattn.lm.training.loading import export
 
@@ -82,6 +83,47 @@ def test_an_export_replaces_nothing_unasked(cli, fast, trained, exported, other)
     assert (files(exported), files(fast)) == before
     assert cli("export", trained, exported, "--overwrite")[0] == 0
     assert gzattn.load(exported).config == gzattn.load(trained).config
+
+
+def interrupt(monkeypatch, renames):
+    """Ctrl-C comes after that many."""
+    replace, allowed = os.replace, iter(range(renames))
+
+    def counted(*names):
+        if next(allowed, None) is None:
+            raise KeyboardInterrupt
+        replace(*names)
+
+    monkeypatch.setattr(os, "replace", counted)
+
+
+@pytest.mark.filterwarnings("ignore:.*interrupted export")
+@pytest.mark.parametrize("renames", [0, 1])
+def test_an_interrupted_export_leaves_the_old_model_or_the_new(fast, run, monkeypatch, renames):
+    shutil.copytree(VERSION_1, run)
+    interrupt(monkeypatch, renames)
+    with pytest.raises(KeyboardInterrupt):
+        export(fast, run, overwrite=True)
+    found, wanted = gzattn.load(run), gzattn.load(fast if renames else VERSION_1)
+    assert found.config == wanted.config
+    torch.testing.assert_close(found.state_dict(), wanted.state_dict(), rtol=0, atol=0)
+
+
+def test_an_interrupted_new_run_leaves_no_settings_of_the_old(train, run, monkeypatch):
+    train(run, steps=1, method="local")
+    interrupt(monkeypatch, 1)
+    with pytest.raises(KeyboardInterrupt):
+        train(run, steps=1, method="dense", overwrite=True)
+    assert gzattn.load(run).config.method == "dense" and not (run / "settings.toml").exists()
+
+
+@pytest.mark.filterwarnings("error::gzattn.GzattnWarning")
+def test_eval_notices_a_part_of_the_training_text(fast, exported, other):
+    (other / "part.txt").write_bytes(prose(900, 4321))
+    for model in (fast, exported):
+        training.evaluate(model, [other / "0.txt"])
+        with pytest.warns(GzattnWarning, match=r"training data in 1 document, such as \S*part"):
+            training.evaluate(model, [other])
 
 
 def test_the_name_of_the_weights_may_be_that_of_a_folder_or_a_checkpoint(fast, tmp_path):
@@ -177,7 +219,11 @@ def test_the_losses_are_those_of_each_byte(cli, fast, other, tmp_path):
     assert np.load(path).dtype == np.float32
     assert np.load(path) == pytest.approx(wanted, abs=1e-4)
 
-    for flags, scored in (([], 5731), (["--stride", 40], 5731), (["--chunks", 3], 3 * 96)):
+    for flags, scored in (
+        (["--no-whole"], 5731),
+        (["--stride", 40], 5731),
+        (["--chunks", 3], 3 * 96),
+    ):
         result = json.loads(cli("eval", fast, other, "--json", "--losses", path, *flags)[1])
         losses = np.load(path)
         assert (len(losses), np.isfinite(losses).sum()) == (5731, scored)

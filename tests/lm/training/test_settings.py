@@ -71,12 +71,21 @@ def test_the_docs_give_the_presets_values():
         assert shown.split(" | ") == values, f"update {name} in docs/training.md"
 
 
+def test_the_defaults_are_those_that_the_manual_recommends():
+    assert Settings.resolve() == Settings.resolve(preset="fast")
+    tiny = {"preset": "tiny", "seq_len": 512}
+    assert Settings.resolve(**tiny, method="lz").fade == 512
+    assert Settings.resolve(**tiny, method="lz", fade=0).fade == Settings.resolve(**tiny).fade == 0
+
+
 def test_every_setting_has_a_flag():
     assert Settings.specs().keys() <= signature(command).parameters.keys()
 
 
 def test_the_schedule_warms_up_and_decays():
-    settings = Settings.resolve(lr=2.0, steps=110, warmup_steps=10, final_lr_ratio=0.1)
+    settings = Settings.resolve(
+        preset="tiny", lr=2.0, steps=110, warmup_steps=10, final_lr_ratio=0.1
+    )
     assert [settings.lr_at(step) for step in (1, 5, 10, 11, 61, 110)] == pytest.approx(
         [0.2, 1, 2, 2, 1.1, 0.2 + 0.9 * (1 + math.cos(0.99 * math.pi))]
     )
@@ -112,7 +121,8 @@ def test_flags_override_the_file_which_overrides_the_preset(cli, text, run, tmp_
     config.write_text(
         'preset = "small"\ndata = "book.txt"\nsteps = 7\nweight-decay = 0\nsplit_heads = true\n'
     )
-    assert cli("train", "--config", config, "--no-split-heads", *flags(out=run, steps=2))[0] == 0
+    given = [flag for flag in flags(out=run, steps=2) if not flag.startswith("--preset")]
+    assert cli("train", "--config", config, "--no-split-heads", *given)[0] == 0
     settings = read_header(run).settings
     assert (settings.steps, settings.model.split_heads) == (2, False)
     assert (settings.weight_decay, settings.data) == (0, (str(tmp_path / "book.txt"),))

@@ -7,6 +7,7 @@ from typing import Any
 from gzattn.errors import GzattnError
 from gzattn.lm.data import ReadOptions
 from gzattn.lm.training import Settings
+from gzattn.lm.training.migration import migrated
 from gzattn.lm.training.settings import PATH_SETTINGS, Sources
 
 _PER_RUN = ("method", "scorer", "positions", "seed", "mask_seed")
@@ -28,7 +29,7 @@ def comparable(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _completed(settings: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: spec.default for name, spec in Settings.specs().items()} | dict(settings)
+    return {name: spec.default for name, spec in Settings.specs().items()} | migrated(settings)
 
 
 def other_data(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
@@ -43,7 +44,7 @@ def other_data(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
 
 
 def difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
-    """The first few that differ, or "". A setting that one side lacks has its default there.
+    """The first few that differ, or "". A setting that one side lacks has its implied value there.
 
     One that has no default here, because only another release knows it, is passed over.
     """

@@ -10,10 +10,9 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 from gzattn.errors import GzattnError
 from gzattn.lab.studies.records import Data, Split, read_records
 from gzattn.lab.studies.report.document import Heading, Part, publish
-from gzattn.lab.studies.runner import RUNS, Job, Runner
+from gzattn.lab.studies.runner import Job, Runner
 from gzattn.lab.templates import TEMPLATES
 from gzattn.lm.data.sources import counted
-from gzattn.lm.training import Settings, checkpoint
 
 STUDIES: dict[str, type["Study"]] = {}
 
@@ -80,10 +79,8 @@ class Study(Generic[S]):
         """The names of the folder's results, which must be comparable with this study's."""
         return set(read_records(out / self.folder, self.kinds, self.scale, data, test))
 
-    def run(self, runner: Runner, changes: Mapping[str, Any]) -> None:
-        """Make the results that the folder still lacks. `changes` are those of `resolve`."""
-        begun = runner.world.lead(lambda: self._begun_with(runner.out))
-        self.scale = self.resolve(self.scale.base, {**begun, **changes})
+    def run(self, runner: Runner) -> None:
+        """Make the results that the folder still lacks."""
         runner.open(self.scale.settings, self.test)
         jobs, test = self.jobs(), Split.of(runner.test) if self.test else None
         longest = max((job.settings["seq_len"] for job in jobs if job.settings), default=0)
@@ -96,17 +93,6 @@ class Study(Generic[S]):
             runner.observer.note(f"{skipped} of {len(jobs)} runs are done already")
         for number, job in enumerate(waiting, skipped + 1):
             runner.complete(job, runner.out / self.folder, f"run {number} of {len(jobs)}")
-
-    def _begun_with(self, out: Path) -> dict[str, int]:
-        """A folder keeps the reading rules of its results, or else of its checkpoints.
-
-        If they differ, it keeps the latest.
-        """
-        key = "reading_rules"
-        stored = [r.scale.settings for r in read_records(out / self.folder, self.kinds).values()]
-        headers = map(checkpoint.read_header, (out / RUNS).glob(f"*/{checkpoint.CHECKPOINT}"))
-        stored = stored or [header.settings.flat() for header in headers]
-        return {key: max(own.get(key, Settings.reading_rules) for own in stored)} if stored else {}
 
     @classmethod
     def read(cls, out: Path) -> Self:

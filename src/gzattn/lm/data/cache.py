@@ -13,7 +13,14 @@ from filelock import FileLock
 
 from gzattn.errors import GzattnError
 from gzattn.lm.data.archives import open_each
-from gzattn.lm.data.cache_folder import PACK_SUFFIX, cache_folder, fingerprint, writing_cache
+from gzattn.lm.data.cache_folder import (
+    PACK_SUFFIX,
+    cache_folder,
+    fingerprint,
+    mark_used,
+    tidy,
+    writing_cache,
+)
 from gzattn.lm.data.corpus import Corpus
 from gzattn.lm.data.decoding import NotText
 from gzattn.lm.data.formats.base import FORMATS
@@ -34,6 +41,7 @@ from gzattn.lm.files import replacing
 
 Progress = Callable[[int, int], None]  # (done, total) in bytes of the files on disk
 
+_READING = 3  # in a pack's name; raise it when the same files come to give other bytes
 _CLOCK_TICK = 0.02  # seconds; file times advance in steps no longer than this
 _PROGRESS_STEP = 2**18
 
@@ -52,11 +60,10 @@ def open_listing(
 ) -> Corpus:
     """`part` tells apart the packs of different selections from the same sources."""
     # The name leaves out the state of the files, so a new pack replaces the outdated one.
-    settings: list[object] = [options.encoding or None, options.raw, options.field]
+    settings: list[object] = [options.encoding or None, options.raw, options.field, options.format]
+    settings += [options.include, options.exclude, _READING]
     states: list[object] = [file.state for file in listing.files]
-    if options.rules.selects_files:  # older packs keep the names and states that they had
-        settings += [options.format, options.include, options.exclude, options.rules.version]
-        states += [(file.named, file.in_tree) for file in listing.files]
+    states += [(file.named, file.in_tree) for file in listing.files]
     if options.quoting != "auto":
         settings.append(options.quoting)
     key = fingerprint([[str(absolute(source)) for source in listing.sources], part, settings])
@@ -69,15 +76,16 @@ def open_listing(
             if pack is None:
                 _build(path, state, listing.files, options, progress)
                 pack = Pack(path)
+    mark_used(path)
+    tidy()
     names = [file.name for file in listing.files]
     notes = _notes(pack.summary, names, listing.skipped, options)
     if pack.summary["documents"] == 0:
         raise NoText("; ".join([f"found no text in {some(listing.sources)}", *notes]))
-    if options.rules.selects_files:
-        reasons = dict(pack.summary["skipped"])
-        read = sum(file.size for index, file in enumerate(listing.files) if index not in reasons)
-        lost = [(names[index], reasons[index], size) for index, size in pack.summary["lost"]]
-        check_share(read, lost + listing.lost)
+    reasons = dict(pack.summary["skipped"])
+    read = sum(file.size for index, file in enumerate(listing.files) if index not in reasons)
+    lost = [(names[index], reasons[index], size) for index, size in pack.summary["lost"]]
+    check_share(read, lost + listing.lost)
     return Corpus(pack, names, notes, left_out=len(listing.skipped) + len(pack.summary["skipped"]))
 
 
@@ -97,7 +105,7 @@ class NoText(GzattnError):
 
 
 def _current(path: Path, state: str) -> Pack | None:
-    with contextlib.suppress(UnusablePack, FileNotFoundError, NotADirectoryError):
+    with contextlib.suppress(UnusablePack, OSError):
         if (pack := Pack(path)).summary["state"] == state:
             return pack
     return None
@@ -109,7 +117,7 @@ def _build(
     # A second write within the tick of the first would leave a file's times as they are.
     if any(abs(time.time() - file.times[1] / 1e9) < _CLOCK_TICK for file in files):
         time.sleep(_CLOCK_TICK)
-    with replacing(path, f"{path.name}.partial") as partial:
+    with replacing(path, f"{path.name}.partial", private=True) as partial:
         with (
             partial.open("wb") as file,
             tempfile.TemporaryFile(dir=path.parent) as offsets,
@@ -151,7 +159,7 @@ def _add_files(
     """Gives what there is to tell, by file index: the names may be written otherwise next time."""
     skipped, lost, empty_records, recoded, doubts = [], [], [], [], []
     formats, unread = Counter[str](), Counter[str]()
-    for index, (file, opener, allowance) in enumerate(open_each(files, options.rules)):
+    for index, (file, opener, allowance) in enumerate(open_each(files)):
         try:
             with writer.all_or_nothing(), reading(file, opener, allowance, options) as opened:
                 added = Counter(
@@ -185,12 +193,12 @@ def _notes(
     if empty := summary["empty_records"]:
         total = counted(sum(count for _, count in empty), "empty record")
         notes.append(f"skipped {total} in {some([names[index] for index, _ in empty])}")
-    records = [FORMATS[name].has_records for name in summary.get("formats", ())]
+    records = [FORMATS[name].has_records for name in summary["formats"]]
     if options.field != ReadOptions.field and records and not any(records):
         notes.append("--field has no effect, since no file was read as records: see --format")
     if recoded := summary["recoded"]:
         notes.append(f"read {some([names[index] for index in recoded])} as {options.encoding}")
-    doubts = summary.get("doubts", [])
+    doubts = summary["doubts"]
     for doubt in dict.fromkeys(doubt for _, doubt in doubts):
         notes.append(f"{some([names[index] for index, own in doubts if own == doubt])}: {doubt}")
-    return notes + describe_unread(summary.get("unread", {}))
+    return notes + describe_unread(summary["unread"])

@@ -12,7 +12,6 @@ from gzattn.lm.data.archives import Member, list_members
 from gzattn.lm.data.cache_folder import memoized
 from gzattn.lm.data.options import ReadOptions
 from gzattn.lm.data.patterns import EXCLUDED, IGNORED, Patterns, compiled
-from gzattn.lm.data.rules import ReadingRules
 from gzattn.lm.data.sources import Listing, SourceFile, Walk, absolute, expand, is_hidden
 
 
@@ -24,49 +23,45 @@ def find_files(sources: Sequence[str | Path], options: ReadOptions) -> Listing:
         raise GzattnError("no data given: name at least one file or folder")
     listing = Listing([stdin.saved(str(source)) for source in sources], [], [], [])
     seen: set[str] = set()
-    rules = options.rules
     for source in listing.sources:
         start, matches = expand(source)
         for match in matches:
             walk = Walk(match, start, _excluding(start, options), seen)
-            if not (rules.selects_files and match.is_dir()):
+            if not match.is_dir():
                 walk.run(None)
                 named = matches == [Path(os.path.expanduser(source))]
                 walk.files[:] = [replace(file, named=named) for file in walk.files]
             else:
-                _walk_folder(walk, listing, rules)
+                _walk_folder(walk, listing)
             seen |= walk.seen
             listing.files += walk.files
             listing.skipped += walk.skipped
-    if not rules.selects_files:
-        return replace(listing, files=naming.with_roles(listing.files, rules))
     loose = {file for file in listing.files if file.loose}
-    if naming.is_source_tree(list(loose), False, rules):  # `src/*.py`
+    if naming.is_source_tree(list(loose), False):  # `src/*.py`
         listing.files = [replace(f, in_tree=True) if f in loose else f for f in listing.files]
-    listing.files = naming.with_roles(listing.files, rules)
-    _open_archives(listing, options)
+    listing.files = naming.with_roles(listing.files)
+    _open_archives(listing)
     _select(listing, options)
     return listing
 
 
 def _excluding(start: Path, options: ReadOptions) -> Patterns:
     compiled(options.exclude, "--exclude")  # unlike a line of a .gitignore, a bad one stops
-    lines = (os.fsencode(pattern.removeprefix("./")) for pattern in options.exclude)
-    return Patterns(options.rules).adding(start, b"\n".join(lines))
+    return Patterns().adding(start, [pattern.removeprefix("./") for pattern in options.exclude])
 
 
-def _walk_folder(walk: Walk, listing: Listing, rules: ReadingRules) -> None:
+def _walk_folder(walk: Walk, listing: Listing) -> None:
     """A program's .gitignore lists its litter. Elsewhere it may list the very data."""
     folder = absolute(walk.top)
     in_git = (folder / ".git").exists() or (folder / ".gitignore").exists()
-    walk.run(inherited := Patterns.above(folder, rules))
-    tree = naming.is_source_tree(walk.files, in_git or bool(inherited.lists), rules)
+    walk.run(inherited := Patterns.above(folder))
+    tree = naming.is_source_tree(walk.files, in_git or bool(inherited.lists))
     if not tree or sum(naming.is_code(file.path) for file in walk.files) < 2:
         if inherited.lists:
-            walk.run(Patterns(rules))
+            walk.run(Patterns())
         if all(map(naming.is_metadata, walk.files)):
             walk.run(None)
-        tree = naming.is_source_tree(walk.files, in_git, rules)
+        tree = naming.is_source_tree(walk.files, in_git)
         for path in (Path(name) for name, reason in walk.skipped if reason == IGNORED):
             size = sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
             if size > naming.LITTLE_DATA:
@@ -74,26 +69,24 @@ def _walk_folder(walk: Walk, listing: Listing, rules: ReadingRules) -> None:
     walk.files[:] = [replace(file, in_tree=tree) for file in walk.files]
 
 
-def _open_archives(listing: Listing, options: ReadOptions) -> None:
+def _open_archives(listing: Listing) -> None:
     """Puts its members in the place of each archive. Those in a source tree are fixtures."""
     files = [file for file in listing.files if not file.in_tree]
     try:
         members = memoized(
             [str(absolute(source)) for source in listing.sources],
-            [options.rules.version, options.encoding, *(file.state for file in files)],
-            lambda: {str(f.path): m for f in files if (m := list_members(f, options)) is not None},
+            [file.state for file in files],
+            lambda: {str(f.path): m for f in files if (m := list_members(f)) is not None},
         )
     except OSError as error:
         raise GzattnError(f"cannot read {error.filename}: {error.strerror}") from error
     files, listing.files = listing.files, []
     for file in files:
         found = members.get(str(file.path))
-        listing.files += [file] if found is None else _inside(file, found, listing, options.rules)
+        listing.files += [file] if found is None else _inside(file, found, listing)
 
 
-def _inside(
-    archive: SourceFile, members: list[Member], listing: Listing, rules: ReadingRules
-) -> list[SourceFile]:
+def _inside(archive: SourceFile, members: list[Member], listing: Listing) -> list[SourceFile]:
     """The archive as if it were a folder. Of two members with one name the later counts."""
     files, hidden = [], {}
     by_parts = {
@@ -111,11 +104,11 @@ def _inside(
             file = SourceFile(name, path, archive.path, archive.start, size, archive.times)
             files.append(replace(file, archive=archive, position=position))
     listing.skipped += hidden.items()
-    if naming.is_source_tree(files, any(name.endswith("/.gitignore") for name in hidden), rules):
+    if naming.is_source_tree(files, any(name.endswith("/.gitignore") for name in hidden)):
         files = [replace(file, in_tree=True) for file in files]
     if archive.role != "train":
         return [replace(file, role=archive.role) for file in files]
-    return naming.with_roles(files, rules)
+    return naming.with_roles(files)
 
 
 def _also_unpacked(files: list[SourceFile]) -> Iterator[SourceFile]:
@@ -151,7 +144,7 @@ def _select(listing: Listing, options: ReadOptions) -> None:
     named = {absolute(source) for source in listing.sources}
     about = [
         file
-        for file in naming.metadata_files(listing.files, options.rules)
+        for file in naming.metadata_files(listing.files)
         if not file.named or all(p in named or is_hidden(p.name) for p in file.root.iterdir())
     ]
     leave_out(dict.fromkeys(about, "describes the data set"))

@@ -9,7 +9,6 @@ from functools import cache
 from pathlib import Path, PurePath
 
 from gzattn.lm.data.formats.base import BY_SUFFIX
-from gzattn.lm.data.rules import ReadingRules
 from gzattn.lm.data.sources import SourceFile
 from gzattn.lm.data.streams import COMPRESSORS, plain_suffix
 
@@ -56,7 +55,7 @@ def is_shard(path: PurePath) -> bool:
     return bool(kind and kind.has_records) or path.suffix.lower() in _PACKED
 
 
-def is_source_tree(files: list[SourceFile], in_git: bool, rules: ReadingRules) -> bool:
+def is_source_tree(files: list[SourceFile], in_git: bool) -> bool:
     """Code that is not itself sorted into splits, and is more than a script beside some data."""
     split = _folder_roles()
     files = [file for file in files if not is_metadata(file)]
@@ -64,7 +63,7 @@ def is_source_tree(files: list[SourceFile], in_git: bool, rules: ReadingRules) -
     if all(split(file.path.parent, file.root) for file in code):
         return False
     project = in_git or any(_PROJECT.fullmatch(file.path.name.lower()) for file in files)
-    if rules.split_words and not project:
+    if not project:
         roles = {_folder_word(file) for file in code}
         if "train" in roles and None not in roles and len(roles) > 1:
             return False
@@ -73,8 +72,8 @@ def is_source_tree(files: list[SourceFile], in_git: bool, rules: ReadingRules) -
     for file in files:
         fixture = not _FIXTURES.isdisjoint(file.path.parts[len(file.root.parts) :])
         if not (fixture or is_code(file.path) or _PROJECT.fullmatch(file.path.name.lower())):
-            role = _file_role(file, rules) or split(file.path.parent, file.root)
-            role = role or (_folder_word(file) if rules.split_words else None)
+            role = _last_word(file.path.name) or split(file.path.parent, file.root)
+            role = role or _folder_word(file)
             if role or is_shard(file.path):
                 data.append((file.size, role))
             else:
@@ -93,7 +92,7 @@ def is_metadata(file: SourceFile) -> bool:
     return bool(_METADATA.fullmatch(file.path.name.lower())) or file.path.name == loader
 
 
-def metadata_files(files: list[SourceFile], rules: ReadingRules) -> list[SourceFile]:
+def metadata_files(files: list[SourceFile]) -> list[SourceFile]:
     """Files such as README.md that lie beside or above the shards of a data set."""
     split = _folder_roles()
     homes = {
@@ -101,8 +100,8 @@ def metadata_files(files: list[SourceFile], rules: ReadingRules) -> list[SourceF
         for file in files
         if not file.in_tree and not is_metadata(file)
         if is_shard(file.path)
-        or _file_role(file, rules)
-        or (rules.split_words and _folder_word(file))
+        or _last_word(file.path.name)
+        or _folder_word(file)
         or file.path.stem[-1:].isdigit()
         or split(file.path.parent, file.root)
     }
@@ -134,21 +133,21 @@ def _folder_roles() -> Callable[[Path, Path], str | None]:
     return folder_role
 
 
-def with_roles(files: list[SourceFile], rules: ReadingRules) -> list[SourceFile]:
+def with_roles(files: list[SourceFile]) -> list[SourceFile]:
     """Each gets one: train, validation, test, or beside (a train folder)."""
     folder_role = _folder_roles()
     data = [file for file in files if not file.in_tree]
-    plain_train = rules.split_words and any(_words(f.path.name) == ["train"] for f in data)
+    plain_train = any(_words(f.path.name) == ["train"] for f in data)
 
     def file_role(file: SourceFile) -> str | None:
-        language = rules.split_words and file.path.suffix.lower() in _LANGUAGES
-        if rules.selects_files and is_code(file.path) and not language:
+        language = file.path.suffix.lower() in _LANGUAGES
+        if is_code(file.path) and not language:
             return None  # val.py is a program
         if plain_train and "test" in _words(file.path.name):
             return "test"  # test_unseen_in_train, beside train
-        return _file_role(file, rules)
+        return _last_word(file.path.name)
 
-    hints = _held_out(data, file_role) if rules.split_words else {}
+    hints = _held_out(data, file_role)
     # One file called train.txt may be about trains; with a valid.txt or test.txt it is a split.
     named = defaultdict(set)
     for file in data:
@@ -218,10 +217,3 @@ def _folder_word(file: SourceFile) -> str | None:
     """That of the innermost folder below the root that has one."""
     folders = file.path.parts[len(file.root.parts) : -1]
     return next(filter(None, map(_last_word, reversed(folders))), None)
-
-
-def _file_role(file: SourceFile, rules: ReadingRules) -> str | None:
-    if rules.split_words:
-        return _last_word(file.path.name)
-    match = _SPLIT_FILE.search(file.path.name.lower())
-    return _ROLES[match[1]] if match else None

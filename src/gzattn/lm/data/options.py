@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from gzattn.errors import GzattnError
-from gzattn.lm.data.formats.base import FORMATS
-from gzattn.lm.data.formats.fields import DEFAULT_FIELD
-from gzattn.lm.data.rules import READING_RULES, RULES, RULES_HELP, ReadingRules
 from gzattn.schema import Schema, Texts, setting
+
+DEFAULT_FIELD = "text"
+FORMAT_NAMES = ["auto"]  # each format adds its own
 
 
 @dataclass(frozen=True)
@@ -16,28 +16,13 @@ class ReadOptions(Schema):
     encoding: str = setting("", "The text's encoding, where it cannot be told from the files.")
     raw: bool = setting(False, "Take the bytes as they are: no decoding, and no new line ends.")
     field: str = setting(DEFAULT_FIELD, "The text's field or column; a.b is nested, a,b joins.")
-    format: str = setting("auto", "The files' format, where it is unclear.", ("auto", *FORMATS))
+    format: str = setting("auto", "The files' format, where it is unclear.", FORMAT_NAMES)
     include: Texts = setting((), "Read only files that match this pattern; can be repeated.")
     exclude: Texts = setting((), "Leave out files that match this pattern; can be repeated.")
     quoting: str = setting("auto", "Whether quotes wrap a table's cells.", ("auto", "csv", "none"))
-    reading_rules: int = setting(READING_RULES, RULES_HELP, ge=1, le=READING_RULES)
-
-    @property
-    def rules(self) -> ReadingRules:
-        return RULES[self.reading_rules]
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not self.rules.by_content and (self.format != "auto" or self.include or self.exclude):
-            raise GzattnError(
-                "reading rules 1 have no --format, --include or --exclude: "
-                f"add --reading-rules {READING_RULES}"
-            )
-        if not self.rules.whole_files and self.quoting != "auto":
-            raise GzattnError(
-                f"reading rules {self.reading_rules} have no --quoting: "
-                f"add --reading-rules {READING_RULES}"
-            )
         if not self.encoding:
             return
         if self.raw:

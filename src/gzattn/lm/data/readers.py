@@ -11,18 +11,10 @@ from gzattn.errors import GzattnError
 from gzattn.lm.data.archives import Opener, archive_kind
 from gzattn.lm.data.decoding import NotText
 from gzattn.lm.data.formats.base import BY_SUFFIX, FORMATS, Format, Text, Unclear
-from gzattn.lm.data.formats.json_files import JsonLines
 from gzattn.lm.data.naming import ARCHIVES, is_code, is_shard
 from gzattn.lm.data.options import ReadOptions
 from gzattn.lm.data.sources import SourceFile
-from gzattn.lm.data.streams import (
-    COMPRESSORS,
-    Allowance,
-    Damaged,
-    Stream,
-    compressors,
-    plain_suffix,
-)
+from gzattn.lm.data.streams import COMPRESSORS, Allowance, Damaged, Stream, plain_suffix
 
 _POINTER = re.compile(
     rb"(version https://(git-lfs|hawser)\.github\.com/spec/|# xet version |/annex/objects/)"
@@ -50,8 +42,7 @@ def reading(
     """The open file. What is wrong with it, here or in the block, stops or raises Skipped."""
     try:
         with opener() if file.size else io.BytesIO() as stored:
-            open_file = _open_by_content if options.rules.by_content else _open_by_name
-            yield (opened := open_file(file, stored, allowance, options))
+            yield (opened := _open(file, stored, allowance, options))
             allowance.spent += opened.stream.tell()
     except (NotText, GzattnError) as reason:
         if isinstance(reason, Unclear) and file.named:
@@ -68,23 +59,23 @@ def reading(
         raise Skipped(why, 0 if file.in_tree and fixture else file.size) from reason
 
 
-def _open_by_content(
+def _open(
     file: SourceFile, stored: IO[bytes], allowance: Allowance, options: ReadOptions
 ) -> Format:
     try:
-        stream = Stream(stored, file.name, allowance, compressors(options.rules))
+        stream = Stream(stored, file.name, allowance)
     except Damaged:
         if not options.raw or file.path.suffix.lower() in COMPRESSORS:
             raise
-        stream = Stream(stored, file.name, allowance, {})  # it may only begin alike
-        if options.rules.whole_files and _surely_compressed(stream.head):
+        stream = Stream(stored, file.name, allowance, unpack=False)  # it may only begin alike
+        if _surely_compressed(stream.head):
             raise
     if not file.size:
         return Text(stream, options)
     _refuse_unreadable(file.name, stream.head, options)
     opened = (FORMATS.get(options.format) or _detect(file, stream, options))(stream, options)
     misnamed = file.path.suffix.lower() in COMPRESSORS and not stream.compressor
-    suspect = misnamed and options.rules.whole_files and options.format == "auto"
+    suspect = misnamed and options.format == "auto"
     if suspect and not (opened.head()[0] or re.match(opened.signature, stream.head, re.DOTALL)):
         raise Damaged(f"{file.name} is damaged (neither compressed nor text): get a new copy")
     return opened
@@ -119,7 +110,7 @@ def _refuse_unreadable(name: str, head: bytes, options: ReadOptions) -> None:
         return
     if _OTHER_PACKERS.match(head) or name.lower().endswith((".br", ".lzma")):
         raise NotText("compressed, but not with gzip, bzip2, xz, Zstandard or zip: unpack it first")
-    if archive_kind(head, options.rules):
+    if archive_kind(head):
         raise NotText(
             "a zipped format such as an office document, or an archive inside an archive or a "
             "source tree: save it as text or CSV, or unpack it"
@@ -142,25 +133,3 @@ def _detect(file: SourceFile, stream: Stream, options: ReadOptions) -> type[Form
     head = Text(stream, options).head()
     sniffed = (kind(stream, options).sniff(*head) for kind in FORMATS.values())
     return next(filter(None, sniffed), named or Text)
-
-
-def _open_by_name(
-    file: SourceFile, stored: IO[bytes], allowance: Allowance, options: ReadOptions
-) -> Format:
-    """Reading rules 1, with the suffixes that they knew. This never changes."""
-    known, last = (".gz", ".bz2", ".xz"), file.path.suffix.lower()
-    allowed = [suffix for suffix in known if not options.raw or suffix == last]
-    stream = Stream(
-        stored, file.name, allowance, {s: compressors(options.rules)[s] for s in allowed}
-    )
-    suffix = plain_suffix(file.name) if last in known else last
-    if file.size and suffix in (".parquet", ".jsonl", ".ndjson", ".jsonlines"):
-        return BY_SUFFIX[suffix](stream, options)
-    if suffix == ".json":
-        with contextlib.suppress(NotText, GzattnError):
-            _, record = next(JsonLines(stream, options).records(), (0, None))
-            if isinstance(record, dict) and options.field in record:
-                return JsonLines(stream, options)
-    if file.size and suffix in (".json", ".svg", ".eps") and not options.raw:
-        raise NotText("an image, or JSON that is not JSON Lines")
-    return Text(stream, options)

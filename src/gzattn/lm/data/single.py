@@ -20,7 +20,7 @@ def read_text(path: str | Path, options: ReadOptions = ReadOptions()) -> bytes: 
     check_file(Path(os.path.expanduser(source)))
     listing = find_files([source], options)
     content, unread = bytearray(), Counter[str]()
-    for file, opener, allowance in open_each(listing.files, options.rules):
+    for file, opener, allowance in open_each(listing.files):
         before = len(content)
         try:
             with reading(file, opener, allowance, options) as opened:

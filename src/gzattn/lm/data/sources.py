@@ -126,7 +126,7 @@ class Walk:
         name = shown(str(path))
         if full != self._start and self._exclude.covers(full, is_folder, self._start):
             return self.skipped.append((name, EXCLUDED))
-        is_link = self._exclude.rules.exact_gitignore and path.is_symlink()  # to git, no folder
+        is_link = path.is_symlink()  # to git, no folder
         if ignore and path != self.top and ignore.match(full, is_folder and not is_link):
             return self.skipped.append((name, IGNORED))
         if real in self.seen or real in self._known:  # this also ends a loop of links
@@ -139,7 +139,7 @@ class Walk:
         elif is_folder:
             ignore = ignore and ignore.entering(full)
             for child in sorted(path.iterdir(), key=lambda child: child.name):
-                if PACK_SUFFIX in child.name:
+                if PACK_SUFFIX in child.name:  # the cache's files, and the text that a run keeps
                     continue
                 if is_hidden(child.name):
                     self.skipped.append((str(child), "hidden"))

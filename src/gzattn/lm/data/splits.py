@@ -1,10 +1,11 @@
 """Choosing the text for training and the text for validation."""
 
 import contextlib
+import itertools
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,16 +13,20 @@ import numpy as np
 
 from gzattn.errors import GzattnError, warn
 from gzattn.lm.data.cache import NoText, Progress, check_share, open_corpus, open_listing
+from gzattn.lm.data.cache_folder import mark_used, packs
 from gzattn.lm.data.corpus import Corpus
 from gzattn.lm.data.formats.base import FORMATS
 from gzattn.lm.data.listing import find_files
 from gzattn.lm.data.options import ReadOptions
+from gzattn.lm.data.overlap import repeated
+from gzattn.lm.data.pack import Pack, UnusablePack
 from gzattn.lm.data.patterns import EXCLUDED
 from gzattn.lm.data.sources import SourceFile, counted, some
 from gzattn.lm.data.stdlib import open_stdlib
 
 HOLD_OUT_SHARE = 0.05
 HOLD_OUT_MAX_BYTES = 4 * 2**20
+_MOST_CUTS = 20  # in search of an end that does not repeat what comes before it
 _BESIDE = "outside the train folder"
 
 
@@ -30,6 +35,10 @@ class Splits:
     train: Corpus
     validation: Corpus
     notes: list[str]  # for the user: those of both corpora, and last a line on all that was read
+
+    @property
+    def digests(self) -> tuple[str, str]:
+        return self.train.digest, self.validation.digest
 
 
 def open_splits(
@@ -60,14 +69,16 @@ def open_splits(
         ]
     summary = _summary([train] if held is None else [train, held], unused)
     if held is None:
-        train, held = train.split(_hold_out_position(train))
+        size, (train, held) = train.size, _hold_out(train)
+        if repeats := size - train.size - held.size:
+            notes.append(f"left out {counted(repeats, 'byte')} at the end that repeat earlier text")
         notes.append(f"held out the end of the data for validation: {_describe(held)}")
     else:
         notes.append(f"validating on {_describe(held)}")
-    if len(shared := held.also_in(train)):
+    if len(shared := repeated(held, train)):
         example = held.name(shared[0]) + (" and others" if len(shared) > 1 else "")
         warn(
-            f"the training data also holds {counted(len(shared), 'validation document')} "
+            f"the training data holds all or most of {counted(len(shared), 'validation document')} "
             f"({example}), so validation scores will look too good: remove the copies from one side"
         )
     return Splits(train, held, [*train.notes, *held.notes, *notes, summary])
@@ -119,13 +130,12 @@ def _open_sources(
             f"{some(listing.sources)} holds only a test split, which is never trained on: "
             "name the training text, or rename the folder"
         )
-    if options.rules.selects_files:
-        beside = [(file.name, _BESIDE, file.size) for file in files["beside"]]
-        check_share(sum(file.size for file in listing.files if file.role != "beside"), beside)
+    beside = [(file.name, _BESIDE, file.size) for file in files["beside"]]
+    check_share(sum(file.size for file in listing.files if file.role != "beside"), beside)
     whole = len(files["train"]) == len(listing.files)  # then `open_corpus` shares the pack
     chosen = replace(listing, files=files["train"])
     train = open_listing(chosen, options, progress, "" if whole else "train")
-    notes, unused = options.rules.notes, len(listing.files) - len(files["train"])
+    notes, unused = [], len(listing.files) - len(files["train"])
     if options.exclude and all(reason != EXCLUDED for _, reason in listing.skipped):
         notes.append("--exclude matches nothing: a pattern starts inside the folder that is named")
     if any(file.in_tree and not file.loose for file in listing.files):
@@ -154,6 +164,49 @@ def _by_role(files: list[SourceFile]) -> dict[str, list[SourceFile]]:
     if not result["train"]:  # someone who names only validation text means to train on it
         result["train"] = result.pop("validation", [])
     return result
+
+
+def _cuts(corpus: Corpus) -> Iterator[tuple[Corpus, Corpus]]:
+    """The corpus before its end, and that end; then the same for the first part, and so on."""
+    for _ in range(_MOST_CUTS):
+        corpus, end = corpus.split(_hold_out_position(corpus))
+        yield corpus, end
+        if corpus.size < 2:
+            return
+
+
+def _hold_out(corpus: Corpus) -> tuple[Corpus, Corpus]:
+    """Training text, and the last part that holds new text, without its repeated documents."""
+    for train, end in _cuts(corpus):
+        if len(shared := repeated(end, train)) < len(end):
+            return train, end.without(shared)
+    return next(_cuts(corpus))
+
+
+def packed(digest: str) -> Corpus | None:
+    """The text with this digest, if the cache has it: as a pack, or as a side of a held-out end."""
+    for path in packs():
+        with contextlib.suppress(UnusablePack, GzattnError, OSError):
+            if not (pack := Pack(path)).summary["documents"]:
+                continue
+            names = [f"packed file {n + 1}" for n in range(int(pack.origins["file"][-1]) + 1)]
+            whole = Corpus(pack, names, [])
+            for corpus in itertools.chain([whole], itertools.chain.from_iterable(_cuts(whole))):
+                if corpus.digest == digest:
+                    mark_used(path)
+                    return corpus
+    return None
+
+
+def packed_splits(train_digest: str, validation_digest: str) -> Splits | None:
+    """The text that a run began with, however its files would be read now."""
+    if (train := packed(train_digest)) is None:
+        return None
+    held = packed(validation_digest)
+    if held is None:
+        held = _hold_out(train.with_rest())[1]
+    note = "the files no longer give the run's text, so this goes on from its packed corpus"
+    return Splits(train, held, [note]) if held.digest == validation_digest else None
 
 
 def _hold_out_position(corpus: Corpus) -> int:

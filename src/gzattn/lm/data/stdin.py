@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TextIO
 
 from gzattn.errors import GzattnError, warn
-from gzattn.lm.data.cache_folder import PACK_SUFFIX, cache_folder, writing_cache
+from gzattn.lm.data.cache_folder import PACK_SUFFIX, PIPED, cache_folder, mark_used, writing_cache
 from gzattn.lm.files import put_in_place
 
 STDIN = "-"
@@ -37,9 +37,11 @@ def _copy(stream: TextIO | None) -> str:
             while chunk := stream.buffer.read(2**20):
                 digest.update(chunk)
                 file.write(chunk)
-        path = cache_folder() / (digest.hexdigest()[:32] + COPY_SUFFIX)
+        path = cache_folder() / f"{PIPED}{digest.hexdigest()[:32]}{COPY_SUFFIX}"
         if not path.exists():  # its pack stays valid
+            draft.chmod(0o600)
             put_in_place(draft, path)
+    mark_used(path)
     return str(path)
 
 

@@ -9,14 +9,15 @@ import lzma
 import re
 import sys
 import tarfile
+import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import PurePath
 from typing import IO, Any
 
 from gzattn.errors import GzattnError
-from gzattn.lm.data.rules import ReadingRules
+from gzattn.lm.data.cache_folder import cache_folder, writing_cache
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -61,8 +62,6 @@ class _Concatenation(io.RawIOBase):
         return len(content)
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        if whence == io.SEEK_END:
-            self.seek(sys.maxsize)
         if (target := offset + (self._position if whence else 0)) < self._position:
             self._rewind()
         while self._position < target and self.read(min(target - self._position, CHUNK_BYTES)):
@@ -79,11 +78,9 @@ def _every_stream(decompressor: Callable[[], Any]) -> Callable[[IO[bytes]], Any]
     return lambda file: io.BufferedReader(_Concatenation(file, decompressor))
 
 
-Compressors = Mapping[str, tuple[bytes, Callable[..., Any]]]  # by suffix: signature and opener
-
 _LONG = {zstd.DecompressionParameter.window_log_max: 31}  # what `zstd --long=31` writes
 _XZ = functools.partial(lzma.LZMADecompressor, lzma.FORMAT_XZ)
-COMPRESSORS: Compressors = {
+COMPRESSORS: dict[str, tuple[bytes, Callable[..., Any]]] = {  # by suffix: signature and opener
     ".gz": (rb"\x1f\x8b\x08", gzip.open),
     ".bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", _every_stream(bz2.BZ2Decompressor)),
     ".xz": (rb"\xfd7zXZ\x00", _every_stream(_XZ)),
@@ -93,11 +90,6 @@ _DAMAGE = (
     *(EOFError, OSError, zlib.error, lzma.LZMAError, zstd.ZstdError),
     *(tarfile.TarError, zipfile.BadZipFile),
 )
-
-
-def compressors(rules: ReadingRules) -> Compressors:
-    lenient: dict[str, Any] = {} if rules.whole_files else {".bz2": bz2.open, ".xz": lzma.open}
-    return {s: (magic, lenient.get(s, opener)) for s, (magic, opener) in COMPRESSORS.items()}
 
 
 class Damaged(GzattnError):
@@ -146,7 +138,7 @@ class Allowance:
 
 
 class Stream:
-    """Reads the seekable `file`, through one of `compressors` if its first bytes say so.
+    """Reads the seekable `file`, through a decompressor if its first bytes say so.
 
     Browsers unpack a download and keep its name, so the name does not decide.
     """
@@ -156,38 +148,33 @@ class Stream:
         file: IO[bytes],
         name: str,
         allowance: Allowance,
-        compressors: Compressors,
+        unpack: bool = True,
         ahead: int | None = None,  # how long `head` is, if not one chunk
     ) -> None:
         self.name, self.allowance, self.stored = name, allowance, file
         self.file, self.compressor = file, ""
         self.seek(0)
-        self.head = self.last = self.read(ahead or CHUNK_BYTES)
-        for suffix, (signature, opener) in compressors.items():
-            if re.match(signature, self.head):
+        self.head = self.read(ahead or CHUNK_BYTES)
+        for suffix, (signature, opener) in COMPRESSORS.items():
+            if unpack and re.match(signature, self.head):
                 self.seek(0)
                 self.file, self.compressor = opener(file), suffix
                 self.head = self.read(ahead or CHUNK_BYTES)
                 break
 
     def read(self, size: int) -> bytes:
-        check_record(size if size > CHUNK_BYTES else 0, self.name)
         with reporting_damage(self.name):
-            self.last = self.file.read(size)
+            data = self.file.read(size)
         self.allowance.check(self.tell())
-        return self.last
+        return data
 
     def seek(self, position: int) -> None:
         """Going back in compressed bytes means unpacking them from the start."""
-        self.allowance.check(position)
         with reporting_damage(self.name):
             self.file.seek(position)
 
     def tell(self) -> int:
         return self.file.tell()
-
-    def seekable(self) -> bool:
-        return True
 
     def chunks(self) -> Iterator[bytes]:
         """From the start, each time."""
@@ -196,10 +183,16 @@ class Stream:
             yield chunk
             chunk = self.read(CHUNK_BYTES)
 
-    def whole(self) -> IO[bytes]:
-        """For a library that jumps about, and so would pass the limit by."""
-        if self.compressor:
-            for _ in self.chunks():
-                pass
-        self.seek(0)
-        return self.file
+    @contextlib.contextmanager
+    def whole(self) -> Iterator[IO[bytes]]:
+        """For a library that jumps about. Compressed bytes are unpacked into a nameless file."""
+        if not self.compressor:
+            self.seek(0)
+            yield self.file
+            return
+        with contextlib.ExitStack() as stack:
+            with writing_cache():
+                copy = stack.enter_context(tempfile.TemporaryFile(dir=cache_folder()))
+                copy.writelines(self.chunks())
+                copy.seek(0)
+            yield copy

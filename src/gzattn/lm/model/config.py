@@ -73,10 +73,15 @@ class ModelConfig(MaskConfig):
 
 
 def warn_of_new_distances(config: ModelConfig, length: int) -> None:
-    """For `length` bytes in one pass. A model knows only the distances that it was trained on."""
+    if warning := new_distances(config, length):
+        warn(warning)
+
+
+def new_distances(config: ModelConfig, length: int) -> str:
+    """Why `length` bytes in one pass bring distances that the model was not trained on, or ""."""
     method, context = config.start(), config.seq_len
     if length <= context:
-        return
+        return ""
     rotated_links = any(role.links and role.blocks for role in config.roles)
     unfaded = config.link_heads and "fade" in method.settings and not config.fade
     remedy = ""
@@ -90,8 +95,8 @@ def warn_of_new_distances(config: ModelConfig, length: int) -> None:
         cause = "its links do not fade"
         remedy = f" than with no links: set fade to {context}, as in --fade {context}"
     else:
-        return
-    warn(
+        return ""
+    return (
         f"this model was trained on {context:,} bytes at a time and {cause}, so in a longer text "
         f"it meets distances that it never learned, and may do worse{remedy}"
     )

@@ -18,6 +18,7 @@ from safetensors.torch import save_file
 from gzattn.errors import GzattnError, check_format, warn
 from gzattn.lm.model import ByteLM, ModelConfig
 from gzattn.lm.run_files import CHECKPOINT
+from gzattn.lm.training.migration import migrated
 from gzattn.lm.training.optimizers import Optimizers
 from gzattn.lm.training.settings import Settings
 from gzattn.masks.scorers import identity
@@ -130,11 +131,12 @@ def _header(file: Any, path: Path) -> Header:
 
 
 def header_of(fields: dict[str, Any], fault: str, remedy: str) -> Header:
+    settings = migrated(fields["settings"])
     unknown = fields.keys() - {field.name for field in dataclasses.fields(Header)}
-    if unknown := unknown | fields["settings"].keys() - Settings.specs().keys():
+    if unknown := unknown | settings.keys() - Settings.specs().keys():
         raise GzattnError(f"{fault} (it has {', '.join(sorted(unknown))}): {remedy}")
     try:
-        fields = fields | {"settings": Settings.from_flat(fields["settings"])}
+        fields = fields | {"settings": Settings.from_flat(settings)}
         return Header(**fields)
     except GzattnError as error:
         raise GzattnError(f"{fault} ({error}): {remedy}") from error

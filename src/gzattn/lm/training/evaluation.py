@@ -5,7 +5,7 @@ import functools
 import math
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +13,16 @@ import torch
 import torch.nn.functional as F
 
 from gzattn.errors import GzattnError, warn
-from gzattn.lm.data import Corpus, ReadOptions, open_corpus, open_splits
-from gzattn.lm.data.splits import shares_training_files
+from gzattn.lm.data import Corpus, ReadOptions, open_corpus
+from gzattn.lm.data.overlap import repeated
+from gzattn.lm.data.sources import counted
+from gzattn.lm.data.splits import packed, shares_training_files
 from gzattn.lm.model import ByteLM, ModelConfig
 from gzattn.lm.model.reading import PIECE
-from gzattn.lm.training import exports, hardware, passes
+from gzattn.lm.training import checkpoint, exports, hardware, passes, run_text
 from gzattn.lm.training.batches import IGNORED
 from gzattn.lm.training.loading import read_model
-from gzattn.lm.training.settings import link_settings
+from gzattn.lm.training.settings import Settings, link_settings
 from gzattn.lm.training.world import World, join
 from gzattn.masks.limits import MAX_LENGTH, check_int
 from gzattn.schema import MAX_INT, Options, setting
@@ -32,7 +34,7 @@ _SPACE = torch.tensor([bytes([byte]).isspace() for byte in range(256)])
 
 @dataclass(frozen=True)
 class Scoring(Options):
-    whole: bool = setting(False, "Read each document in one pass, so that links reach all of it.")
+    whole: bool | None = setting(None, "Read each document in one pass; the default where it can.")
     chunks: int | None = setting(
         None, "Score only this many windows, a fixed sample. The paper uses 30.", ge=1, le=2**31 - 1
     )
@@ -101,7 +103,7 @@ def score(
 ) -> Evaluation:
     """Score every byte once, as the options of `Scoring` say. All of `world` get the result."""
     options, world = Scoring(**scoring), world or World(0, 1, next(model.parameters()).device)
-    whole, (length, stride) = options.whole, options.window(model.config)
+    whole, (length, stride) = bool(options.whole), options.window(model.config)
     precision = hardware.pick_precision(options.precision, world.device)
     if whole:
         total, predictions = passes.whole(model, corpus, world, precision)
@@ -110,7 +112,7 @@ def score(
 
     by_document = torch.zeros(len(corpus), 2, dtype=torch.float64)  # bits, bytes
     products = torch.zeros(2, 2, dtype=torch.float64)  # of the windows' (bits, bytes)
-    counted = flags = done = 0
+    words = flags = done = 0
     by_byte = np.full(corpus.size, np.nan, np.float32) if losses else None
     with contextlib.ExitStack() as stack:
         stack.enter_context(contextlib.closing(predictions))
@@ -133,13 +135,13 @@ def score(
             by_document.index_add_(0, torch.tensor(numbers), sums)
             windows = sums if world.context is None else world.sum(sums, world.context)
             products += windows.T @ sums  # over the shards, that adds up to windows.T @ windows
-            counted += int((scored & _SPACE[batch.ids] & ~_SPACE[batch.targets.clamp(0)]).sum())
+            words += int((scored & _SPACE[batch.ids] & ~_SPACE[batch.targets.clamp(0)]).sum())
             flags, done = flags + future_flags, done + len(numbers)
             if progress is not None:
                 progress(min(done * world.replicas, total), total)
 
     by_document, products = world.sum(by_document), world.sum(products)
-    counted, flags = map(int, world.sum([counted, flags]))
+    words, flags = map(int, world.sum([words, flags]))
     all_bits, all_bytes = by_document.sum(0).tolist()
     bpb = all_bits / all_bytes
     documents = [
@@ -152,7 +154,7 @@ def score(
         products = by_document.T @ by_document
     residual = torch.tensor([1, -bpb], dtype=torch.float64)
     spread = float(residual @ products @ residual)
-    words = options.words or counted
+    words = options.words or words
     return Evaluation(
         bpb=bpb,
         bytes=int(all_bytes),
@@ -196,37 +198,24 @@ def evaluate(
     """Score a run on `data`, or without it on the run's validation split. Shards under torchrun.
 
     `reading` holds fields of ReadOptions. `mask` replaces some of the run's mask settings, say
-    {"method": "local"}. `scoring` goes to `score`.
+    {"method": "local"}. `scoring` goes to `score`. Unless it says otherwise, documents are read
+    whole where the model can.
     """
     world = join(device)
     model, header = read_model(run, **(mask or {}))
-    stored = header.settings
+    reading, options = reading or {}, Scoring(**Scoring.among(scoring))
     if data:
-        options = ReadOptions(**(reading or {}))
-        named = [os.fspath(path) for path in data]
-        corpus = open_corpus(named, options, packing)
-        notes = list(corpus.notes)
-        if stored.raw and not options.raw:
-            notes.append("the run was trained with --raw, but this data is decoded: add --raw")
-        shared = shares_training_files(stored.data, named, stored.part(ReadOptions), options)
-        if shared or corpus.digest == header.train_digest:
-            warn(
-                "this includes the run's training data, so the score flatters the model: "
-                "name other text, or none for the run's validation data"
-            )
+        corpus, notes = _named_text(header, [os.fspath(path) for path in data], reading, packing)
     elif exports.locate(run):
         raise GzattnError(f"{run} is an export, which has no validation data: name text to score")
     else:
-        options = stored.part(ReadOptions)
-        if reading and (reading.get("raw") or reading.get("encoding")):  # each excludes the other
-            options = replace(options, raw=False, encoding="")
-        options = replace(options, **(reading or {}))
-        splits = open_splits(stored.data, options, stored.validation, packing)
-        corpus, notes = splits.validation, splits.notes
-        if corpus.digest != header.validation_digest:
-            warn("the validation data has changed since this run was trained")
-    if model.config.uses_votes and not scoring.get("whole"):
-        notes = [*notes, "this model's votes see only one window at a time: add --whole for all"]
+        corpus, notes = _validation_text(run, header, reading, packing)
+    if {options.whole, options.seq_len, options.stride, options.chunks} == {None}:
+        precision = hardware.pick_precision(options.precision, world.device)
+        cause = passes.why_not_whole(model.config, corpus, world, precision)
+        scoring["whole"] = not cause
+        if cause and model.config.method_class.linked:
+            notes.append(f"scoring in windows, since it cannot read the documents whole ({cause})")
     if note is not None:
         for line in notes:
             note(line)
@@ -234,3 +223,40 @@ def evaluate(
     if not math.isfinite(result.bpb):
         raise GzattnError(f"the loss of {run} is not finite on this data: its training diverged")
     return result
+
+
+def _named_text(
+    header: checkpoint.Header, data: list[str], reading: dict[str, Any], packing: Progress | None
+) -> tuple[Corpus, list[str]]:
+    stored = header.settings
+    options = ReadOptions.from_flat({"raw": stored.raw and not reading.get("encoding")} | reading)
+    train = packed(header.train_digest)  # first, since packing the data may replace that pack
+    corpus, which = open_corpus(data, options, packing), ""
+    if train is not None:
+        if shared := repeated(corpus, train).tolist():
+            which = f" in {counted(len(shared), 'document')}, such as {corpus.name(shared[0])}"
+    else:
+        same_files = shares_training_files(stored.data, data, stored.part(ReadOptions), options)
+        shared = same_files or corpus.digest == header.train_digest
+    if shared:
+        warn(
+            f"this includes the run's training data{which}, so the score flatters the model: "
+            "name other text"
+        )
+    return corpus, list(corpus.notes)
+
+
+def _validation_text(
+    run: str | os.PathLike[str],
+    header: checkpoint.Header,
+    reading: dict[str, Any],
+    packing: Progress | None,
+) -> tuple[Corpus, list[str]]:
+    if reading.get("raw") or reading.get("encoding"):  # each excludes the other
+        reading = {"raw": False, "encoding": ""} | reading
+    settings = Settings.from_flat(header.settings.flat() | reading)
+    settings = run_text.with_own_copies(settings, checkpoint.locate(run).parent)
+    splits = run_text.open_text(settings, packing, header)
+    if splits.validation.digest != header.validation_digest:
+        warn("the validation data has changed since this run was trained")
+    return splits.validation, list(splits.notes)

@@ -1,6 +1,7 @@
 """An export: a model's weights and a JSON config, without the optimizer. See docs/formats.md."""
 
 import contextlib
+import dataclasses
 import functools
 import json
 import os
@@ -11,7 +12,7 @@ from typing import Any
 import msgspec
 import safetensors.torch
 
-from gzattn.errors import GzattnError, check_format
+from gzattn.errors import GzattnError, check_format, warn
 from gzattn.lm.files import write_files
 from gzattn.lm.model import ByteLM, ModelConfig
 from gzattn.lm.run_files import CHECKPOINT
@@ -62,20 +63,17 @@ def write(folder: Path, header: Header, model: ByteLM, overwrite: bool) -> None:
             f"{present[0]} exists: name another folder, or replace it with --overwrite"
         )
     tensors = {name: value.detach() for name, value in model.named_parameters()}
-    metadata = {"format": "pt", "model_crc": checkpoint.crc(sorted(tensors.items()))}
     settings = {name: getattr(header.settings, name) for name in _KEPT}
-    config = {"gzattn_export": FORMAT} | vars(header) | {"settings": settings}
-    write_files(
-        {
-            folder / CONFIG: json.dumps(config, indent=2).encode() + b"\n",
-            folder / WEIGHTS: safetensors.torch.save(tensors, metadata),
-        }
-    )
+    config = json.dumps({"gzattn_export": FORMAT} | vars(header) | {"settings": settings}, indent=2)
+    crc = checkpoint.crc(sorted(tensors.items()))
+    weights = safetensors.torch.save(tensors, {"format": "pt", "model_crc": crc, "config": config})
+    # The weights are replaced first, with a copy of their config, so one rename changes the model.
+    write_files({folder / CONFIG: f"{config}\n".encode(), folder / WEIGHTS: weights})
 
 
-def _header(path: Path) -> Header:
+def _header(content: bytes | str, path: Path) -> Header:
     try:
-        fields = json.loads(path.read_bytes())  # which also takes a byte-order mark and UTF-16
+        fields = json.loads(content)  # which also takes a byte-order mark and UTF-16
         version = msgspec.convert(fields, _Versioned).gzattn_export
         if version <= FORMAT:
             msgspec.convert(fields, _Config)
@@ -95,6 +93,13 @@ def opened_model(folder: Path) -> Iterator[StoredModel]:
     for name in (CONFIG, WEIGHTS):
         if not (folder / name).is_file():
             raise GzattnError(f"{folder} holds no {name}: an export needs {CONFIG} and {WEIGHTS}")
-    header, path = _header(folder / CONFIG), folder / WEIGHTS
+    header, path = _header((folder / CONFIG).read_bytes(), folder / CONFIG), folder / WEIGHTS
     with checkpoint.opened(path) as file:
+        own = _header(copy, path) if (copy := (file.metadata() or {}).get("config")) else header
+        if dataclasses.replace(header, settings=own.settings) != own:  # settings may be edited
+            warn(
+                f"{folder / CONFIG} belongs to other weights, as after an interrupted export, so "
+                f"the settings in {WEIGHTS} are used: export the run again"
+            )
+            header = own
         yield header, functools.partial(checkpoint.read_weights, file, path, prefix="")

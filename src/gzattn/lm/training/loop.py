@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from gzattn.errors import GzattnError, import_extra, warn
-from gzattn.lm.data import Corpus, ReadOptions, Splits, open_splits
-from gzattn.lm.training import checkpoint, hardware
+from gzattn.lm.data import Corpus, Splits
+from gzattn.lm.training import checkpoint, hardware, run_text
+from gzattn.lm.training.batches import TrainingWindows
 from gzattn.lm.training.checkpoint import Header
 from gzattn.lm.training.evaluation import score
 from gzattn.lm.training.loading import new_settings, opened_model
@@ -87,10 +88,14 @@ def train(out: str | os.PathLike[str], *, observer: Observer | None = None, **gi
         world = world.split(settings.context_parallel)
         _check_machine(settings, world, precision)
         compressor = checkpoint.compressor_name(settings.model)
-        splits = _open_data(settings, world, observer)
-        digests = (splits.train.digest, splits.validation.digest)
+        settings = run_text.with_own_copies(settings, run.path)
+        splits = _open_data(settings, None if allow_changes else old, world, observer)
+        if not (old or settings.init or "ngram_rows" in given):
+            settings = _with_fitting_table(settings, splits.train, observer)
+        world.lead(lambda: run_text.keep_piped(settings, run.path))
+        settings = run_text.with_own_copies(settings, run.path)
         reached = (old.step, old.bytes, old.seconds) if old else (0, 0, 0.0)
-        stored = header = Header(settings, *reached, *digests, compressor)
+        stored = header = Header(settings, *reached, *splits.digests, compressor)
         if old:
             check_same_data(old, settings, splits, allow_changes)
             checkpoint.check_compressor(old, settings.model)
@@ -109,6 +114,8 @@ def train(out: str | os.PathLike[str], *, observer: Observer | None = None, **gi
             if old is None or dataclasses.replace(old, compressor=stored.compressor) != stored:
                 world.lead(lambda: run.save(stored, trainer.model, trainer.optimizer))
             world.lead(lambda: run.begin(stored, settings.tensorboard))
+            if old is None:
+                world.lead(lambda: run_text.drop_other_copies(settings, run.path))
             loop = _Loop(trainer, splits.validation, run, header, observer, requests)
             loop.run(options)
         return loop.saved
@@ -127,14 +134,31 @@ def _check_machine(settings: Settings, world: World, precision: str) -> None:
         import_extra("tensorboard", "--tensorboard")
 
 
-def _open_data(settings: Settings, world: World, observer: Observer) -> Splits:
-    options = settings.part(ReadOptions)
-    splits = open_splits(settings.data, options, settings.validation, observer.packing)
+def _open_data(settings: Settings, old: Header | None, world: World, observer: Observer) -> Splits:
+    splits = run_text.open_text(settings, observer.packing, old)
     for note in splits.notes:
         observer.note(note)
-    if len(set(world.gather((splits.train.digest, splits.validation.digest)))) > 1:
+    if len(set(world.gather(splits.digests))) > 1:
         raise GzattnError("the processes read different data: give every node the same files")
     return splits
+
+
+def _passes(settings: Settings, windows: TrainingWindows) -> float:
+    return settings.steps * settings.batch_size / windows.per_epoch
+
+
+def _most_rows(settings: Settings, windows: TrainingWindows) -> int:
+    """Of n-grams. From the second pass on, a larger table learns the data by heart."""
+    fitting = max(windows.per_epoch * windows.length // _BYTES_PER_ROW, 1)
+    return fitting if _passes(settings, windows) > 1 else settings.ngram_rows
+
+
+def _with_fitting_table(settings: Settings, corpus: Corpus, observer: Observer) -> Settings:
+    rows = _most_rows(settings, TrainingWindows(corpus, settings.seq_len, settings.seed))
+    if rows >= settings.ngram_rows:
+        return settings
+    observer.note(f"the data is read more than once, so the table of n-grams has {rows:,} rows")
+    return dataclasses.replace(settings, ngram_rows=rows)
 
 
 def _describe(trainer: Trainer, step: int, fit_minutes: float | None, observer: Observer) -> None:
@@ -144,9 +168,7 @@ def _describe(trainer: Trainer, step: int, fit_minutes: float | None, observer: 
             f"the training data is shorter than the context of {settings.model.seq_len:,} bytes, "
             f"so each window has only {windows.length:,}: give more data"
         )
-    passes = settings.steps * settings.batch_size / windows.per_epoch
-    most_rows = windows.per_epoch * windows.length // _BYTES_PER_ROW
-    if passes > 1 and settings.ngram_rows > most_rows:
+    if settings.ngram_rows > (most_rows := _most_rows(settings, windows)):
         smaller = "" if settings.init else f", or --ngram-rows {most_rows}"
         warn(
             f"from the second pass on, {settings.ngram_rows:,} rows of n-grams learn this data by "
@@ -161,7 +183,7 @@ def _describe(trainer: Trainer, step: int, fit_minutes: float | None, observer: 
     )
     plan = (
         f"{settings.steps:,} steps of {settings.batch_size} x {windows.length:,} bytes, "
-        f"{passes:.3g} passes over the data"
+        f"{_passes(settings, windows):.3g} passes over the data"
     )
     if settings.init:
         plan += f", from the weights of {settings.init}"

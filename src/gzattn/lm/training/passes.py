@@ -12,8 +12,8 @@ import torch
 from gzattn.attention import parallel
 from gzattn.errors import GzattnError
 from gzattn.lm.data import Corpus
-from gzattn.lm.model import ByteLM
-from gzattn.lm.model.config import warn_of_new_distances
+from gzattn.lm.model import ByteLM, ModelConfig
+from gzattn.lm.model.config import new_distances, warn_of_new_distances
 from gzattn.lm.model.reading import PIECE, Reader
 from gzattn.lm.training import batches, hardware
 from gzattn.lm.training.batches import IGNORED, Batch
@@ -107,8 +107,16 @@ def _in_batches(
             yield Prediction(*places, batch.shard(world.context), logits, flags)
 
 
-def whole(model: ByteLM, corpus: Corpus, world: World, precision: str) -> Pass:
-    config = model.config
+def why_not_whole(config: ModelConfig, corpus: Corpus, world: World, precision: str) -> str:
+    """What keeps the model from reading these documents whole, or from doing it well, or ""."""
+    try:
+        _check_whole(config, corpus, world, precision)
+    except GzattnError as error:
+        return str(error)
+    return new_distances(config, int(_sizes(corpus).max()))
+
+
+def _check_whole(config: ModelConfig, corpus: Corpus, world: World, precision: str) -> None:
     if not config.method_class.streams:
         able = ", ".join(name for name, method in METHODS.items() if method.streams)
         raise GzattnError(
@@ -120,9 +128,13 @@ def whole(model: ByteLM, corpus: Corpus, world: World, precision: str) -> Pass:
             f"this model learned only {config.seq_len:,} positions and cannot stream a whole "
             "document: leave out --whole, or train with rotary positions"
         )
+    hardware.check_stream_fits(config, int(_sizes(corpus).max()), precision, world.device)
+
+
+def whole(model: ByteLM, corpus: Corpus, world: World, precision: str) -> Pass:
+    _check_whole(model.config, corpus, world, precision)
     sizes = _sizes(corpus)
-    hardware.check_stream_fits(config, int(sizes.max()), precision, world.device)
-    warn_of_new_distances(config, int(sizes.max()))
+    warn_of_new_distances(model.config, int(sizes.max()))
     limit = PIECE // 4  # shorter documents are read in batches, as windows are
     short = np.where(sizes <= limit, sizes, 0)
 

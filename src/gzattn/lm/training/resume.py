@@ -53,7 +53,14 @@ def check_same_data(header: Header, settings: Settings, splits: Splits, allow: b
         if corpus.digest != digest
     ]
     if changed:
-        _changed(f"the {' and '.join(changed)} data differs from the run's{details}", allow)
+        difference = f"the {' and '.join(changed)} data differs from the run's{details}"
+        if not (details or allow):
+            raise GzattnError(
+                f"cannot resume, {difference}, because the files have changed or this release "
+                "reads them otherwise, and the packed corpus is gone: restore the files, pass "
+                "--allow-changes to go on with this text, or start from the weights with --init"
+            )
+        _changed(difference, allow)
 
 
 def trains_otherwise(old: Header, new: Header) -> bool:

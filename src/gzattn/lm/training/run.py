@@ -130,6 +130,8 @@ class RunWriter:
                 sync(self.path / METRICS)
         with self._writing(CHECKPOINT), replacing(self.path / CHECKPOINT, _SCRATCH) as draft:
             checkpoint.write(draft, header, model, optimizer)
+            if header.settings != self._written:  # a crash must not leave those of another run
+                (self.path / SETTINGS).unlink(missing_ok=True)
         self._write_settings(header.settings)
 
     def _write_settings(self, settings: Settings) -> None:

@@ -9,7 +9,6 @@ from typing import Any
 
 from gzattn.errors import GzattnError
 from gzattn.lm.data import ReadOptions, stdin
-from gzattn.lm.data.options import READING_RULES, RULES_HELP
 from gzattn.lm.model import ModelConfig
 from gzattn.masks import METHODS, MaskConfig
 from gzattn.masks.limits import MAX_CONTEXT
@@ -40,14 +39,12 @@ PRESETS["fast"] = (
 )
 PRESETS["fast-long"] = PRESETS["fast"] | {"layers": 3, "ngram_rows": 2**20}
 PRESETS["fast-long"] |= {"steps": 5000, "batch_size": 2, "warmup_steps": 50}
-PRESETS = {name: values | {"reading_rules": READING_RULES} for name, values in PRESETS.items()}
 
 
 @dataclass(frozen=True)
 class Sources(ReadOptions):
     data: Texts = setting((), "Files, folders or globs to train on.")
     validation: Texts = setting((), "Files to validate on; else a folder in the data, or its end.")
-    reading_rules: int = setting(1, RULES_HELP, ge=1, le=READING_RULES)  # if none is stored
 
 
 @dataclass(frozen=True)
@@ -89,7 +86,7 @@ class Running(Schema):
 class Settings(Running, Sources, Optimisation, ModelConfig):
     SECTION = "Preset"
 
-    preset: str = setting("tiny", "The values to start from; by default tiny.", PRESETS)
+    preset: str = setting("fast", "The values to start from; by default fast.", PRESETS)
     init: str = setting("", "A run or an export, whose model and weights to start from.")
 
     def __post_init__(self) -> None:
@@ -104,6 +101,8 @@ class Settings(Running, Sources, Optimisation, ModelConfig):
         """The named preset with the other settings on top."""
         given = cls.checked(given)
         settings = cls(**PRESETS[given.get("preset", cls.preset)] | given)
+        if "fade" in settings.method_class.settings and "fade" not in given:
+            settings = dataclasses.replace(settings, fade=settings.fade or settings.seq_len)
         if "warmup_steps" in given:
             return settings
         warmup = min(settings.warmup_steps, settings.steps // _WARMUP_PART)

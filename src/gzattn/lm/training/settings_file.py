@@ -8,6 +8,7 @@ from typing import Any
 import tomli_w
 
 from gzattn.errors import GzattnError
+from gzattn.lm.training.migration import without_retired
 from gzattn.lm.training.settings import Settings, with_absolute_paths
 
 _MAX_BYTES = 2**24
@@ -25,7 +26,7 @@ def read_settings(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise GzattnError(f"cannot read the settings file {path}: {error.strerror}") from error
     try:
-        return with_absolute_paths(_parse(content), path.parent)
+        return with_absolute_paths(without_retired(_parse(content)), path.parent)
     except GzattnError as error:
         raise GzattnError(f"{path}: {error}") from error
 

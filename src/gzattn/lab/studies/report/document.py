@@ -88,5 +88,5 @@ def publish(out: Path, name: str, title: str, parts: list[Part], facts: dict[str
     texts = {"json": json.dumps(summary) + "\n", "html": html, "md": to_markdown(title, parts)}
     files = {out / FIGURES / f"{p.name}.png": p.png for p in parts if isinstance(p, Picture)}
     files |= {out / f"{name}.{kind}": text.encode(errors="replace") for kind, text in texts.items()}
-    write_files(files)
+    write_files(files, withdraw=True)
     return to_markdown(title, [part for part in parts if not isinstance(part, Picture)])

@@ -2,14 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
 
 from gzattn.errors import GzattnError
 from gzattn.lm.data.decoding import NotText, choose_encoding, decode, encode, normalise, preview
+from gzattn.lm.data.options import FORMAT_NAMES, ReadOptions
 from gzattn.lm.data.streams import Stream, check_record, plain_suffix
-
-if TYPE_CHECKING:
-    from gzattn.lm.data.options import ReadOptions
 
 # The line, row or record number (0 for a whole file) and the content, in pieces.
 Document = tuple[int, Iterable[bytes]]
@@ -36,9 +33,10 @@ class Format:
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
             FORMATS[cls.name] = cls
+            FORMAT_NAMES.append(cls.name)
             BY_SUFFIX.update(dict.fromkeys(cls.suffixes, cls))
 
-    def __init__(self, stream: Stream, options: "ReadOptions") -> None:
+    def __init__(self, stream: Stream, options: ReadOptions) -> None:
         self.stream, self.options = stream, options
         self.by_suffix = BY_SUFFIX.get(plain_suffix(stream.name))
         self.recoded = False  # the file needed `options.encoding`
@@ -58,7 +56,7 @@ class Format:
         return preview(head, self.options.encoding), len(head) < _HEAD_BYTES
 
     def text(self, keep_line_ends: bool = False) -> Iterator[str]:
-        encoding = choose_encoding(self.stream.chunks, self.stream.name, self.options.encoding)
+        encoding = choose_encoding(self.stream.chunks, self.options.encoding)
         self.recoded = not encoding.startswith("utf-")
         return decode(self.stream.chunks(), encoding, self.stream.name, keep_line_ends)
 
@@ -70,7 +68,7 @@ class Format:
             content = value
         else:
             try:
-                encoding = choose_encoding(lambda: iter([value]), where, self.options.encoding)
+                encoding = choose_encoding(lambda: iter([value]), self.options.encoding)
             except NotText as reason:  # it is one row, not the file, that holds no text
                 raise GzattnError(f"{where}: {reason}") from reason
             content = encode("".join(decode([value], encoding, where)), where)

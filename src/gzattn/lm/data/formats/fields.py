@@ -3,12 +3,10 @@
 import math
 import re
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from gzattn.lm.data.options import ReadOptions
+from gzattn.lm.data.options import DEFAULT_FIELD, ReadOptions
 
-DEFAULT_FIELD = "text"
 MISSING = object()
 
 # What stands in for the default field, in the order in which it is read.
@@ -25,22 +23,18 @@ LABELS = (*_SPEAKER, "type")
 _NO_TEXT = re.compile(r"image|audio|video|file|document|tool|function|reasoning|thinking", re.I)
 
 
-def wanted(record: Mapping[str, Any], options: "ReadOptions") -> list[str]:
+def wanted(record: Mapping[str, Any], options: ReadOptions) -> list[str]:
     """The fields to read, given a record or a table's names. They may be missing."""
     field = options.field
     if field in record:
         return [field]
     if field != DEFAULT_FIELD:
-        joins = options.rules.all_records and "," in field
-        return [name.strip() for name in field.split(",")] if joins else [field]
+        return [name.strip() for name in field.split(",")]
 
     def present(*names: str) -> list[str]:
         return [name for name in names if name in record]
 
-    known = CHATS if options.rules.all_records else CHATS[:3]
-    chats = [name for name in present(*known) if not isinstance(record[name], dict)]
-    if not options.rules.all_records:
-        return chats[:1] or [field]
+    chats = [name for name in present(*CHATS) if not isinstance(record[name], dict)]
     prompts, answers = present(*_PROMPTS, *_INPUTS), present(*_PREFERRED, *_ANSWERS)
     if chats or present(*_PREFERRED):
         return present(*_SYSTEM) + (chats[:1] or prompts) + present(*_PREFERRED)[:1]
@@ -104,21 +98,6 @@ def _message(item: dict[str, Any], is_part: bool) -> Iterator[str]:
     if not any(item.get(key) in ("function_call", "tool_call") for key in _SPEAKER):
         # In a table the keys that a message lacks are there, but null.
         yield from texts(next((item[key] for key in keys if item.get(key) is not None), None), True)
-
-
-def untyped_texts(value: Any) -> Iterator[str]:
-    """As `texts`, for the reading rules that take every part of a message."""
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, list):
-        for item in value:
-            if isinstance(item, dict):
-                if item.keys().isdisjoint((*_MESSAGE_TEXT, "role", "type")):
-                    raise TypeError
-                item = next((item[key] for key in _MESSAGE_TEXT if item.get(key) is not None), None)
-            yield from untyped_texts(item)
-    elif value is not None:
-        raise TypeError
 
 
 def without_repeats(found: dict[str, list[str]]) -> dict[str, list[str]]:

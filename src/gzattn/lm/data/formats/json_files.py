@@ -124,7 +124,7 @@ class Notebook(Format):
         """What was typed into the cells, a blank line between them: no outputs, and no pictures."""
         name = self.stream.name
         notebook = (cursor := _Cursor(self.text(), name)).value()
-        if self.options.rules.whole_files and cursor.peek():
+        if cursor.peek():
             raise GzattnError(
                 f"{name} goes on after its notebook: keep one in each file, or pass --format text"
             )
@@ -144,12 +144,11 @@ class Json(Records):
     trusts_suffix = False
 
     def guessed(self) -> bool:
-        guessing = self.options.format == "auto" and self.options.rules.by_content
-        return guessing and self.by_suffix is not JsonLines
+        return self.options.format == "auto" and self.by_suffix is not JsonLines
 
     def sniff(self, head: str, complete: bool) -> type[Format] | None:
         found = self._first_record(text := head.lstrip(), complete)
-        if not found and self.options.rules.all_records and self._is_array(text, complete):
+        if not found and self._is_array(text, complete):
             return Json
         if found or not text or self.by_suffix is not Json:
             return found
@@ -201,7 +200,7 @@ class Json(Records):
 
     def _frame(self, value: Any, alone: bool) -> list[Any]:
         """The rows, if `value` is a whole table or column in one of pandas' orients."""
-        if not (self.options.rules.all_records and isinstance(value, dict) and value):
+        if not (isinstance(value, dict) and value):
             return []
         if isinstance(value.get(self.options.field), str):  # the usual record, quickly
             return []
@@ -235,7 +234,7 @@ class Json(Records):
 
     def records(self) -> Iterator[tuple[int, Any]]:
         found = self.values()
-        first = list(itertools.islice(found, 2 if self.options.rules.all_records else 0))
+        first = list(itertools.islice(found, 2))
         for number, value in itertools.chain(first, found):
             rows = self._frame(value, alone=len(first) == 1)
             yield from enumerate(rows or [value], number)

@@ -7,7 +7,8 @@ from typing import Any
 from gzattn.errors import GzattnError
 from gzattn.lm.data.formats import fields
 from gzattn.lm.data.formats.base import Document, Format, Unclear
-from gzattn.lm.data.formats.fields import DEFAULT_FIELD, MISSING, field_names, text_bytes
+from gzattn.lm.data.formats.fields import MISSING, field_names, text_bytes
+from gzattn.lm.data.options import DEFAULT_FIELD
 
 _MAX_NAMES = 100  # a file may give each record keys of its own
 
@@ -50,15 +51,14 @@ class Records(Format):
         if isinstance(record, dict):
             return record
         field, remedy = self.options.field, ""
-        if self.options.rules.all_records:
-            chat = isinstance(record, list) and all(map(fields.is_message, record))
-            if fields.is_null(record) or (field == DEFAULT_FIELD and (chat or type(record) is str)):
-                return {field: record}
-            if isinstance(record, list) and record:  # a row without names
-                if field[:1].isdecimal():
-                    return {str(column): cell for column, cell in enumerate(record)}
-                longest = max(range(len(record)), key=lambda column: text_bytes(record[column]))
-                remedy = f", or name a column by its number, as in --field {longest}"
+        chat = isinstance(record, list) and all(map(fields.is_message, record))
+        if fields.is_null(record) or (field == DEFAULT_FIELD and (chat or type(record) is str)):
+            return {field: record}
+        if isinstance(record, list) and record:  # a row without names
+            if field[:1].isdecimal():
+                return {str(column): cell for column, cell in enumerate(record)}
+            longest = max(range(len(record)), key=lambda column: text_bytes(record[column]))
+            remedy = f", or name a column by its number, as in --field {longest}"
         example = json.dumps({field: "..."})
         raise GzattnError(f"not a JSON object; write each {self.unit} as {example}{remedy}")
 
@@ -68,7 +68,6 @@ class Records(Format):
             self._count_unread(record, {self.options.field: [text]})
             return text
         names = fields.wanted(record, self.options)
-        texts = fields.texts if self.options.rules.all_records else fields.untyped_texts
         found: dict[str, list[str]] = {}
         for name in names:
             value = None
@@ -82,7 +81,7 @@ class Records(Format):
                 joined = (record.get(other, MISSING) for other in names)
                 if any(isinstance(cell, str) or fields.is_null(cell) for cell in joined):
                     value = fields.spelled(value)  # a number beside text: the answer to a sum
-                found[name] = list(filter(None, texts(value)))
+                found[name] = list(filter(None, fields.texts(value)))
             except (TypeError, RecursionError) as error:
                 inner = next(field_names(value, f"{name}."))
                 one_row = inner.rpartition(".")[2].isdecimal()
@@ -98,8 +97,6 @@ class Records(Format):
         return "\n".join(piece for pieces in found.values() for piece in pieces)
 
     def _count_unread(self, record: dict[str, Any], found: dict[str, list[str]]) -> None:
-        if not self.options.rules.all_records:
-            return
         for key, value in record.items():
             if key in found and isinstance(value, str):
                 continue

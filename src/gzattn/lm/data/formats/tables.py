@@ -8,7 +8,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from gzattn.errors import GzattnError, import_extra
 from gzattn.lm.data import streams
@@ -17,10 +17,8 @@ from gzattn.lm.data.formats.base import Format
 from gzattn.lm.data.formats.fields import CHATS, LABELS, text_bytes, wanted
 from gzattn.lm.data.formats.json_files import whole_lines
 from gzattn.lm.data.formats.records import Records, no_field, without_field
+from gzattn.lm.data.options import ReadOptions
 from gzattn.lm.data.streams import plain_suffix, reporting_damage
-
-if TYPE_CHECKING:
-    from gzattn.lm.data.options import ReadOptions
 
 _DELIMITERS = ",\t;|"
 _ONE_COLUMN = "\x1f"  # in no text, so a line is one cell
@@ -61,7 +59,7 @@ def _sample(head: str, complete: bool, **dialect: Any) -> list[list[str]]:
     return filled if complete or len(filled) < 2 else filled[:-1]
 
 
-def _columns(names: list[str], options: "ReadOptions") -> dict[str, list[int]]:
+def _columns(names: list[str], options: ReadOptions) -> dict[str, list[int]]:
     folded = [name.casefold() for name in names]
     known = {name: None for name in names + folded if name not in CHATS}  # a cell holds no list
     found = {
@@ -72,7 +70,7 @@ def _columns(names: list[str], options: "ReadOptions") -> dict[str, list[int]]:
     return found if all(found.values()) else {}
 
 
-def find_layout(head: str, complete: bool, options: "ReadOptions") -> Layout:
+def find_layout(head: str, complete: bool, options: ReadOptions) -> Layout:
     """The delimiter and header under which the field is a column; else those that fit best."""
     csv.field_size_limit(2**31 - 1)  # the default is less than a book
     declared = re.match(r'"?sep=([^"\n])"?\n', head)  # Excel's own hint
@@ -98,14 +96,7 @@ def find_layout(head: str, complete: bool, options: "ReadOptions") -> Layout:
             found.append(Layout(dialect, above, names, columns, even * len(below), spaced, ruled))
     if not found:
         return Layout({"skipinitialspace": False}, 0, [], {}, 0)
-    best = max(found, key=lambda x: (bool(x.columns), len(x.names), x.rows > 0, -x.above))
-    if best.dialect["delimiter"] == "\t" and not options.rules.whole_files:  # a guess at quoting
-        try:
-            _sample(head, complete, delimiter="\t", strict=True)
-        except csv.Error as error:
-            if complete or "end of data" not in str(error):
-                best.dialect["quoting"] = csv.QUOTE_NONE
-    return best
+    return max(found, key=lambda x: (bool(x.columns), len(x.names), x.rows > 0, -x.above))
 
 
 def _filled(row: list[str]) -> int:
@@ -139,7 +130,7 @@ class Csv(Records):
         chosen = {field: column for field, (column,) in layout.columns.items()}
         others = [i for i in range(len(layout.names)) if i not in chosen.values()]
         for line, row in self._rows(layout, self._quoting(layout)):
-            for column in others if self.options.rules.all_records else ():
+            for column in others:
                 if column < len(row) and not _NUMBER.fullmatch(row[column]):
                     self.unread[layout.names[column]] += text_bytes(row[column])
             yield line, {field: row[column] for field, column in chosen.items()}
@@ -149,8 +140,6 @@ class Csv(Records):
         name, delimiter = self.stream.name, layout.dialect["delimiter"]
         if self.options.quoting != "auto":
             return csv.QUOTE_NONE if self.options.quoting == "none" else csv.QUOTE_MINIMAL
-        if not self.options.rules.whole_files:
-            return layout.dialect.pop("quoting", csv.QUOTE_MINIMAL)
         doubtful = delimiter in "\t|" or (delimiter == _ONE_COLUMN and plain_suffix(name) == ".tsv")
         quoted_header = not layout.above and re.match(r'\s*"', self.head()[0])
         if not doubtful or quoted_header or all(b'"' not in part for part in self.stream.chunks()):
@@ -237,18 +226,18 @@ class Arrow(Records):
     def records(self) -> Iterator[tuple[int, Any]]:
         """Each holds only the columns that can hold the field."""
         arrow = import_extra("pyarrow", f"reading {self.stream.name}")
-        if self.options.rules.whole_files:
-            self._refuse_joined()
-        with reporting_damage(self.stream.name, arrow.ArrowException, UnicodeDecodeError):
+        self._refuse_joined()
+        errors = arrow.ArrowException, UnicodeDecodeError
+        with self.stream.whole() as file, reporting_damage(self.stream.name, *errors):
             number = 0
-            for batch in self._batches(arrow, self.stream.whole()):
+            for batch in self._batches(arrow, file):
                 chosen = self._chosen(batch.schema)
                 for name, column in zip(batch.schema.names, batch.columns, strict=True):
                     if name not in chosen and (size := _text_bytes(arrow, column)):
                         self.unread[name] += size
                 batch = batch.select(chosen)
                 kind = arrow.struct(list(batch.schema))
-                parse = self.options.rules.by_content and _JSON in str(kind)
+                parse = _JSON in str(kind)
                 for row in batch.to_pylist():
                     yield (number := number + 1), _parsed(row, kind) if parse else row
 
@@ -273,8 +262,6 @@ class Arrow(Records):
     def _needed(self, schema: Any) -> list[str]:
         """The chosen columns, and those whose text is to be counted."""
         chosen = self._chosen(schema)
-        if not self.options.rules.all_records:
-            return chosen
         others = (f for f in schema if f.name not in chosen and schema.names.count(f.name) == 1)
         return chosen + [f.name for f in others if re.search("string|json", str(f.type))]
 
@@ -289,7 +276,7 @@ class Arrow(Records):
             batch.validate(full=True)  # the reader trusts the file's offsets
             for start in range(0, len(batch), 64):
                 yield batch.slice(start, 64)
-        if batches is table and self.options.rules.whole_files and file.read(1):
+        if batches is table and file.read(1):
             raise arrow.ArrowInvalid("more follows the end of its stream")
 
 
@@ -305,7 +292,7 @@ class Parquet(Arrow):
             file,
             buffer_size=streams.CHUNK_BYTES,
             pre_buffer=False,
-            page_checksum_verification=self.options.rules.whole_files,
+            page_checksum_verification=True,
         ) as table:
             names = self._needed(table.schema_arrow)
             for index in range(table.num_row_groups):
