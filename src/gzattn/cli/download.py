@@ -1,12 +1,12 @@
 """`gzattn download`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Literal, get_args
 
-from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn
-
-from gzattn.cli.console import console, note, printable
+from gzattn.cli.console import note, printable
 from gzattn.cli.paths import UserPath
+from gzattn.cli.progress import Status
 from gzattn.lm.data.pg19 import Split, download_pg19
 from gzattn.lm.data.sources import counted
 
@@ -38,20 +38,8 @@ def download(
     folder = out or Path(dataset)
     splits = split or get_args(Split)
     note(f"downloading {', '.join(splits)} to {folder}")
-    terminal = console(stderr=True)
-    columns = BarColumn(), DownloadColumn(), TimeRemainingColumn()
-    tenths = 0
-    with Progress(*columns, console=terminal, disable=not terminal.is_terminal) as bar:
-        task = bar.add_task(dataset, total=None)
-
-        def show(done: int, total: int) -> None:
-            nonlocal tenths
-            bar.update(task, completed=done, total=total)
-            if not terminal.is_terminal and (reached := 10 * done // max(total, 1)) > tenths:
-                tenths = reached
-                note(f"{done:,} of {total:,} bytes")
-
-        result = download_pg19(folder, splits, workers, url, show)
+    with Status() as status:
+        result = download_pg19(folder, splits, workers, url, partial(status.show, "downloading"))
     print(
         f"{printable(str(folder))}: {counted(result.files, 'file')}, {result.size:,} bytes "
         f"({result.fetched:,} fetched, {result.files - result.fetched:,} already there)"

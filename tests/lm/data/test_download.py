@@ -88,7 +88,7 @@ def saved(folder):
 def test_fetches_every_page_and_the_result_can_be_trained_on(cli, server, tmp_path):
     status, out, err = cli("download", "pg19")
     assert (status, out) == (0, "pg19: 8 files, 24,000 bytes (8 fetched, 0 already there)\n")
-    assert "24,000 of 24,000 bytes" in err
+    assert "downloading train, validation, test" in err
     assert saved(tmp_path / "pg19") == BOOKS
     assert len(server.requests["listing"]) == 5
     splits = open_splits(["pg19"])

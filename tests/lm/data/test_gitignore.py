@@ -14,8 +14,8 @@ from gzattn.lm.data.listing import find_files
 TREES = 60
 NAMES = ["a", "b", "ab", "a.py", "b.py", "1.log", "A b", "é.py", "#a", "!a", "[a]", "a "]
 GLOBS = [
-    *["*", "*", "**", "**", "*.py", "*.log", "a*", "?", "?.py", "*b*"],
-    *["[ab]", "[!a]*", "[^b].py", "[a-c]*", "[]a]", "[a"],
+    *["*", "*", "**", "**", "*.py", "*.log", "a*", "?", "?og", "*b*"],
+    *["[ab]", "[!a]*", "[^b]b", "[a-c]*", "[]a]", "[a"],
     *[r"\#a", r"\!a", r"\[a\]", "a\\", "a[b-a]x"],
 ]
 

@@ -26,7 +26,7 @@ def turns(*spoken):
 
 ASKED, GOOD, BAD = said("user", "Q"), said("assistant", "A"), said("assistant", "xxx")
 CALL = {"type": "function", "function": {"name": "x", "arguments": "xx"}}
-# Capitals are to be read, and each x is to be counted.
+# Capitals are to be read, and no x is.
 SHAPES = {
     "alpaca": ({"output": "A", "input": "I", "instruction": "Q"}, "QIA"),
     "alpaca with text": ({"instruction": "x", "output": "x", "text": "T"}, "T"),
@@ -64,10 +64,9 @@ for key in ("value", "content", "text"):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_text_is_read_or_counted(write, shape):
+def test_only_the_text_is_read(write, shape):
     record, letters = SHAPES[shape]
     pq.write_table(pa.Table.from_pylist([record]), "a.parquet")
-    values = json.dumps(record).replace("text", "")
     for path in [
         write("a.jsonl", json.dumps(record)),
         write("a", json.dumps([record])),
@@ -75,7 +74,6 @@ def test_text_is_read_or_counted(write, shape):
     ]:
         corpus = open_corpus([path])
         assert contents(corpus) == ["\n".join(letters).encode()]
-        assert corpus.unread == values.count("x")
 
 
 def test_a_prompt_that_the_preferred_chat_repeats_is_read_once(write):
@@ -84,16 +82,17 @@ def test_a_prompt_that_the_preferred_chat_repeats_is_read_once(write):
         assert documents(write("a.jsonl", json.dumps(record))) == [b"Q\nA"]
 
 
-def test_the_summary_counts_what_is_left_out(write):
+def test_a_column_that_is_left_out_is_named(write):
     path = write("a.csv", "id,Prompt,chosen,rejected\n1,Why,Because,No é\n2,How,So,\n")
     notes = open_splits([path]).notes
-    assert notes[0] == "left out 5 bytes of text in records, in 'rejected': see --field"
-    assert notes[-1].endswith("left out 0 files and 5 bytes of text in records")
-    with pytest.warns(GzattnWarning, match="left out 5 bytes"):
+    assert notes[0] == "left out the records' 'rejected': see --field"
+    record = json.dumps({"id": 1, "prompt": "Why", "chosen": "Because", "rejected": "No"})
+    assert open_corpus([write("a.jsonl", record)]).notes == notes[:1]
+    with pytest.warns(GzattnWarning, match="left out the records' 'rejected'"):
         assert read_text(path) == b"Why\nBecause\nHow\nSo"
 
 
-def test_text_in_any_type_of_column_is_counted(write):
+def test_text_in_any_type_of_column_is_named(write):
     others = {
         "view": pa.array(["é"], pa.string_view()),
         "category": pa.array(["x"]).dictionary_encode(),
@@ -102,7 +101,8 @@ def test_text_in_any_type_of_column_is_counted(write):
         "picture": [{"bytes": b"not text", "path": "x"}],
     }
     pq.write_table(pa.table({"text": ["a"], **others}), "a.parquet")
-    assert open_corpus(["a.parquet"]).unread == 8
+    [note] = open_corpus(["a.parquet"]).notes
+    assert note.startswith("left out the records' 'category', 'json', 'map' and 2 more")
 
 
 def test_several_fields_are_joined(write):

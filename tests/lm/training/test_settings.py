@@ -153,7 +153,7 @@ def test_a_settings_file_as_people_save_it(encoding, newline, tmp_path):
         (b"seq_len = 8\nseq-len = 9\n", "seq_len is set twice"),
         (b"Steps = 8\n", "did you mean steps"),
         (b"steps = 1\n# caf\xe9\n", "line 2 .* save the file as UTF-8"),
-        ("steps = 1".encode("utf-16-le"), "UTF-16 without a byte-order mark"),
+        ("steps = 1".encode("utf-16-le"), "UTF-16 without a mark"),
     ],
 )
 def test_a_bad_settings_file_is_named(content, message, tmp_path):

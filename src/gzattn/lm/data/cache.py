@@ -158,7 +158,7 @@ def _add_files(
 ) -> dict[str, Any]:
     """Gives what there is to tell, by file index: the names may be written otherwise next time."""
     skipped, lost, empty_records, recoded, doubts = [], [], [], [], []
-    formats, unread = Counter[str](), Counter[str]()
+    formats, unread = Counter[str](), set[str]()
     for index, (file, opener, allowance) in enumerate(open_each(files)):
         try:
             with writer.all_or_nothing(), reading(file, opener, allowance, options) as opened:
@@ -166,7 +166,7 @@ def _add_files(
                     writer.add(index, line, meter.follow(opened.stream.stored, file.size, pieces))
                     for line, pieces in opened.documents()
                 )
-                unread += opened.unread
+                unread |= opened.unread
                 if not added[True]:
                     raise NotText("empty")
         except Skipped as reason:
@@ -182,7 +182,12 @@ def _add_files(
             if opened.doubt:
                 doubts.append((index, opened.doubt))
         meter.finish(file.size)
-    told = {"skipped": skipped, "lost": lost, "formats": formats, "unread": unread}
+    told = {
+        "skipped": skipped,
+        "lost": lost,
+        "formats": formats,
+        "unread": dict.fromkeys(unread, 1),
+    }
     return told | {"empty_records": empty_records, "recoded": recoded, "doubts": doubts}
 
 

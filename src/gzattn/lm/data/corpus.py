@@ -31,7 +31,6 @@ class Corpus:
         self.left_out = left_out
         self.formats: dict[str, int] = pack.summary.get("formats", {})  # older packs lack it
         self.empty_records: int = sum(count for _, count in pack.summary["empty_records"])
-        self.unread: int = sum(pack.summary.get("unread", {}).values())  # bytes of records' text
         self._start, stop = span or (0, pack.summary["size"])
         self.size: int = stop - self._start
         self.digest: str = pack.summary["digest"]

@@ -1,7 +1,6 @@
 """One file's text in memory, without packing it."""
 
 import os
-from collections import Counter
 from pathlib import Path
 
 from gzattn.errors import GzattnError, warn
@@ -19,7 +18,7 @@ def read_text(path: str | Path, options: ReadOptions = ReadOptions()) -> bytes: 
     source = stdin.saved(str(path))
     check_file(Path(os.path.expanduser(source)))
     listing = find_files([source], options)
-    content, unread = bytearray(), Counter[str]()
+    content, unread = bytearray(), set[str]()
     for file, opener, allowance in open_each(listing.files):
         before = len(content)
         try:
@@ -30,7 +29,7 @@ def read_text(path: str | Path, options: ReadOptions = ReadOptions()) -> bytes: 
                         content += gap + piece
                         gap = b""
                         check_record(len(content), shown(source))
-            unread += opened.unread
+            unread |= opened.unread
             if opened.doubt:
                 warn(f"{file.name}: {opened.doubt}")
         except Skipped as reason:

@@ -4,7 +4,7 @@ import glob
 import io
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
@@ -158,11 +158,9 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def describe_unread(unread: Mapping[str, int]) -> list[str]:
-    """A line on the bytes of text that the records hold but do not give, if there are any."""
-    names = [repr(name[:40]) for name in sorted(unread, key=lambda name: -unread[name])]
-    size = counted(sum(unread.values()), "byte")
-    return [f"left out {size} of text in records, in {some(names)}: see --field"] if names else []
+def describe_unread(fields: Iterable[str]) -> list[str]:
+    names = [repr(name[:40]) for name in sorted(fields)]
+    return [f"left out the records' {some(names)}: see --field"] if names else []
 
 
 def describe_skipped(skipped: Iterable[tuple[str, str]]) -> list[str]:

@@ -93,8 +93,6 @@ def _summary(corpora: list[Corpus], unused: int) -> str:
     line = f"read {documents}, {size}{kinds and f', from {kinds}'}; left out {files}"
     if empty := sum(corpus.empty_records for corpus in corpora):
         line += f" and {counted(empty, 'empty record')}"
-    if unread := sum(corpus.unread for corpus in corpora):
-        line += f" and {counted(unread, 'byte')} of text in records"
     return line
 
 

@@ -1,6 +1,5 @@
 """Settings as a TOML file."""
 
-import codecs
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -8,14 +7,11 @@ from typing import Any
 import tomli_w
 
 from gzattn.errors import GzattnError
+from gzattn.lm.data.decoding import NotText, choose_encoding, normalise
 from gzattn.lm.training.migration import without_retired
 from gzattn.lm.training.settings import Settings, with_absolute_paths
 
 _MAX_BYTES = 2**24
-_MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-)
 
 
 def read_settings(path: Path) -> dict[str, Any]:
@@ -34,16 +30,15 @@ def read_settings(path: Path) -> dict[str, Any]:
 def _parse(content: bytes) -> dict[str, Any]:
     if len(content) > _MAX_BYTES:
         raise GzattnError(f"larger than {_MAX_BYTES >> 20} MiB, so not a settings file")
-    encoding = next((name for marks, name in _MARKS if content.startswith(marks)), "utf-8-sig")
     try:
-        text = content.decode(encoding)
+        text = normalise(content.decode(choose_encoding(lambda: iter([content]), "")))
+    except NotText as error:
+        raise GzattnError("binary, or UTF-16 without a mark: save the file as UTF-8") from error
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise GzattnError(f"line {line} is not valid Unicode: save the file as UTF-8") from error
-    if "\0" in text:
-        raise GzattnError("binary, or UTF-16 without a byte-order mark: save the file as UTF-8")
     try:
-        table = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise GzattnError(f"not valid TOML: {error}") from error
     given: dict[str, Any] = {}

@@ -1,6 +1,5 @@
 """What a format says about itself, and the simplest one: plain text."""
 
-from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from gzattn.errors import GzattnError
@@ -40,7 +39,7 @@ class Format:
         self.stream, self.options = stream, options
         self.by_suffix = BY_SUFFIX.get(plain_suffix(stream.name))
         self.recoded = False  # the file needed `options.encoding`
-        self.unread: Counter[str] = Counter()  # bytes of text that were left out, by field
+        self.unread: set[str] = set()  # the fields that may hold text, and were not read
         self.doubt = ""  # what to tell the user, if the file can also be read in another way
 
     def sniff(self, head: str, complete: bool) -> "type[Format] | None":

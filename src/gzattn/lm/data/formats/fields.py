@@ -19,7 +19,6 @@ _ANSWERS = ("output", "response", "completion", "solution", "answer", "target", 
 
 _MESSAGE_TEXT = ("content", "value", "text")
 _SPEAKER = ("role", "from")
-LABELS = (*_SPEAKER, "type")
 _NO_TEXT = re.compile(r"image|audio|video|file|document|tool|function|reasoning|thinking", re.I)
 
 
@@ -89,7 +88,7 @@ def texts(value: Any, in_message: bool = False) -> Iterator[str]:
 
 def _message(item: dict[str, Any], is_part: bool) -> Iterator[str]:
     keys = (*_MESSAGE_TEXT, "parts", "messages")
-    if not is_part and item.keys().isdisjoint((*keys, *LABELS)):
+    if not is_part and item.keys().isdisjoint((*keys, *_SPEAKER, "type")):
         raise TypeError
     # A part has a type that ends in "text", or none. The type of a message may be its speaker.
     kind = str(item.get("type") or "text").lower()
@@ -108,21 +107,6 @@ def without_repeats(found: dict[str, list[str]]) -> dict[str, list[str]]:
     whole = "\n".join(["", *found[last], ""])
     repeated = [name for name in before if "\n".join(["", *found[name], ""]) in whole]
     return {name: pieces for name, pieces in found.items() if name not in repeated}
-
-
-def text_bytes(value: Any) -> int:
-    """Of all the strings in `value`, but for the roles and types of messages."""
-    if isinstance(value, str):
-        return len(value) if value.isascii() else len(value.encode(errors="replace"))
-    total, waiting = 0, [value]  # not by recursion: JSON may be nested deeply
-    while waiting:
-        if isinstance(value := waiting.pop(), str):
-            total += text_bytes(value)
-        elif isinstance(value, dict):
-            waiting += [inner for name, inner in value.items() if name not in LABELS]
-        elif isinstance(value, list | tuple):
-            waiting += value
-    return total
 
 
 def field_names(value: Any, prefix: str = "") -> Iterator[str]:

@@ -14,7 +14,6 @@ from gzattn.lm.data.formats.fields import (
     follow,
     is_message,
     is_null,
-    text_bytes,
     wanted,
 )
 from gzattn.lm.data.formats.records import Records, without_field
@@ -40,7 +39,7 @@ def whole_lines(texts: Iterable[str], name: str, ends: str = "\n") -> Iterator[s
             yield "".join([*parts, text[:cut]])
             parts, size, number = [], 0, number + text.count("\n")
         parts.append(text[cut:])
-        size += text_bytes(parts[-1])
+        size += len(parts[-1])
         check_record(size, f"{name}, line {number}")
 
 
@@ -69,7 +68,7 @@ class _Cursor:
     def _more(self) -> bool:
         """Doubles what is held, so that a long value is parsed only a few times."""
         parts = [self._text[self.at :]]
-        check_record(text_bytes(parts[0]), self._name)
+        check_record(len(parts[0]), self._name)
         wanted = len(parts[0])
         while wanted >= 0 and (text := next(self._texts, "")):
             parts.append(text)
@@ -265,7 +264,7 @@ class JsonLines(Json):
                 if line := match[1]:
                     number += text.count("\n", counted, match.start(1))
                     counted = match.start(1)
-                    check_record(text_bytes(line), f"{name}, line {number}")
+                    check_record(len(line), f"{name}, line {number}")
                     try:
                         yield number, _DECODER.decode(line)
                     except (json.JSONDecodeError, RecursionError) as error:

@@ -7,7 +7,7 @@ from typing import Any
 from gzattn.errors import GzattnError
 from gzattn.lm.data.formats import fields
 from gzattn.lm.data.formats.base import Document, Format, Unclear
-from gzattn.lm.data.formats.fields import MISSING, field_names, text_bytes
+from gzattn.lm.data.formats.fields import MISSING, field_names
 from gzattn.lm.data.options import DEFAULT_FIELD
 
 _MAX_NAMES = 100  # a file may give each record keys of its own
@@ -57,17 +57,17 @@ class Records(Format):
         if isinstance(record, list) and record:  # a row without names
             if field[:1].isdecimal():
                 return {str(column): cell for column, cell in enumerate(record)}
-            longest = max(range(len(record)), key=lambda column: text_bytes(record[column]))
+            longest = max(range(len(record)), key=lambda column: len(str(record[column])))
             remedy = f", or name a column by its number, as in --field {longest}"
         example = json.dumps({field: "..."})
         raise GzattnError(f"not a JSON object; write each {self.unit} as {example}{remedy}")
 
     def _value(self, record: dict[str, Any]) -> str | bytes:
-        if isinstance(text := record.get(self.options.field), str):  # the usual record, quickly
-            self._seen.add(self.options.field)
-            self._count_unread(record, {self.options.field: [text]})
-            return text
         names = fields.wanted(record, self.options)
+        if len(self.unread) < _MAX_NAMES:
+            read = {*names, *(name.partition(".")[0] for name in names)}
+            others = (key for key in record if key not in read)
+            self.unread.update(key for key in others if isinstance(record[key], str | list | dict))
         found: dict[str, list[str]] = {}
         for name in names:
             value = None
@@ -76,7 +76,6 @@ class Records(Format):
                     continue
                 self._seen.add(name)
                 if isinstance(value, bytes) and len(names) == 1:
-                    self._count_unread(record, {})
                     return value
                 joined = (record.get(other, MISSING) for other in names)
                 if any(isinstance(cell, str) or fields.is_null(cell) for cell in joined):
@@ -93,18 +92,7 @@ class Records(Format):
             raise GzattnError(no_field(self.options.field, list(field_names(record))))
         if self.options.field == DEFAULT_FIELD:
             found = fields.without_repeats(found)
-        self._count_unread(record, found)
         return "\n".join(piece for pieces in found.values() for piece in pieces)
-
-    def _count_unread(self, record: dict[str, Any], found: dict[str, list[str]]) -> None:
-        for key, value in record.items():
-            if key in found and isinstance(value, str):
-                continue
-            if (size := text_bytes(value)) and not isinstance(value, str):
-                size -= text_bytes([found[n] for n in found if key in (n, n.partition(".")[0])])
-            if size > 0:
-                has_room = key in self.unread or len(self.unread) < _MAX_NAMES
-                self.unread[key if has_room else "..."] += size
 
 
 def no_field(

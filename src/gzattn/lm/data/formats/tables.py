@@ -14,7 +14,7 @@ from gzattn.errors import GzattnError, import_extra
 from gzattn.lm.data import streams
 from gzattn.lm.data.decoding import BOM
 from gzattn.lm.data.formats.base import Format
-from gzattn.lm.data.formats.fields import CHATS, LABELS, text_bytes, wanted
+from gzattn.lm.data.formats.fields import CHATS, wanted
 from gzattn.lm.data.formats.json_files import whole_lines
 from gzattn.lm.data.formats.records import Records, no_field, without_field
 from gzattn.lm.data.options import ReadOptions
@@ -132,7 +132,7 @@ class Csv(Records):
         for line, row in self._rows(layout, self._quoting(layout)):
             for column in others:
                 if column < len(row) and not _NUMBER.fullmatch(row[column]):
-                    self.unread[layout.names[column]] += text_bytes(row[column])
+                    self.unread.add(layout.names[column])
             yield line, {field: row[column] for field, column in chosen.items()}
 
     def _quoting(self, layout: Layout) -> int:
@@ -231,11 +231,6 @@ class Arrow(Records):
         with self.stream.whole() as file, reporting_damage(self.stream.name, *errors):
             number = 0
             for batch in self._batches(arrow, file):
-                chosen = self._chosen(batch.schema)
-                for name, column in zip(batch.schema.names, batch.columns, strict=True):
-                    if name not in chosen and (size := _text_bytes(arrow, column)):
-                        self.unread[name] += size
-                batch = batch.select(chosen)
                 kind = arrow.struct(list(batch.schema))
                 parse = _JSON in str(kind)
                 for row in batch.to_pylist():
@@ -255,15 +250,11 @@ class Arrow(Records):
         names = dict.fromkeys(schema.names)
         tops = (n if n in names else n.partition(".")[0] for n in wanted(names, self.options))
         if chosen := [name for name in dict.fromkeys(tops) if name in names]:
+            others = (field for field in schema if field.name not in chosen)
+            self.unread = {f.name for f in others if re.search("string|json", str(f.type))}
             return chosen
         flat = schema.empty_table().flatten().column_names
         raise GzattnError(f"{self.stream.name}: {no_field(self.options.field, flat)}")
-
-    def _needed(self, schema: Any) -> list[str]:
-        """The chosen columns, and those whose text is to be counted."""
-        chosen = self._chosen(schema)
-        others = (f for f in schema if f.name not in chosen and schema.names.count(f.name) == 1)
-        return chosen + [f.name for f in others if re.search("string|json", str(f.type))]
 
     def _batches(self, arrow: Any, file: Any) -> Iterator[Any]:
         if self.stream.head.startswith(b"ARROW1"):
@@ -271,7 +262,7 @@ class Arrow(Records):
             batches = map(table.get_batch, range(table.num_record_batches))
         else:
             batches = table = arrow.ipc.open_stream(file)
-        names = self._needed(table.schema)
+        names = self._chosen(table.schema)
         for batch in (batch.select(names) for batch in batches):
             batch.validate(full=True)  # the reader trusts the file's offsets
             for start in range(0, len(batch), 64):
@@ -294,7 +285,7 @@ class Parquet(Arrow):
             pre_buffer=False,
             page_checksum_verification=True,
         ) as table:
-            names = self._needed(table.schema_arrow)
+            names = self._chosen(table.schema_arrow)
             for index in range(table.num_row_groups):
                 group = table.metadata.row_group(index)
                 self.stream.allowance.check(group.total_byte_size)
@@ -302,25 +293,6 @@ class Parquet(Arrow):
                 rows = streams.CHUNK_BYTES * group.num_rows // max(1, group.total_byte_size)
                 size = min(max(rows, 1), 256)
                 yield from table.iter_batches(size, [index], names, use_threads=False)
-
-
-def _text_bytes(arrow: Any, array: Any) -> int:
-    """Of all the strings in a column, which is not turned into Python's values for that."""
-    if hasattr(array, "storage"):
-        return _text_bytes(arrow, array.storage)
-    if hasattr(array, "dictionary_decode"):
-        return _text_bytes(arrow, array.dictionary_decode())
-    if arrow.types.is_struct(array.type):
-        children = zip(array.type, array.flatten(), strict=True)
-        return sum(_text_bytes(arrow, c) for field, c in children if field.name not in LABELS)
-    if arrow.types.is_map(array.type):
-        array = array.view(arrow.list_(array.type.field(0)))
-    if hasattr(array, "flatten"):
-        return _text_bytes(arrow, array.flatten())
-    if str(array.type) not in ("string", "large_string", "string_view"):
-        return 0
-    compute = import_extra("pyarrow.compute", "reading a table")
-    return compute.sum(compute.binary_length(array.cast("large_string"))).as_py() or 0
 
 
 def _parsed(value: Any, kind: Any) -> Any:
