@@ -56,7 +56,7 @@ def short_documents(text):
     }
     seconds = race(calls, 3, CPU)
     ratio = seconds["whole"] / seconds["plain"]
-    print(f"eval --whole over eval, on {len(lines):,} lines: {ratio:.2f}")
+    print(f"eval over eval --no-whole, on {len(lines):,} lines: {ratio:.2f}")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from lm.data.support import jsonl
 from samples import prose
 
 from gzattn.errors import GzattnError, GzattnWarning
-from gzattn.lm.data import ReadOptions, open_corpus, open_splits, overlap, splits
+from gzattn.lm.data import ReadOptions, held_out, open_corpus, open_splits, overlap
 from gzattn.lm.data.listing import find_files
 
 pytestmark = pytest.mark.filterwarnings("error::gzattn.errors.GzattnWarning")
@@ -96,7 +96,7 @@ def test_one_file_is_cut_at_a_line_and_the_same_way_anywhere(write, monkeypatch)
         ["a.txt[9520:10010]"],
     )
     assert result.train.digest == moved.train.digest != result.validation.digest
-    monkeypatch.setattr(splits, "HOLD_OUT_MAX_BYTES", 105)
+    monkeypatch.setattr(held_out, "HOLD_OUT_MAX_BYTES", 105)
     assert open_splits(["a.txt"]).validation.size == 100
 
 

@@ -11,7 +11,7 @@ from lm.training.support import SMALL, assert_identical, curve
 from samples import prose
 
 from gzattn.lm import training
-from gzattn.lm.data import Corpus, splits
+from gzattn.lm.data import Corpus, held_out, splits
 from gzattn.lm.data.pack import Pack
 from gzattn.lm.training import checkpoint
 
@@ -56,7 +56,7 @@ def test_a_run_keeps_a_held_out_end_that_has_copies(write, monkeypatch):
     texts = [prose(200, 200 * number).decode() for number in [*range(59), 0]]
     given = SMALL | {"data": write("a.jsonl", jsonl(texts))}
     with monkeypatch.context() as earlier:
-        earlier.setattr(splits, "_hold_out", lambda corpus: next(splits._cuts(corpus)))
+        earlier.setattr(splits, "hold_out", lambda corpus: next(held_out._cuts(corpus)))
         whole = training.train("whole", **given)
         training.train("run", **given, stop_at=2)
     assert training.train("run", resume=True, device="cpu").digests == whole.digests

@@ -107,7 +107,7 @@ def test_a_presets_table_is_sized_to_data_that_is_read_again(train, tmp_path):
     header = train(tmp_path / "twice", **twice)
     assert header.settings.ngram_rows == 19_000 // 96 * 96 // 250
     assert training.train(tmp_path / "twice", resume=True, stop_at=2).settings == header.settings
-    assert train(tmp_path / "once", **twice | {"steps": 50}).settings.ngram_rows == 2**18
+    assert train(tmp_path / "once", **twice | {"steps": 130}).settings.ngram_rows == 2**18
 
 
 @pytest.mark.filterwarnings("error::gzattn.GzattnWarning")

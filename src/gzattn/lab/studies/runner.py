@@ -16,6 +16,7 @@ from gzattn.lab.studies.records import Curve, Data, Split, write_record
 from gzattn.lab.studies.scales import difference, other_data, validation_steps
 from gzattn.lm import training
 from gzattn.lm.data import Corpus, ReadOptions, Splits, open_corpus, open_splits
+from gzattn.lm.data.overlap import repeated
 from gzattn.lm.files import write_file
 from gzattn.lm.model import ByteLM
 from gzattn.lm.training import Observer, Settings, checkpoint
@@ -76,10 +77,10 @@ class Runner:
             ("training", self.splits.train),
             ("validation", self.splits.validation),
         ):
-            if len(both := self.test.also_in(other)):
+            if len(both := repeated(self.test, other)):
                 raise GzattnError(
-                    f"the test document {self.test.name(both[0])} is also in the {role} data: "
-                    "remove it from one side"
+                    f"the test document {self.test.name(both[0])} is also in the {role} data, "
+                    "whole or in large part: remove it from one side"
                 )
 
     def check_enough(self, train: int, validation: int, scale: str) -> None:

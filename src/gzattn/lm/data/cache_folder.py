@@ -106,6 +106,10 @@ def memoized(key: object, state: object, compute: Callable[[], Any]) -> Any:
     value = compute()
     if time.monotonic() - began >= SLOW_SECONDS:
         scratch = f"{path.name}.{uuid.uuid4().hex}"
-        with writing_cache(), replacing(path, scratch, private=True) as draft:
+        with (
+            contextlib.suppress(GzattnError),  # the cache may be read-only
+            writing_cache(),
+            replacing(path, scratch, private=True) as draft,
+        ):
             draft.write_text(json.dumps([stamp | {"content": fingerprint(value)}, value]))
     return value

@@ -1,32 +1,24 @@
 """Choosing the text for training and the text for validation."""
 
 import contextlib
-import itertools
 import os
-import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from gzattn.errors import GzattnError, warn
 from gzattn.lm.data.cache import NoText, Progress, check_share, open_corpus, open_listing
-from gzattn.lm.data.cache_folder import mark_used, packs
 from gzattn.lm.data.corpus import Corpus
 from gzattn.lm.data.formats.base import FORMATS
+from gzattn.lm.data.held_out import hold_out, packed
 from gzattn.lm.data.listing import find_files
 from gzattn.lm.data.options import ReadOptions
 from gzattn.lm.data.overlap import repeated
-from gzattn.lm.data.pack import Pack, UnusablePack
 from gzattn.lm.data.patterns import EXCLUDED
 from gzattn.lm.data.sources import SourceFile, counted, some
 from gzattn.lm.data.stdlib import open_stdlib
 
-HOLD_OUT_SHARE = 0.05
-HOLD_OUT_MAX_BYTES = 4 * 2**20
-_MOST_CUTS = 20  # in search of an end that does not repeat what comes before it
 _BESIDE = "outside the train folder"
 
 
@@ -69,7 +61,7 @@ def open_splits(
         ]
     summary = _summary([train] if held is None else [train, held], unused)
     if held is None:
-        size, (train, held) = train.size, _hold_out(train)
+        size, (train, held) = train.size, hold_out(train)
         if repeats := size - train.size - held.size:
             notes.append(f"left out {counted(repeats, 'byte')} at the end that repeat earlier text")
         notes.append(f"held out the end of the data for validation: {_describe(held)}")
@@ -164,64 +156,15 @@ def _by_role(files: list[SourceFile]) -> dict[str, list[SourceFile]]:
     return result
 
 
-def _cuts(corpus: Corpus) -> Iterator[tuple[Corpus, Corpus]]:
-    """The corpus before its end, and that end; then the same for the first part, and so on."""
-    for _ in range(_MOST_CUTS):
-        corpus, end = corpus.split(_hold_out_position(corpus))
-        yield corpus, end
-        if corpus.size < 2:
-            return
-
-
-def _hold_out(corpus: Corpus) -> tuple[Corpus, Corpus]:
-    """Training text, and the last part that holds new text, without its repeated documents."""
-    for train, end in _cuts(corpus):
-        if len(shared := repeated(end, train)) < len(end):
-            return train, end.without(shared)
-    return next(_cuts(corpus))
-
-
-def packed(digest: str) -> Corpus | None:
-    """The text with this digest, if the cache has it: as a pack, or as a side of a held-out end."""
-    for path in packs():
-        with contextlib.suppress(UnusablePack, GzattnError, OSError):
-            if not (pack := Pack(path)).summary["documents"]:
-                continue
-            names = [f"packed file {n + 1}" for n in range(int(pack.origins["file"][-1]) + 1)]
-            whole = Corpus(pack, names, [])
-            for corpus in itertools.chain([whole], itertools.chain.from_iterable(_cuts(whole))):
-                if corpus.digest == digest:
-                    mark_used(path)
-                    return corpus
-    return None
-
-
 def packed_splits(train_digest: str, validation_digest: str) -> Splits | None:
     """The text that a run began with, however its files would be read now."""
     if (train := packed(train_digest)) is None:
         return None
     held = packed(validation_digest)
     if held is None:
-        held = _hold_out(train.with_rest())[1]
+        held = hold_out(train.with_rest())[1]
     note = "the files no longer give the run's text, so this goes on from its packed corpus"
     return Splits(train, held, [note]) if held.digest == validation_digest else None
-
-
-def _hold_out_position(corpus: Corpus) -> int:
-    """Where validation begins: at a document if one starts nearby, else a line or a character."""
-    if corpus.size < 2:
-        raise GzattnError("the data is a single byte, too little to hold out a part: give more")
-    wanted = max(1, min(int(corpus.size * HOLD_OUT_SHARE), HOLD_OUT_MAX_BYTES))
-    position = corpus.size - wanted
-    after = int(np.searchsorted(corpus.offsets, position))
-    start = min(map(int, corpus.offsets[after - 1 : after + 1]), key=lambda at: abs(at - position))
-    if 0 < start < corpus.size and abs(start - position) <= wanted // 2:
-        return start
-    ahead = corpus.read(position, position + min(wanted // 2, 4096))
-    if line := re.search(rb"(?<=\n).", ahead, re.DOTALL):
-        return position + line.start()
-    behind = range(position, max(position - 4, 0), -1)  # a character is at most four bytes
-    return next((at for at in behind if corpus.read(at, at + 1)[0] & 0xC0 != 0x80), position)
 
 
 def _describe(corpus: Corpus) -> str:

@@ -14,9 +14,10 @@ import torch.nn.functional as F
 
 from gzattn.errors import GzattnError, warn
 from gzattn.lm.data import Corpus, ReadOptions, open_corpus
+from gzattn.lm.data.held_out import packed
 from gzattn.lm.data.overlap import repeated
 from gzattn.lm.data.sources import counted
-from gzattn.lm.data.splits import packed, shares_training_files
+from gzattn.lm.data.splits import shares_training_files
 from gzattn.lm.model import ByteLM, ModelConfig
 from gzattn.lm.model.reading import PIECE
 from gzattn.lm.training import checkpoint, exports, hardware, passes, run_text

@@ -30,6 +30,7 @@ from gzattn.lm.training.world import OnDevice, World, join
 from gzattn.schema import MAX_INT, setting
 
 _BYTES_PER_ROW = 250  # of data; a table with this few rows did well in two passes
+_MEMORISING_PASSES = 1.5  # with fewer, a large table still did better than such a small one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,9 +149,9 @@ def _passes(settings: Settings, windows: TrainingWindows) -> float:
 
 
 def _most_rows(settings: Settings, windows: TrainingWindows) -> int:
-    """Of n-grams. From the second pass on, a larger table learns the data by heart."""
+    """Of n-grams. A larger table would learn the data by heart."""
     fitting = max(windows.per_epoch * windows.length // _BYTES_PER_ROW, 1)
-    return fitting if _passes(settings, windows) > 1 else settings.ngram_rows
+    return fitting if _passes(settings, windows) > _MEMORISING_PASSES else settings.ngram_rows
 
 
 def _with_fitting_table(settings: Settings, corpus: Corpus, observer: Observer) -> Settings:

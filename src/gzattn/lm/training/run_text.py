@@ -6,7 +6,8 @@ from pathlib import Path
 from gzattn.errors import GzattnError
 from gzattn.lm.data import ReadOptions, Splits, open_splits
 from gzattn.lm.data.cache import Progress
-from gzattn.lm.data.splits import packed, packed_splits
+from gzattn.lm.data.held_out import packed
+from gzattn.lm.data.splits import packed_splits
 from gzattn.lm.data.stdin import COPY_SUFFIX
 from gzattn.lm.files import replacing
 from gzattn.lm.training.checkpoint import Header
