@@ -165,17 +165,16 @@ def test_a_field_newer_than_a_result_takes_its_default(tmp_path, monkeypatch):
     assert (run.variant, run.notes) == (NewVariant("gzip", 256, reach=7), "none")
 
 
-def test_a_setting_newer_than_a_result_counts_as_its_default(tmp_path, monkeypatch):
+def test_a_setting_newer_than_a_result_has_the_value_that_the_result_implies(tmp_path, monkeypatch):
     @dataclasses.dataclass(frozen=True)
     class NewSettings(Settings):
         reach: int = setting(7, "A setting that version 1 lacks.")
 
     monkeypatch.setattr(scales, "Settings", NewSettings)
     shutil.copytree(VERSION_1, tmp_path / "results")
-    assert len(read_records(tmp_path, resolve_scale("smoke", {}))) == 2
-    with pytest.raises(GzattnError, match=r"made with reach 7 \(not 8\)"):
-        read_records(tmp_path, resolve_scale("smoke", {"reach": 8}))
-    assert scales.difference({"reach": 8}, {}) == "reach 8 (not 7)"
+    assert len(read_records(tmp_path, resolve_scale("smoke", {"reach": 0}))) == 2
+    with pytest.raises(GzattnError, match=r"made with reach 0 \(not 7\)"):
+        read_records(tmp_path, resolve_scale("smoke", {}))
 
 
 def test_a_file_name_that_is_not_unicode_reads_back(invent, tmp_path):
