@@ -45,7 +45,7 @@ def fixed_costs():
 
 def short_documents(text):
     lines = [line for line in text.decode().splitlines() if line.strip()][:DOCUMENTS]
-    model = ByteLM(training.Settings.resolve(method="lz", layers=1).model).fuse()
+    model = ByteLM(training.Settings.resolve(preset="tiny", method="lz", layers=1).model).fuse()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "lines.jsonl")
         path.write_text("".join(json.dumps({"text": line}) + "\n" for line in lines))
@@ -56,7 +56,7 @@ def short_documents(text):
     }
     seconds = race(calls, 3, CPU)
     ratio = seconds["whole"] / seconds["plain"]
-    print(f"eval --whole over eval, on {len(lines):,} lines: {ratio:.2f}")
+    print(f"eval over eval --no-whole, on {len(lines):,} lines: {ratio:.2f}")
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import glob
 import io
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
@@ -126,7 +126,7 @@ class Walk:
         name = shown(str(path))
         if full != self._start and self._exclude.covers(full, is_folder, self._start):
             return self.skipped.append((name, EXCLUDED))
-        is_link = self._exclude.rules.exact_gitignore and path.is_symlink()  # to git, no folder
+        is_link = path.is_symlink()  # to git, no folder
         if ignore and path != self.top and ignore.match(full, is_folder and not is_link):
             return self.skipped.append((name, IGNORED))
         if real in self.seen or real in self._known:  # this also ends a loop of links
@@ -139,7 +139,7 @@ class Walk:
         elif is_folder:
             ignore = ignore and ignore.entering(full)
             for child in sorted(path.iterdir(), key=lambda child: child.name):
-                if PACK_SUFFIX in child.name:
+                if PACK_SUFFIX in child.name:  # the cache's files, and the text that a run keeps
                     continue
                 if is_hidden(child.name):
                     self.skipped.append((str(child), "hidden"))
@@ -158,11 +158,9 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def describe_unread(unread: Mapping[str, int]) -> list[str]:
-    """A line on the bytes of text that the records hold but do not give, if there are any."""
-    names = [repr(name[:40]) for name in sorted(unread, key=lambda name: -unread[name])]
-    size = counted(sum(unread.values()), "byte")
-    return [f"left out {size} of text in records, in {some(names)}: see --field"] if names else []
+def describe_unread(fields: Iterable[str]) -> list[str]:
+    names = [repr(name[:40]) for name in sorted(fields)]
+    return [f"left out the records' {some(names)}: see --field"] if names else []
 
 
 def describe_skipped(skipped: Iterable[tuple[str, str]]) -> list[str]:

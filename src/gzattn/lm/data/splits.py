@@ -2,26 +2,23 @@
 
 import contextlib
 import os
-import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from gzattn.errors import GzattnError, warn
 from gzattn.lm.data.cache import NoText, Progress, check_share, open_corpus, open_listing
 from gzattn.lm.data.corpus import Corpus
 from gzattn.lm.data.formats.base import FORMATS
+from gzattn.lm.data.held_out import hold_out, packed
 from gzattn.lm.data.listing import find_files
 from gzattn.lm.data.options import ReadOptions
+from gzattn.lm.data.overlap import repeated
 from gzattn.lm.data.patterns import EXCLUDED
 from gzattn.lm.data.sources import SourceFile, counted, some
 from gzattn.lm.data.stdlib import open_stdlib
 
-HOLD_OUT_SHARE = 0.05
-HOLD_OUT_MAX_BYTES = 4 * 2**20
 _BESIDE = "outside the train folder"
 
 
@@ -30,6 +27,10 @@ class Splits:
     train: Corpus
     validation: Corpus
     notes: list[str]  # for the user: those of both corpora, and last a line on all that was read
+
+    @property
+    def digests(self) -> tuple[str, str]:
+        return self.train.digest, self.validation.digest
 
 
 def open_splits(
@@ -60,14 +61,16 @@ def open_splits(
         ]
     summary = _summary([train] if held is None else [train, held], unused)
     if held is None:
-        train, held = train.split(_hold_out_position(train))
+        size, (train, held) = train.size, hold_out(train)
+        if repeats := size - train.size - held.size:
+            notes.append(f"left out {counted(repeats, 'byte')} at the end that repeat earlier text")
         notes.append(f"held out the end of the data for validation: {_describe(held)}")
     else:
         notes.append(f"validating on {_describe(held)}")
-    if len(shared := held.also_in(train)):
+    if len(shared := repeated(held, train)):
         example = held.name(shared[0]) + (" and others" if len(shared) > 1 else "")
         warn(
-            f"the training data also holds {counted(len(shared), 'validation document')} "
+            f"the training data holds all or most of {counted(len(shared), 'validation document')} "
             f"({example}), so validation scores will look too good: remove the copies from one side"
         )
     return Splits(train, held, [*train.notes, *held.notes, *notes, summary])
@@ -82,8 +85,6 @@ def _summary(corpora: list[Corpus], unused: int) -> str:
     line = f"read {documents}, {size}{kinds and f', from {kinds}'}; left out {files}"
     if empty := sum(corpus.empty_records for corpus in corpora):
         line += f" and {counted(empty, 'empty record')}"
-    if unread := sum(corpus.unread for corpus in corpora):
-        line += f" and {counted(unread, 'byte')} of text in records"
     return line
 
 
@@ -119,13 +120,12 @@ def _open_sources(
             f"{some(listing.sources)} holds only a test split, which is never trained on: "
             "name the training text, or rename the folder"
         )
-    if options.rules.selects_files:
-        beside = [(file.name, _BESIDE, file.size) for file in files["beside"]]
-        check_share(sum(file.size for file in listing.files if file.role != "beside"), beside)
+    beside = [(file.name, _BESIDE, file.size) for file in files["beside"]]
+    check_share(sum(file.size for file in listing.files if file.role != "beside"), beside)
     whole = len(files["train"]) == len(listing.files)  # then `open_corpus` shares the pack
     chosen = replace(listing, files=files["train"])
     train = open_listing(chosen, options, progress, "" if whole else "train")
-    notes, unused = options.rules.notes, len(listing.files) - len(files["train"])
+    notes, unused = [], len(listing.files) - len(files["train"])
     if options.exclude and all(reason != EXCLUDED for _, reason in listing.skipped):
         notes.append("--exclude matches nothing: a pattern starts inside the folder that is named")
     if any(file.in_tree and not file.loose for file in listing.files):
@@ -156,21 +156,15 @@ def _by_role(files: list[SourceFile]) -> dict[str, list[SourceFile]]:
     return result
 
 
-def _hold_out_position(corpus: Corpus) -> int:
-    """Where validation begins: at a document if one starts nearby, else a line or a character."""
-    if corpus.size < 2:
-        raise GzattnError("the data is a single byte, too little to hold out a part: give more")
-    wanted = max(1, min(int(corpus.size * HOLD_OUT_SHARE), HOLD_OUT_MAX_BYTES))
-    position = corpus.size - wanted
-    after = int(np.searchsorted(corpus.offsets, position))
-    start = min(map(int, corpus.offsets[after - 1 : after + 1]), key=lambda at: abs(at - position))
-    if 0 < start < corpus.size and abs(start - position) <= wanted // 2:
-        return start
-    ahead = corpus.read(position, position + min(wanted // 2, 4096))
-    if line := re.search(rb"(?<=\n).", ahead, re.DOTALL):
-        return position + line.start()
-    behind = range(position, max(position - 4, 0), -1)  # a character is at most four bytes
-    return next((at for at in behind if corpus.read(at, at + 1)[0] & 0xC0 != 0x80), position)
+def packed_splits(train_digest: str, validation_digest: str) -> Splits | None:
+    """The text that a run began with, however its files would be read now."""
+    if (train := packed(train_digest)) is None:
+        return None
+    held = packed(validation_digest)
+    if held is None:
+        held = hold_out(train.with_rest())[1]
+    note = "the files no longer give the run's text, so this goes on from its packed corpus"
+    return Splits(train, held, [note]) if held.digest == validation_digest else None
 
 
 def _describe(corpus: Corpus) -> str:

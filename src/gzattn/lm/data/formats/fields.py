@@ -3,12 +3,10 @@
 import math
 import re
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from gzattn.lm.data.options import ReadOptions
+from gzattn.lm.data.options import DEFAULT_FIELD, ReadOptions
 
-DEFAULT_FIELD = "text"
 MISSING = object()
 
 # What stands in for the default field, in the order in which it is read.
@@ -21,26 +19,21 @@ _ANSWERS = ("output", "response", "completion", "solution", "answer", "target", 
 
 _MESSAGE_TEXT = ("content", "value", "text")
 _SPEAKER = ("role", "from")
-LABELS = (*_SPEAKER, "type")
 _NO_TEXT = re.compile(r"image|audio|video|file|document|tool|function|reasoning|thinking", re.I)
 
 
-def wanted(record: Mapping[str, Any], options: "ReadOptions") -> list[str]:
+def wanted(record: Mapping[str, Any], options: ReadOptions) -> list[str]:
     """The fields to read, given a record or a table's names. They may be missing."""
     field = options.field
     if field in record:
         return [field]
     if field != DEFAULT_FIELD:
-        joins = options.rules.all_records and "," in field
-        return [name.strip() for name in field.split(",")] if joins else [field]
+        return [name.strip() for name in field.split(",")]
 
     def present(*names: str) -> list[str]:
         return [name for name in names if name in record]
 
-    known = CHATS if options.rules.all_records else CHATS[:3]
-    chats = [name for name in present(*known) if not isinstance(record[name], dict)]
-    if not options.rules.all_records:
-        return chats[:1] or [field]
+    chats = [name for name in present(*CHATS) if not isinstance(record[name], dict)]
     prompts, answers = present(*_PROMPTS, *_INPUTS), present(*_PREFERRED, *_ANSWERS)
     if chats or present(*_PREFERRED):
         return present(*_SYSTEM) + (chats[:1] or prompts) + present(*_PREFERRED)[:1]
@@ -95,7 +88,7 @@ def texts(value: Any, in_message: bool = False) -> Iterator[str]:
 
 def _message(item: dict[str, Any], is_part: bool) -> Iterator[str]:
     keys = (*_MESSAGE_TEXT, "parts", "messages")
-    if not is_part and item.keys().isdisjoint((*keys, *LABELS)):
+    if not is_part and item.keys().isdisjoint((*keys, *_SPEAKER, "type")):
         raise TypeError
     # A part has a type that ends in "text", or none. The type of a message may be its speaker.
     kind = str(item.get("type") or "text").lower()
@@ -106,21 +99,6 @@ def _message(item: dict[str, Any], is_part: bool) -> Iterator[str]:
         yield from texts(next((item[key] for key in keys if item.get(key) is not None), None), True)
 
 
-def untyped_texts(value: Any) -> Iterator[str]:
-    """As `texts`, for the reading rules that take every part of a message."""
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, list):
-        for item in value:
-            if isinstance(item, dict):
-                if item.keys().isdisjoint((*_MESSAGE_TEXT, "role", "type")):
-                    raise TypeError
-                item = next((item[key] for key in _MESSAGE_TEXT if item.get(key) is not None), None)
-            yield from untyped_texts(item)
-    elif value is not None:
-        raise TypeError
-
-
 def without_repeats(found: dict[str, list[str]]) -> dict[str, list[str]]:
     """The preferred answer of a pair often is the whole chat, with the prompt in it again."""
     *before, last = found
@@ -129,21 +107,6 @@ def without_repeats(found: dict[str, list[str]]) -> dict[str, list[str]]:
     whole = "\n".join(["", *found[last], ""])
     repeated = [name for name in before if "\n".join(["", *found[name], ""]) in whole]
     return {name: pieces for name, pieces in found.items() if name not in repeated}
-
-
-def text_bytes(value: Any) -> int:
-    """Of all the strings in `value`, but for the roles and types of messages."""
-    if isinstance(value, str):
-        return len(value) if value.isascii() else len(value.encode(errors="replace"))
-    total, waiting = 0, [value]  # not by recursion: JSON may be nested deeply
-    while waiting:
-        if isinstance(value := waiting.pop(), str):
-            total += text_bytes(value)
-        elif isinstance(value, dict):
-            waiting += [inner for name, inner in value.items() if name not in LABELS]
-        elif isinstance(value, list | tuple):
-            waiting += value
-    return total
 
 
 def field_names(value: Any, prefix: str = "") -> Iterator[str]:

@@ -8,19 +8,17 @@ import re
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from gzattn.errors import GzattnError, import_extra
 from gzattn.lm.data import streams
 from gzattn.lm.data.decoding import BOM
 from gzattn.lm.data.formats.base import Format
-from gzattn.lm.data.formats.fields import CHATS, LABELS, text_bytes, wanted
+from gzattn.lm.data.formats.fields import CHATS, wanted
 from gzattn.lm.data.formats.json_files import whole_lines
 from gzattn.lm.data.formats.records import Records, no_field, without_field
+from gzattn.lm.data.options import ReadOptions
 from gzattn.lm.data.streams import plain_suffix, reporting_damage
-
-if TYPE_CHECKING:
-    from gzattn.lm.data.options import ReadOptions
 
 _DELIMITERS = ",\t;|"
 _ONE_COLUMN = "\x1f"  # in no text, so a line is one cell
@@ -61,7 +59,7 @@ def _sample(head: str, complete: bool, **dialect: Any) -> list[list[str]]:
     return filled if complete or len(filled) < 2 else filled[:-1]
 
 
-def _columns(names: list[str], options: "ReadOptions") -> dict[str, list[int]]:
+def _columns(names: list[str], options: ReadOptions) -> dict[str, list[int]]:
     folded = [name.casefold() for name in names]
     known = {name: None for name in names + folded if name not in CHATS}  # a cell holds no list
     found = {
@@ -72,7 +70,7 @@ def _columns(names: list[str], options: "ReadOptions") -> dict[str, list[int]]:
     return found if all(found.values()) else {}
 
 
-def find_layout(head: str, complete: bool, options: "ReadOptions") -> Layout:
+def find_layout(head: str, complete: bool, options: ReadOptions) -> Layout:
     """The delimiter and header under which the field is a column; else those that fit best."""
     csv.field_size_limit(2**31 - 1)  # the default is less than a book
     declared = re.match(r'"?sep=([^"\n])"?\n', head)  # Excel's own hint
@@ -98,14 +96,7 @@ def find_layout(head: str, complete: bool, options: "ReadOptions") -> Layout:
             found.append(Layout(dialect, above, names, columns, even * len(below), spaced, ruled))
     if not found:
         return Layout({"skipinitialspace": False}, 0, [], {}, 0)
-    best = max(found, key=lambda x: (bool(x.columns), len(x.names), x.rows > 0, -x.above))
-    if best.dialect["delimiter"] == "\t" and not options.rules.whole_files:  # a guess at quoting
-        try:
-            _sample(head, complete, delimiter="\t", strict=True)
-        except csv.Error as error:
-            if complete or "end of data" not in str(error):
-                best.dialect["quoting"] = csv.QUOTE_NONE
-    return best
+    return max(found, key=lambda x: (bool(x.columns), len(x.names), x.rows > 0, -x.above))
 
 
 def _filled(row: list[str]) -> int:
@@ -139,9 +130,9 @@ class Csv(Records):
         chosen = {field: column for field, (column,) in layout.columns.items()}
         others = [i for i in range(len(layout.names)) if i not in chosen.values()]
         for line, row in self._rows(layout, self._quoting(layout)):
-            for column in others if self.options.rules.all_records else ():
+            for column in others:
                 if column < len(row) and not _NUMBER.fullmatch(row[column]):
-                    self.unread[layout.names[column]] += text_bytes(row[column])
+                    self.unread.add(layout.names[column])
             yield line, {field: row[column] for field, column in chosen.items()}
 
     def _quoting(self, layout: Layout) -> int:
@@ -149,8 +140,6 @@ class Csv(Records):
         name, delimiter = self.stream.name, layout.dialect["delimiter"]
         if self.options.quoting != "auto":
             return csv.QUOTE_NONE if self.options.quoting == "none" else csv.QUOTE_MINIMAL
-        if not self.options.rules.whole_files:
-            return layout.dialect.pop("quoting", csv.QUOTE_MINIMAL)
         doubtful = delimiter in "\t|" or (delimiter == _ONE_COLUMN and plain_suffix(name) == ".tsv")
         quoted_header = not layout.above and re.match(r'\s*"', self.head()[0])
         if not doubtful or quoted_header or all(b'"' not in part for part in self.stream.chunks()):
@@ -237,18 +226,13 @@ class Arrow(Records):
     def records(self) -> Iterator[tuple[int, Any]]:
         """Each holds only the columns that can hold the field."""
         arrow = import_extra("pyarrow", f"reading {self.stream.name}")
-        if self.options.rules.whole_files:
-            self._refuse_joined()
-        with reporting_damage(self.stream.name, arrow.ArrowException, UnicodeDecodeError):
+        self._refuse_joined()
+        errors = arrow.ArrowException, UnicodeDecodeError
+        with self.stream.whole() as file, reporting_damage(self.stream.name, *errors):
             number = 0
-            for batch in self._batches(arrow, self.stream.whole()):
-                chosen = self._chosen(batch.schema)
-                for name, column in zip(batch.schema.names, batch.columns, strict=True):
-                    if name not in chosen and (size := _text_bytes(arrow, column)):
-                        self.unread[name] += size
-                batch = batch.select(chosen)
+            for batch in self._batches(arrow, file):
                 kind = arrow.struct(list(batch.schema))
-                parse = self.options.rules.by_content and _JSON in str(kind)
+                parse = _JSON in str(kind)
                 for row in batch.to_pylist():
                     yield (number := number + 1), _parsed(row, kind) if parse else row
 
@@ -266,17 +250,11 @@ class Arrow(Records):
         names = dict.fromkeys(schema.names)
         tops = (n if n in names else n.partition(".")[0] for n in wanted(names, self.options))
         if chosen := [name for name in dict.fromkeys(tops) if name in names]:
+            others = (field for field in schema if field.name not in chosen)
+            self.unread = {f.name for f in others if re.search("string|json", str(f.type))}
             return chosen
         flat = schema.empty_table().flatten().column_names
         raise GzattnError(f"{self.stream.name}: {no_field(self.options.field, flat)}")
-
-    def _needed(self, schema: Any) -> list[str]:
-        """The chosen columns, and those whose text is to be counted."""
-        chosen = self._chosen(schema)
-        if not self.options.rules.all_records:
-            return chosen
-        others = (f for f in schema if f.name not in chosen and schema.names.count(f.name) == 1)
-        return chosen + [f.name for f in others if re.search("string|json", str(f.type))]
 
     def _batches(self, arrow: Any, file: Any) -> Iterator[Any]:
         if self.stream.head.startswith(b"ARROW1"):
@@ -284,12 +262,12 @@ class Arrow(Records):
             batches = map(table.get_batch, range(table.num_record_batches))
         else:
             batches = table = arrow.ipc.open_stream(file)
-        names = self._needed(table.schema)
+        names = self._chosen(table.schema)
         for batch in (batch.select(names) for batch in batches):
             batch.validate(full=True)  # the reader trusts the file's offsets
             for start in range(0, len(batch), 64):
                 yield batch.slice(start, 64)
-        if batches is table and self.options.rules.whole_files and file.read(1):
+        if batches is table and file.read(1):
             raise arrow.ArrowInvalid("more follows the end of its stream")
 
 
@@ -305,9 +283,9 @@ class Parquet(Arrow):
             file,
             buffer_size=streams.CHUNK_BYTES,
             pre_buffer=False,
-            page_checksum_verification=self.options.rules.whole_files,
+            page_checksum_verification=True,
         ) as table:
-            names = self._needed(table.schema_arrow)
+            names = self._chosen(table.schema_arrow)
             for index in range(table.num_row_groups):
                 group = table.metadata.row_group(index)
                 self.stream.allowance.check(group.total_byte_size)
@@ -315,25 +293,6 @@ class Parquet(Arrow):
                 rows = streams.CHUNK_BYTES * group.num_rows // max(1, group.total_byte_size)
                 size = min(max(rows, 1), 256)
                 yield from table.iter_batches(size, [index], names, use_threads=False)
-
-
-def _text_bytes(arrow: Any, array: Any) -> int:
-    """Of all the strings in a column, which is not turned into Python's values for that."""
-    if hasattr(array, "storage"):
-        return _text_bytes(arrow, array.storage)
-    if hasattr(array, "dictionary_decode"):
-        return _text_bytes(arrow, array.dictionary_decode())
-    if arrow.types.is_struct(array.type):
-        children = zip(array.type, array.flatten(), strict=True)
-        return sum(_text_bytes(arrow, c) for field, c in children if field.name not in LABELS)
-    if arrow.types.is_map(array.type):
-        array = array.view(arrow.list_(array.type.field(0)))
-    if hasattr(array, "flatten"):
-        return _text_bytes(arrow, array.flatten())
-    if str(array.type) not in ("string", "large_string", "string_view"):
-        return 0
-    compute = import_extra("pyarrow.compute", "reading a table")
-    return compute.sum(compute.binary_length(array.cast("large_string"))).as_py() or 0
 
 
 def _parsed(value: Any, kind: Any) -> Any:
