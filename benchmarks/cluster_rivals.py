@@ -7,8 +7,8 @@ passage, and the question with its answer in RULER's tasks. That spares every me
 that would build up in its cache. `gzattn check` measures our rule with every query sparse.
 
 Work is a share of dense attention's, for the same queries. It counts bytes, and every
-rule holds what it ranks by in 16 bits. An answer is right if each of its tokens is the likeliest, given
-the right tokens before it.
+rule holds what it ranks by in 16 bits. An answer is right if each of its tokens is the likeliest,
+given the right tokens before it.
 """
 
 import json

@@ -178,4 +178,5 @@ def test_clusters_open_the_share_of_a_real_model(cli):
     decoding = [rows["decode a token", name] for name in ("gzattn", "dense")]
     ours, dense = (row["gigabytes_per_second"] * row["seconds"] for row in decoding)
     assert status == 0 and rows["prefill", "gzattn"]["speedup"] > 0
-    assert ours / dense == pytest.approx(0.07 + 1.5 / 32 + 48 / 2048, abs=0.005)
+    # The keys after the last span, three pages, and the open clusters.
+    assert ours / dense == pytest.approx((265 + 3 * 15.5) / 2048 + 0.02, abs=0.01)

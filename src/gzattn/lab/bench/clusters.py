@@ -8,13 +8,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gzattn.attention import Cache, attention, work
+from gzattn.attention.clusters.settings import AUTO, AUTO_MASK, AUTO_SETTINGS
 from gzattn.lab.bench.attention import OURS, dense
 from gzattn.lab.bench.setup import Setup
 from gzattn.lab.bench.timing import BASELINE, PEAK, Call, Row, race, speedup
 from gzattn.masks import build_mask
 
-_SIZE, _SPAN = 32, 512  # of a cluster, and of what is regrouped, as under `auto`
-_OPENED = 0.07  # the share of the keys that `auto` opens in SmolLM2 at 8,192 tokens
+_SIZE, _SPAN = AUTO_MASK["block_size"], AUTO_SETTINGS["cluster_span"]
+_OPEN = 0.02  # the work on open clusters, as a share of the keys, in SmolLM2 at 8,192 tokens
 _SAMPLED = 64  # last queries, on which that share is set
 _STEPS = 8
 _PEAKED, _SPREAD = 2.5, 0.3  # the size of the queries, and of a key's distance from its centre
@@ -22,42 +23,35 @@ _PEAKED, _SPREAD = 2.5, 0.3  # the size of the queries, and of a key's distance 
 
 def measure(setup: Setup, length: int, layers: int) -> Iterator[Row]:
     setup.check_fits(2 * layers + 4, length)
-    inputs = [_PEAKED * setup.random(length), _keys(setup, length), setup.random(length)]
-    mask = build_mask(bytes(length), "local", setup.heads, block_size=_SIZE)
+    q, k, v = inputs = [_PEAKED * setup.random(length), _keys(setup, length), setup.random(length)]
+    window = build_mask(bytes(length), heads=setup.heads, **AUTO_MASK)
 
-    def attend(share: float, queries: int = length) -> Tensor:
-        q, (k, v) = inputs[0][:, :, -queries:], inputs[1:]
-        return attention(q, k, v, mask, summaries=True, cluster_span=_SPAN, open_share=share)
-
-    def opened(share: float, queries: int) -> float:
-        """Keys, over all heads and queries."""
+    def last_work(share: float) -> float:
+        options = {"summaries": True, "cluster_span": _SPAN, "open_share": share}
         with work.counting() as records:
-            attend(share, queries), attend(0.0, queries)
-        return float((records[0] - records[1]).sum())
+            attention(q[:, :, -_SAMPLED:], k, v, window, **options)  # type: ignore[call-overload]
+        return float(records[0].mean())
 
-    # The share is searched that opens as many keys as in a real model.
-    low, high, sampled = 1e-7, 0.9, min(_SAMPLED, length)
+    # The share is searched that gives as much work as in a real model.
+    low, high, wanted = 1e-7, 0.9, last_work(0.0) + _OPEN * length
     for _ in range(12):
         share = (low * high) ** 0.5
-        per_query = opened(share, sampled) / (setup.heads * sampled)
-        low, high = (share, high) if per_query > _OPENED * length else (low, share)
+        low, high = (share, high) if last_work(share) > wanted else (low, share)
 
+    cache = functools.partial(Cache, AUTO, setup.heads, open_share=share, dense_start=0)
     every = build_mask(bytes(length), "dense", setup.heads)
     calls: dict[str, Call] = {
-        OURS: functools.partial(attend, share),
-        "none opened": functools.partial(attend, 0.0),
+        OURS: lambda: cache().attention(0, q, k, v),
         "dense mask": functools.partial(attention, *inputs, every),
         BASELINE: functools.partial(dense, *inputs),
     }
     seconds = race(calls, setup.rounds, setup.device)
-    pairs = dict.fromkeys(("dense mask", BASELINE), setup.heads * length * (length + 1) / 2)
     for name, time in seconds.items():
-        rate = 4e-9 * setup.dim * pairs[name] / time if name in pairs else None
+        rate = (
+            None if name == OURS else 2e-9 * setup.dim * setup.heads * length * (length + 1) / time
+        )
         yield Row(length, "prefill", name, time, speedup(seconds, name), None, rate)
-    if (opening := seconds[OURS] - seconds["none opened"]) > 0:
-        rate = 4e-9 * setup.dim * opened(share, length) / opening
-        yield Row(length, "prefill", "opened keys", opening, None, None, rate)
-    yield from _decode(setup, inputs, layers, share, per_query)
+    yield from _decode(setup, inputs, layers, cache())
 
 
 def _keys(setup: Setup, length: int) -> Tensor:
@@ -67,31 +61,26 @@ def _keys(setup: Setup, length: int) -> Tensor:
     return setup.random(length)[:, :, centres] + _SPREAD * setup.random(length)
 
 
-def _decode(
-    setup: Setup, inputs: list[Tensor], layers: int, share: float, opened: float
-) -> Iterator[Row]:
-    """A query opens about `opened` keys. Each layer has its own copy of them, as in a model."""
+def _decode(setup: Setup, inputs: list[Tensor], layers: int, cache: Cache) -> Iterator[Row]:
+    """Each layer has its own copy of the keys, as in a model."""
     (every_q, k, v), length = inputs, inputs[0].shape[2]
-    new_k, new_v = k[:, :, -1:].clone(), v[:, :, -1:].clone()
-    rule = {"summaries": True, "cluster_span": _SPAN, "open_share": share, "block_size": _SIZE}
-    cache = Cache("local", setup.heads, **rule)  # type: ignore[arg-type]
-    cache.extend(bytes(length))
     for layer in range(layers):  # queries of zeros open next to nothing, so this is quick
         cache.attention(layer, torch.zeros_like(every_q), k, v)
     full = [(k.clone(), v.clone()) for _ in range(layers)]
-    queries = every_q[:, :, -_STEPS:].split(1, 2)
+    queries, new = every_q[:, :, -_STEPS:].split(1, 2), (k[:, :, -1:].clone(), v[:, :, -1:].clone())
 
     def ours() -> None:
+        """From half a span before the end, since the keys after the last span are all read."""
+        cache.crop(max(length - _SPAN // 2, length // 2))
         for q in queries:
-            cache.extend(b" ")
             for layer in range(layers):
-                cache.attention(layer, q, new_k, new_v)
+                cache.attention(layer, q, *new)
 
-    # A group has three moments in float32, and the window holds a block and a half on average.
-    keys = min(opened + 1.5 * _SIZE, length)
-    per_head = setup.dim * (length // _SIZE * 3 * 4 + keys * 2 * k.itemsize)
-    plain = k.new_ones(int(layers * setup.heads * per_head) // 4, dtype=torch.float32)
-    read = {OURS: plain.nbytes, PEAK: plain.nbytes, BASELINE: 2 * layers * k.nbytes}
+    with work.counting() as records:
+        ours()
+    read = {OURS: float(sum(x.sum() for x in records)) / len(queries) * 2 * setup.dim * k.itemsize}
+    plain = k.new_ones(int(read[OURS]) // 4, dtype=torch.float32)
+    read |= {PEAK: plain.nbytes, BASELINE: 2 * layers * k.nbytes}
     calls: dict[str, Call] = {
         OURS: ours,
         BASELINE: lambda: [F.scaled_dot_product_attention(q, *x) for q in queries for x in full],
