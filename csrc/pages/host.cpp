@@ -10,6 +10,7 @@ namespace gzattn {
 namespace {
 
 constexpr int64_t kFloatsForThreads = 1 << 16;  // less dense attention is not worth waking one
+constexpr int64_t kMostOpenings = 1 << 20;      // that a panel has room for, at 150 bytes each
 
 PageLayout layout_of(int64_t dim, int64_t value_dim, int64_t size, int64_t span, bool codes) {
   auto strips = [](int64_t count) { return int((count + kStrip - 1) / kStrip); };
@@ -31,9 +32,11 @@ PageLayout layout_of(int64_t dim, int64_t value_dim, int64_t size, int64_t span,
 }
 
 // A thread's jobs then follow each other in one head of keys, whose pages stay in the cache.
-void add_panels(const Sequence& s, std::vector<Job>& jobs) {
-  const int64_t group = s.heads / s.kv_heads, heads = std::min<int64_t>(group, kPanelRows);
-  const int64_t step = kPanelRows / heads, earliest = s.length - s.queries;
+void add_panels(const Rule& rule, const Sequence& s, std::vector<Job>& jobs) {
+  const int64_t strips = s.length / std::min<int64_t>(rule.block_size, kStrip) + 1;
+  const int64_t rows = std::clamp<int64_t>(kMostOpenings / strips, 1, kPanelRows);
+  const int64_t group = s.heads / s.kv_heads, heads = std::min(group, rows);
+  const int64_t step = rows / heads, earliest = s.length - s.queries;
   for (int64_t key_head = 0; key_head < s.kv_heads; ++key_head)
     for (int64_t last = s.length; last > earliest; last -= step)
       for (int64_t head = 0; head < group; head += heads)
@@ -81,7 +84,7 @@ void attend_pages(const Kernels& kernels, int threads, const Rule& rule,
   for (const Sequence& s : sequences) {
     for (int64_t page = s.made; s.pages && page < s.length / rule.span; ++page)
       for (int64_t head = 0; head < s.kv_heads; ++head) spans.push_back({&s, head, page, 0, 0, 0});
-    if (s.out.data) add_panels(s, panels);
+    if (s.out.data) add_panels(rule, s, panels);
     floats += double(s.kv_heads * s.length) * double(s.queries * rule.dim);
   }
   run_jobs(kernels.pages->make, rule, spans, threads);

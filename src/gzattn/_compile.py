@@ -79,6 +79,19 @@ def _is_plain(x: torch.Tensor) -> bool:
     )
 
 
+def is_differentiated(x: torch.Tensor) -> bool:
+    """In either mode. A tensor under vmap would not say so itself."""
+    while _functorch.is_batchedtensor(x):
+        x = _functorch.get_unwrapped(x)
+    tangent = forward_ad.unpack_dual(x).tangent
+    return tangent is not None or (x.requires_grad and torch.is_grad_enabled())
+
+
+def in_backward_pass() -> bool:
+    """As when activation checkpointing runs a forward pass again."""
+    return torch._C._current_graph_task_id() != -1
+
+
 def untraced_shape(x: torch.Tensor) -> torch.Size:
     """For a choice that need not hold for later inputs, of which torch.jit.trace would warn."""
     if not torch.jit.is_tracing():

@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from accuracy import make_case, run
 from attention.cluster_checks import assert_near, clustering, members_of, problem_of
+from torch.utils.checkpoint import checkpoint
 
 import gzattn
 from gzattn import GzattnError, GzattnWarning
@@ -167,7 +168,8 @@ def test_it_counts_the_work_that_the_call_counts():
         ("auto", {"cache_dtype": "int4"}, "cache_dtype must be None or one of int8"),
         ("auto", {"dense_start": -1}, "dense_start must be between"),
         ("auto", {"cluster_span": 100}, "power of two"),
-        ("auto", {"summaries": False, "open_share": 0, "cluster_span": 0}, "local window"),
+        ("auto", {"summaries": False, "open_share": 0}, "local window"),
+        ("auto", {"backend": "flex"}, "log-sum-exp"),
         ("lz", {"cache_dtype": "int8"}, 'need the method "auto"'),
         (None, {}, "choose from auto, "),
     ],
@@ -185,6 +187,8 @@ def test_a_refused_step_changes_nothing():
     for layer, inputs, message in [
         (0, (q[:1], k[:1], v[:1]), "do not fit"),
         (0, (q.half(), k.half(), v.half()), "layer 0 had"),
+        (0, (q, k, v, "1"), "scale must be"),
+        (0, [x[:, :, :0] for x in first], "do not fit"),
         (2, first, "no keys of earlier steps"),
         (0, (q.clone().requires_grad_(), k, v), "no gradients"),
     ]:
@@ -194,3 +198,13 @@ def test_a_refused_step_changes_nothing():
     cache.attention(0, *first)
     with pytest.raises(GzattnError, match=r"layers \[1\] have not attended"):
         cache.attention(0, *first)
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_a_checkpointed_layer_that_runs_again_begins_no_step(reentrant):
+    (*inputs, grad), _ = case()
+    cache, inputs = small(dense_start=1000), [x.requires_grad_() for x in inputs]
+    checkpoint(lambda *x: cache.attention(0, *x), *inputs, use_reentrant=reentrant).backward(grad)
+    dense = F.scaled_dot_product_attention(*inputs, is_causal=True, enable_gqa=True)
+    assert_near([x.grad for x in inputs], torch.autograd.grad(dense, inputs, grad))
+    assert cache.lengths == (250, 250)

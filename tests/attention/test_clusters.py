@@ -359,6 +359,8 @@ def test_compiled_and_transformed():
         torch.testing.assert_close(mapped[0], attend(*(x.detach() for x in inputs), backend))
         pull = torch.func.vjp(functools.partial(attend, backend=backend), *inputs)[1]
         torch.testing.assert_close(pull(tensors[3]), wanted[1:])
+        mapped = torch.vmap(attend)(*(x[None] for x in inputs), backend=backend)
+        torch.testing.assert_close(torch.autograd.grad(mapped[0], inputs, tensors[3]), wanted[1:])
 
 
 @pytest.mark.parametrize("backend", ALL)

@@ -1,7 +1,6 @@
-"""The rules of benchmarks/cluster_rivals.py, and its stored results."""
+"""The rules of benchmarks/cluster_rivals.py."""
 
 import importlib
-import json
 from pathlib import Path
 
 import pytest
@@ -42,9 +41,11 @@ def test_a_rival_finds_a_key_that_stands_out(rules, qkv, name):
     torch.testing.assert_close(out, v[:, :, 300, None].repeat_interleave(2, 1).expand_as(out))
 
 
-def test_the_stored_results_cover_every_rule_at_our_work(rules):
-    stored = json.loads((ROOT / "docs/study/clusters/results/rivals.json").read_text())
-    passages = [x for name, x in stored["trials"].items() if name.startswith(("books", "code"))]
-    table = importlib.import_module("cluster_rivals").passage_table(passages)
-    assert len(table.splitlines()) == 2 + len(rules.SWEEPS)
-    assert "nan" not in table
+@torch.no_grad()
+def test_a_reader_gives_stocks_predictions_under_a_rule_that_reads_all(rules, llama):
+    ids = llama.ids(LENGTH)[0].tolist()
+    reader = importlib.import_module("cluster_rivals").Reader(llama.model, ids[:-QUERIES])
+    stock, _ = reader.read(ids[-QUERIES:])
+    ours, work = reader.read(ids[-QUERIES:], rules.Ours(1e-20))
+    torch.testing.assert_close(ours, stock, rtol=0, atol=1e-4)
+    assert work > 1 > reader.read(ids[-QUERIES:], rules.Ours(0.3))[1]

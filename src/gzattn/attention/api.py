@@ -1,7 +1,5 @@
 """Check the arguments, choose a back end, and call it."""
 
-import math
-import numbers
 from typing import TYPE_CHECKING, Literal, overload
 
 import torch
@@ -151,8 +149,7 @@ def run(
     if not (recorded and (torch.compiler.is_dynamo_compiling() or torch.jit.is_tracing())):
         checks.check_inputs(q, k, v, mask.layout)  # else the operator checks each later call
     if scale is not None:
-        if not isinstance(scale, numbers.Real) or not abs(scale) < math.inf:
-            refuse(f"scale must be a finite number or None, not {scale!r}")
+        checks.check_scale(scale)
         q, scale = (q * scale, 1.0) if scale < checks.SMALLEST_SCALE else (q, float(scale))
     if recorded and recorder() == ONNX:
         refuse("ONNX has no sparse attention: export SDPA, with mask.to_bias() as an input")

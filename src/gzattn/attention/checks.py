@@ -1,5 +1,8 @@
 """All that the back ends rely on."""
 
+import math
+import numbers
+
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -89,6 +92,11 @@ def check_inputs(q: Tensor, k: Tensor, v: Tensor, mask: Layout) -> None:
                 f"the mask has {name} {built} but the inputs have {name} {given}: "
                 "build it for these inputs, laid out as [batch, heads, length, dim]"
             )
+
+
+def check_scale(scale: float | None) -> None:
+    if not (scale is None or (isinstance(scale, numbers.Real) and abs(scale) < math.inf)):
+        refuse(f"scale must be a finite number or None, not {scale!r}")
 
 
 def own_priors(link_bias: Tensor, q: Tensor, mask: Layout) -> Tensor:

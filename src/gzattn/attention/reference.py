@@ -5,9 +5,8 @@ from dataclasses import replace
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from gzattn._compile import outside_transforms, without_autocast
+from gzattn._compile import is_differentiated, outside_transforms, without_autocast
 from gzattn.attention.backend import Backend
 from gzattn.attention.call import Call, sum_dtype
 from gzattn.attention.clusters import reference as clusters
@@ -23,8 +22,7 @@ class Reference(Backend, name="reference"):
     def attend(self, call: Call) -> tuple[Tensor, Tensor]:
         q = call.q
         if call.clustering:
-            tangents = any(forward_ad.unpack_dual(x).tangent is not None for x in call[:3])
-            clustering = call.clustering._replace(whole=call.needs_grad or tangents)
+            clustering = call.clustering._replace(whole=any(map(is_differentiated, call[:3])))
             with without_autocast(q.device.type):
                 return clusters.attend(call._replace(clustering=clustering))
         k, v = (x.repeat_interleave(q.shape[1] // x.shape[1], dim=1) for x in (call.k, call.v))

@@ -138,7 +138,7 @@ class ForwardPass:
             self.plans[sizes] = self._plan(*sizes)
         cuts, bands = self.plans[sizes]
         if self.settings.clustering:
-            layer = self._check_summaries(layer, k, v, bands)
+            layer = self._check_pages(layer, k, v, bands)
         if k.shape[2] != (length := self._held.shape[1]):
             if not self._static or k.shape[2] < length:
                 raise history.uneven({k.shape[2], length})
@@ -155,7 +155,7 @@ class ForwardPass:
             return True
         return np.array_equal(labels.numpy(force=True)[:, 0, 0], self._labels)
 
-    def _check_summaries(self, layer: int, k: Tensor, v: Tensor, bands: list[Band]) -> int:
+    def _check_pages(self, layer: int, k: Tensor, v: Tensor, bands: list[Band]) -> int:
         """Drops those that may be stale. Gives the layer under which they are kept."""
         progress, owner = self._progress, history.owner(self._layers, layer, k, v)
         expected = self._past and layer in progress.seen

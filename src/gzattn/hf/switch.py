@@ -15,7 +15,6 @@ from transformers import (
     PreTrainedTokenizerBase,
 )
 
-from gzattn.attention.backend import find as find_backend
 from gzattn.attention.cache.band import CacheConfig
 from gzattn.attention.clusters.settings import (
     AUTO,
@@ -107,16 +106,14 @@ def enable(
     own = {name: value if given[name] is None else given[name] for name, value in defaults.items()}
     of_mask = MaskConfig.among(given | own) | {"method": mask_method, "seed": seed} | settings
     config = config_from_keywords(of_mask, _DEFAULTS)
-    find_backend(backend)
     check_int("dense_start", own["dense_start"], 0, MAX_LENGTH)
-    if clustering := clustering_of(*(own[name] for name in Clustering._fields[:4])):
-        clustering.span(config.block_size)
+    clustering = clustering_of(*(own[name] for name in Clustering._fields[:4]))
+    paged = CacheConfig.of(config, backend=backend, clustering=clustering).is_paged
     decoder = _decoder(model)
     check_model(decoder)
     kinds, kept = layer_kinds(decoder.config), kept_layers(decoder.config)
     switched = [n for n in range(len(kinds)) if n not in kept]
     capped = bool(getattr(decoder.config, "attn_logit_softcapping", None))
-    paged = CacheConfig.of(config, backend=backend, clustering=clustering).is_paged
     capped = capped and not (paged and decoder.device.type == "cpu")  # where the kernel caps
     if capped and backend not in ("auto", "sdpa"):
         raise unsupported(f"soft-capped attention in the {backend} back end", 'pass backend="sdpa"')

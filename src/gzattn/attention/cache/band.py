@@ -11,12 +11,13 @@ from torch import Tensor
 
 from gzattn import _native
 from gzattn.attention import api, checks
+from gzattn.attention.backend import find
 from gzattn.attention.cache import paged
 from gzattn.attention.cache.dtypes import narrowed, widened
 from gzattn.attention.cache.heads import HeadGroup
 from gzattn.attention.clusters.pages import Pages
 from gzattn.attention.clusters.settings import AUTO_MASK, Clustering
-from gzattn.errors import warn
+from gzattn.errors import GzattnError, warn
 from gzattn.masks import Mask, MaskConfig
 from gzattn.masks.build import mask_from_documents, score_items
 from gzattn.masks.heads import Roles
@@ -38,8 +39,17 @@ class CacheConfig(NamedTuple):
 
     @classmethod
     def of(cls, mask: MaskConfig, **options: Any) -> "CacheConfig":
-        """For items that are bytes, if they are scored."""
-        return cls(mask, functools.partial(score_items, mask), **options)
+        """Checked, and for items that are bytes, if they are scored."""
+        config = cls(mask, functools.partial(score_items, mask), **options)
+        backend = find(config.backend)
+        if config.clustering:
+            config.clustering.span(mask.block_size)
+            checks.check_no_window(mask.exact_window[0])
+            if not backend.has_lse:
+                raise GzattnError(
+                    f'clusters need a log-sum-exp that {backend.name} lacks: pass backend="sdpa"'
+                )
+        return config
 
     @property
     def is_paged(self) -> bool:

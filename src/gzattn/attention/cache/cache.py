@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from gzattn import _native
-from gzattn._compile import can_skip_dispatch, eager
+from gzattn._compile import can_skip_dispatch, eager, in_backward_pass
 from gzattn.attention import checks, native
-from gzattn.attention.backend import find
 from gzattn.attention.cache.band import Band, CacheConfig
 from gzattn.attention.cache.dtypes import cache_dtype_of
 from gzattn.attention.clusters.settings import AUTO, AUTO_MASK, AUTO_SETTINGS, clustering_of
@@ -80,12 +79,9 @@ class Cache:
             raise GzattnError(f"{method} reads later bytes, so it has no cache: use gzip-causal")
         roles = head_roles(mask, heads, kv_heads, link_heads)
         check_int("rewind", rewind, 0, MAX_LENGTH)
-        find(backend)
-        if clustering := clustering_of(**own):
-            clustering.span(mask.block_size)
-            checks.check_no_window(window_tokens)
-        elif is_auto:
+        if is_auto and not (own["summaries"] or own["open_blocks"] or own["open_share"]):
             raise GzattnError('without clusters, "auto" is a local window: use the method "local"')
+        clustering = clustering_of(**own)
         config = CacheConfig.of(
             mask,
             backend=backend,
@@ -171,7 +167,7 @@ class Cache:
                 f"the cache has {self._batch} rows but ids has {len(rows)}: "
                 "give each row its next positions, or choose rows with select"
             )
-        self._check_finished("extend")
+        self._check_finished("the next step")
         config, streams = self._config, [x for band in self._bands for x in band.streams]
         streams = streams or [MaskStream(config.mask, config.score)] * len(rows)
         for stream, (items,) in zip(streams, rows, strict=True):
@@ -229,6 +225,9 @@ class Cache:
             return out
         checks.check_tensors(q, k, v)
         q, k, v = checks.autocast(q, k, v)
+        checks.check_scale(scale)
+        if link_bias is not None and not self._roles[-1].links:
+            raise GzattnError('link_bias needs a cache with link heads, such as one of "lz"')
         self._check(layer, q, k, v)
         link_bias = None if link_bias is None else self._checked_bias(link_bias)
         if len(self._bands) == 1 and self._bands[0].queries == self._width:
@@ -245,7 +244,7 @@ class Cache:
 
     def _check(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> None:
         again = type(layer) is int and layer in self._kinds and layer not in self._waiting
-        begins = self._extends_itself and (again or not self._width)
+        begins = self._extends_itself and (again or not self._width) and not in_backward_pass()
         if not (self._width or begins):
             raise GzattnError("call extend with the next positions before attention")
         (batch, heads, width, dim), kv_heads, value_dim = q.shape, k.shape[1], v.shape[3]
@@ -255,7 +254,7 @@ class Cache:
             or k.shape != (batch, kv_heads, width, dim)
             or v.shape != (batch, kv_heads, width, value_dim)
             or self._heads not in (1, heads)
-            or not (heads * kv_heads * dim * value_dim and heads % kv_heads == 0)
+            or not (batch * width * heads * kv_heads * dim * value_dim and heads % kv_heads == 0)
         ):
             raise GzattnError(
                 f"q {list(q.shape)}, k {list(k.shape)} and v {list(v.shape)} do not fit: they must "
@@ -274,11 +273,10 @@ class Cache:
             self.extend(np.zeros((batch, width), np.uint8))
         if new:
             self._kinds[layer], self._fusable = kind, None
+            self._waiting.add(layer)  # so that a call which fails later can be made again
 
     def _checked_bias(self, link_bias: Tensor) -> Tensor:
         """Fit to be cut into bands. Attention checks the rest."""
-        if not self._roles[-1].links:
-            raise GzattnError('link_bias needs a cache with link heads, such as one of "lz"')
         shape = list(link_bias.shape) if isinstance(link_bias, Tensor) else []
         if len(shape) != 4 or shape[0] not in (1, self._batch) or shape[2] != self._width:
             raise GzattnError(
