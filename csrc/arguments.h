@@ -42,7 +42,9 @@ void fields(Read& read, PagedBatch& p) {
   GZ_FIELD(open_blocks), GZ_FIELD(open_share), GZ_FIELD(summaries), GZ_FIELD(whole);
   GZ_FIELD(scale), GZ_FIELD(cap), GZ_FIELD(dtype), GZ_FIELD(key_dtype), GZ_FIELD(made);
   GZ_FIELD(q), GZ_FIELD(k), GZ_FIELD(v), GZ_FIELD(out), GZ_FIELD(lse), GZ_FIELD(counts);
-  GZ_FIELD(pages), GZ_FIELD(cells), GZ_FIELD(masked);
+  GZ_FIELD(pages), GZ_FIELD(cells), GZ_FIELD(masked), GZ_FIELD(shares);
+  GZ_FIELD(grad_out), GZ_FIELD(grad_lse), GZ_FIELD(grad_q), GZ_FIELD(grad_k), GZ_FIELD(grad_v);
+  GZ_FIELD(grad_moments);
   if (p.masked) lists_fields(read, p.mask);
 }
 

@@ -78,6 +78,7 @@ void add_finder(nb::module_& m, const char* name) {
 
 NB_MODULE(_kernel, m) {
   m.attr("BAND") = kBand;
+  m.attr("STRIP") = kStrip;
   m.attr("FEW_QUERIES") = kFewQueries;
   m.def("instruction_sets", instruction_sets);
   m.def("shares_threads", shares_threads);

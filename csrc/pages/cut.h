@@ -6,17 +6,6 @@
 namespace gzattn {
 namespace {
 
-inline float dot(const float* a, const float* b, int width) {
-  Vec sum = {};
-  for (int column = 0; column < width; column += kLanes)
-    sum = fma(load(a + column), load(b + column), sum);
-  return sum_lanes(sum);
-}
-inline void add_scaled(float* to, const float* x, float factor, int width) {
-  for (int column = 0; column < width; column += kLanes)
-    store(to + column, fma(load(x + column), splat(factor), load(to + column)));
-}
-
 class MedianCut {
  public:
   MedianCut(Scratch& scratch, int span, int width, int size)
@@ -58,7 +47,7 @@ class MedianCut {
     auto along = [&](int n) { return dot(points_[order[n]], direction_, width_); };
     auto point_to = [&](const float* x) {
       const float length = __builtin_sqrtf(dot(x, x, width_));
-      clear(direction_), add_scaled(direction_, x, length > 0 ? 1 / length : 0, width_);
+      add_scaled<false>(direction_, x, length > 0 ? 1 / length : 0, width_);
     };
     clear(sum_);
     for (int n = 0; n < count; ++n) add_scaled(sum_, points_[order[n]], 1, width_);

@@ -2,6 +2,7 @@
 #include "host.h"
 
 #include <algorithm>
+#include <tuple>
 #include <utility>
 
 #include "../host/schedule.h"
@@ -37,11 +38,13 @@ void add_panels(const Rule& rule, const Sequence& s, std::vector<Job>& jobs) {
   const int64_t rows = std::clamp<int64_t>(kMostOpenings / strips, 1, kPanelRows);
   const int64_t group = s.heads / s.kv_heads, heads = std::min(group, rows);
   const int64_t step = rows / heads, earliest = s.length - s.queries;
+  const int64_t shares = std::max<int64_t>(s.gradients.shares, 1);
   for (int64_t key_head = 0; key_head < s.kv_heads; ++key_head)
-    for (int64_t last = s.length; last > earliest; last -= step)
-      for (int64_t head = 0; head < group; head += heads)
-        jobs.push_back({&s, key_head, std::max(last - step, earliest), last,
-                        key_head * group + head, std::min(heads, group - head)});
+    for (int64_t share = 0; share < shares; ++share)
+      for (int64_t last = s.length - share * step; last > earliest; last -= shares * step)
+        for (int64_t head = 0; head < group; head += heads)
+          jobs.push_back({&s, key_head, std::max(last - step, earliest), last,
+                          key_head * group + head, std::min(heads, group - head), share});
 }
 
 // A decoding step has few jobs. Those of the last round are shared out by head, if it would leave
@@ -58,15 +61,27 @@ void share_last_round(std::vector<Job>& jobs, int threads) {
     }
 }
 
-void run_jobs(PageKernels::Run run, const Rule& rule, const std::vector<Job>& jobs, int threads) {
+// With `sums`, the jobs that add to the same gradients go to one thread.
+void run_jobs(PageKernels::Run run, const Rule& rule, const std::vector<Job>& jobs, int threads,
+              bool sums) {
   const PageLayout page =
       layout_of(rule.dim, rule.value_dim, rule.block_size, rule.span, rule.open_share > 0);
+  auto owner = [&](size_t n) {
+    return std::tuple(jobs[n].sequence, jobs[n].key_head, jobs[n].share);
+  };
+  std::vector<size_t> firsts;
   int64_t bytes = 0;
-  for (const Job& job : jobs) bytes = std::max(bytes, run(rule, page, job, nullptr));
-  threads = int(std::min<int64_t>(threads, jobs.size()));
+  for (size_t n = 0; n < jobs.size(); ++n) {
+    bytes = std::max(bytes, run(rule, page, jobs[n], nullptr));
+    if (!sums || !n || owner(n) != owner(n - 1)) firsts.push_back(n);
+  }
+  threads = int(std::min<int64_t>(threads, firsts.size()));
   char* const scratch = reinterpret_cast<char*>(reusable_memory(threads * bytes / sizeof(float)));
-  parallel_for(jobs.size(), threads,
-               [&](int64_t n, int thread) { run(rule, page, jobs[n], scratch + thread * bytes); });
+  firsts.push_back(jobs.size());
+  parallel_for(firsts.size() - 1, threads, [&](int64_t own, int thread) {
+    for (size_t n = firsts[own]; n < firsts[own + 1]; ++n)
+      run(rule, page, jobs[n], scratch + thread * bytes);
+  });
 }
 
 }  // namespace
@@ -83,14 +98,16 @@ void attend_pages(const Kernels& kernels, int threads, const Rule& rule,
   double floats = 0;
   for (const Sequence& s : sequences) {
     for (int64_t page = s.made; s.pages && page < s.length / rule.span; ++page)
-      for (int64_t head = 0; head < s.kv_heads; ++head) spans.push_back({&s, head, page, 0, 0, 0});
+      for (int64_t head = 0; head < s.kv_heads; ++head)
+        spans.push_back({&s, head, page, 0, 0, 0, 0});
     if (s.out.data) add_panels(rule, s, panels);
     floats += double(s.kv_heads * s.length) * double(s.queries * rule.dim);
   }
-  run_jobs(kernels.pages->make, rule, spans, threads);
+  run_jobs(kernels.pages->make, rule, spans, threads, false);
   if (floats < kFloatsForThreads) threads = 1;
-  share_last_round(panels, threads);
-  run_jobs(kernels.pages->attend, rule, panels, threads);
+  const bool backward = !sequences.empty() && sequences[0].gradients.shares;
+  if (!backward) share_last_round(panels, threads);
+  run_jobs(kernels.pages->attend, rule, panels, threads, backward);
 }
 
 void attend_batch(const Kernels& kernels, int threads, const PagedBatch& p) {
@@ -112,7 +129,7 @@ void attend_batch(const Kernels& kernels, int threads, const PagedBatch& p) {
     };
     Sequence& s = sequences[row];
     s.heads = p.heads, s.kv_heads = p.kv_heads, s.queries = p.queries, s.length = p.length;
-    s.q = strided(p.q, p.dtype), s.out = strided(p.out, p.dtype);
+    s.q = strided(p.q, p.dtype), s.out = strided(p.out, p.shares ? DType::f32 : p.dtype);
     s.k = strided(p.k, p.key_dtype), s.v = strided(p.v, p.key_dtype);
     s.lse = strided(p.lse, DType::f32), s.counts = strided(p.counts, DType::f32);
     s.cells = p.cells ? p.cells + row * p.length : nullptr;
@@ -120,6 +137,14 @@ void attend_batch(const Kernels& kernels, int threads, const PagedBatch& p) {
       pages[row * spans + n] = strided(p.pages, DType::q8).data + n * p.pages.row;
     s.pages = spans ? &pages[row * spans] : nullptr, s.page_stride = p.pages.head, s.made = p.made;
     s.mask = p.masked ? &mask : nullptr, s.batch = row;
+    auto floats = [&](const Tensor& x) { return strided(x, DType::f32); };
+    s.gradients = {strided(p.grad_out, p.dtype),
+                   floats(p.grad_lse),
+                   floats(p.grad_q),
+                   floats(p.grad_k),
+                   floats(p.grad_v),
+                   floats(p.grad_moments),
+                   p.shares};
   }
   attend_pages(kernels, threads, p, sequences);
 }

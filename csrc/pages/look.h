@@ -5,7 +5,6 @@
 #pragma once
 
 #include "codes.h"
-#include "reader.h"
 #include "unseen.h"
 
 namespace gzattn {
@@ -29,10 +28,8 @@ class Look {
         layout_(panel.layout),
         unseen_(unseen),
         e_(estimates),
-        looks_(layout_.codes && !panel.rule.whole),
         strips_(unseen.columns * layout_.strips),
         most_(int64_t(strips_) * panel.rows + kStrip),
-        reader_(panel, scratch),
         queries_(scratch, panel.rows, layout_.dim),
         counts_(scratch.take<uint8_t>(strips_)),
         rows_(scratch.take<uint8_t>(most_)),
@@ -40,9 +37,9 @@ class Look {
         listed_(scratch.take<int32_t>(strips_ + 1)),
         logits_(scratch, panel.rows, kStrip),
         chosen_(scratch.take<Keys>(most_)),
-        weights_(scratch, looks_ * most_, kStrip),
-        tops_(scratch.take<float>(looks_ * most_)),
-        margins_(scratch.take<float>(looks_ * most_)) {}
+        weights_(scratch, panel_.looks * most_, kStrip),
+        tops_(scratch.take<float>(panel_.looks * most_)),
+        margins_(scratch.take<float>(panel_.looks * most_)) {}
 
   void start() const { memset(counts_, 0, strips_); }
 
@@ -59,12 +56,12 @@ class Look {
       }
   }
 
-  // Reads the keys that may matter, and gives the weights of the others to their mean values.
-  void run() {
+  // Chooses the keys that may matter, and gives the weights of the others to their mean values.
+  Chosen run() {
     int listed = 0;
     for (int strip = 0; strip < strips_; ++strip)
       listed_[listed] = strip, listed += counts_[strip] > 0;
-    if (!listed) return;
+    if (!listed) return {};
     listed_[listed] = listed_[listed - 1];
     for (int n = 0, page = -1; n < listed; ++n) {
       const int strip = listed_[n];
@@ -73,11 +70,11 @@ class Look {
             panel_.sequence.mask ? hidden_[first(strip) + i] : unseen_.hidden[strip];
         chosen_[count_ + i] = {strip, rows_[first(strip) + i], ~hidden};
       }
-      if (looks_ && page != page_of(strip)) round_queries(page = page_of(strip), n, listed);
-      if (looks_) weigh(strip, codes_of(listed_[n + 1]));
+      if (panel_.looks && page != page_of(strip)) round_queries(page = page_of(strip), n, listed);
+      if (panel_.looks) weigh(strip, codes_of(listed_[n + 1]));
       count_ += counts_[strip];
     }
-    reader_.read(chosen_, looks_ ? choose() : count_);
+    return {chosen_, chosen_ + (panel_.looks ? choose() : count_)};
   }
 
  private:
@@ -144,8 +141,7 @@ class Look {
 
   // Caps the logits of an opening, takes out the hidden ones, and gives the row's top for them.
   GZ_APART float amend(const Keys& own, float* logits) const {
-    panel_.cap.apply(logits, kStrip);
-    for (uint32_t bits = ~own.bits; bits; bits &= bits - 1) logits[__builtin_ctz(bits)] = kMinusInf;
+    panel_.amend(logits, ~own.bits);
     float& top = e_.tops[own.row];
     if (const float most = largest(logits, kStrip); most - top >= kHeadroom) {
       const float factor = power_of_two(splat(top - most))[0];
@@ -197,10 +193,8 @@ class Look {
   const PageLayout& layout_;
   const Unseen& unseen_;
   const Estimates e_;
-  const bool looks_;  // or else it reads all keys of an open cluster
   const int strips_;
   const int64_t most_;
-  const Reader reader_;
   const RoundedQueries queries_;
   uint8_t* const counts_;   // by strip: the number of its openings,
   uint8_t* const rows_;     // [strips][rows]: their rows,

@@ -67,6 +67,15 @@ struct Cap {
   }
 };
 
+// Some keys of one strip of a cluster, for one row.
+struct Keys {
+  int32_t strip, row;
+  uint32_t bits;
+};
+struct Chosen {
+  const Keys *first, *stop;  // in the order of the strips
+};
+
 // Rows go head by head, since neighbouring queries of a head open much the same clusters.
 class Panel {
  public:
@@ -77,6 +86,7 @@ class Panel {
   const Job& job;
   const Sequence& sequence;
   const int rows;
+  const bool looks;  // at codes, or else it reads all keys of an open cluster
   const Cap cap;
   const Head keys, values;
   const Table queries, sums;  // the latter of weighted values
@@ -88,6 +98,7 @@ class Panel {
         job(job),
         sequence(*job.sequence),
         rows(int((job.last - job.first) * job.heads)),
+        looks(layout.codes && !rule.whole),
         cap{rule.cap * kLog2E},
         keys(job, sequence.k, rule.dim),
         values(job, sequence.v, rule.value_dim),
@@ -114,6 +125,16 @@ class Panel {
   int page_of(int cluster) const { return cluster >> __builtin_ctz(layout.clusters); }
   char* page(int number) const {
     return sequence.pages[number] + job.key_head * sequence.page_stride;
+  }
+
+  struct Members {
+    const int32_t* places;  // in their span,
+    int first;              // which begins here
+  };
+  GZ_INLINE Members members(int strip) const {
+    const int cluster = cluster_of(strip), first = page_of(cluster) * int(rule.span);
+    const int64_t place = cluster * rule.block_size + (strip - cluster * layout.strips) * kStrip;
+    return {(int32_t*)page(page_of(cluster)) + (place - first), first};
   }
 
   // Adds to one of the row's `counts`, if anybody wants them.
@@ -162,40 +183,48 @@ class Panel {
     store(totals_[row], load(totals_[row]) + weights);
   }
 
-  // logits[row][n] = left[row] . strip[n], for all rows
-  void score(Table left, const Strip& strip, Table logits) const {
-    packs_ ? scorer_.packed(left, rows, strip, logits)
-           : scorer_.in_place(left, rows, strip, logits);
+  // Turns logits into such weights.
+  GZ_INLINE void weigh(int row, float* logits, int count) const {
+    raise_top(row, largest(logits, count));
+    add_weights(row, exponentiate(logits, count, tops_[row]));
+  }
+  // Caps a strip's logits, and takes out those whose bits are `hidden`.
+  GZ_INLINE void amend(float* logits, uint32_t hidden) const {
+    cap.apply(logits, kStrip);
+    for (; hidden; hidden &= hidden - 1) logits[__builtin_ctz(hidden)] = kMinusInf;
   }
 
-  // Adds `count` keys from `first` on, at most kChunk, to the softmax of all rows.
-  // hide(row, logits) must set the logits after them to -inf, up to a whole strip.
-  template <class Hide>
-  void attend(int first, int count, Hide hide) const {
-    // The rows of the next strip are requested on the way, and after the keys come the values.
-    auto strip = [&](const Head& x, int start) {
-      return Strip(smaller(kStrip, count - start), [&](int n) {
-        const int later = start + n + smaller(kStrip, count);
-        if (later < count) x.request(first + later);
-        if (later >= count && &x == &keys) values.request(first + later - count);
-        return x.floats(first + start + n, space[n]);
-      });
-    };
+  // logits[row][n] = left[row] . strip[n]
+  void score(Table left, int height, const Strip& strip, Table logits) const {
+    packs_ ? scorer_.packed(left, height, strip, logits)
+           : scorer_.in_place(left, height, strip, logits);
+  }
+
+  // The logits of all rows for `count` keys from `first` on, at most kChunk, without a cap.
+  GZ_APART Table score_keys(int first, int count) const {
     for (int n = 0; n < smaller(kStrip, count); ++n) keys.request(first + n);
-    for (int n = 0; n < count; n += kStrip) score(queries, strip(keys, n), logits_.from(0, n));
-    const int width = round_up(count, kStrip);
-    for (int row = 0; row < rows; ++row) {
-      float* const logits = logits_[row];
-      cap.apply(logits, width);
-      hide(row, logits);
-      raise_top(row, largest(logits, width));
-      add_weights(row, exponentiate(logits, width, tops_[row]));
-    }
     for (int n = 0; n < count; n += kStrip)
-      mix(logits_.from(0, n), rows, strip(values, n), layout.value_dim, sums);
+      score(queries, rows, strip(keys, first, count, n), logits_.from(0, n));
+    return logits_;
+  }
+  // Adds those keys to each softmax. Their logits are -inf after the last, up to a whole strip.
+  GZ_APART void add_keys(int first, int count, Table logits) const {
+    for (int row = 0; row < rows; ++row) weigh(row, logits[row], round_up(count, kStrip));
+    for (int n = 0; n < count; n += kStrip)
+      mix(logits.from(0, n), rows, strip(values, first, count, n), layout.value_dim, sums);
   }
 
  private:
+  // The rows of the next strip are requested on the way, and after the keys come the values.
+  GZ_INLINE Strip strip(const Head& x, int first, int count, int start) const {
+    return Strip(smaller(kStrip, count - start), [&](int n) {
+      const int later = start + n + smaller(kStrip, count);
+      if (later < count) x.request(first + later);
+      if (later >= count && &x == &keys) values.request(first + later - count);
+      return x.floats(first + start + n, space[n]);
+    });
+  }
+
   const int positions_;
   const bool packs_;
   const Scorer scorer_;

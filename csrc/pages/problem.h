@@ -28,6 +28,16 @@ struct Rule {
   bool whole;  // whether all keys of an open cluster are read, as a backward pass assumes
 };
 
+// For a backward pass, which needs a mask, a rule that reads clusters `whole`, and no cap.
+struct Gradients {
+  Strided out, lse;  // of the results, which become those of the mask's own results
+  Strided q;         // is filled in
+  // Sums of floats, with features padded to kStrip. Each head of keys has `shares` of them, so that
+  // so many threads can work on it. A cluster has its mean key, reach and mean value side by side.
+  Strided k, v, moments;
+  int64_t shares;  // 0 for a forward pass
+};
+
 // The queries are the last positions, and each sees the positions up to its own.
 struct Sequence {
   int64_t heads, kv_heads, queries, length;
@@ -47,6 +57,7 @@ struct Sequence {
   // and `lse` then hold attention over the mask, and the keys that it skips are added to them.
   const Problem* mask;
   int64_t batch;
+  Gradients gradients;
 };
 
 // Where the parts of a page begin, in bytes. Its members come first: int32 [clusters][block_size],
@@ -67,7 +78,7 @@ struct PageLayout {
 // Some queries, in some of the heads that share one head of keys. Or else the page number `first`.
 struct Job {
   const Sequence* sequence;
-  int64_t key_head, first, last, first_head, heads;
+  int64_t key_head, first, last, first_head, heads, share;
 };
 
 struct PageKernels {

@@ -3,9 +3,14 @@
 
 #include "look.h"
 #include "moments.h"
+#include "reader.h"
+#include "whole.h"
 
 namespace gzattn {
 namespace {
+
+// What a cluster's spread adds to its summary: this times the squared radius, up to a limit.
+constexpr float kLiftRate = 1 / (16 * kLog2E), kMostLift = 4 * kLog2E;
 
 class Ranking {
  public:
@@ -23,28 +28,38 @@ class Ranking {
         peaks_(scratch.take<float>(unseen.columns)),
         open_(scratch.take<int32_t>(unseen.columns + kStrip)) {}
 
-  void run() {
+  Table squares() const { return squares_; }
+  Table weights() const { return e_.weights; }
+
+  // One `part` of the moments of the clusters from `first` on.
+  GZ_APART Strip strip(int64_t part, int width, int first) const {
+    const int clusters = unseen_.most_clusters();
+    auto of = [&](int n) { return Moments{panel_.page(panel_.page_of(n)) + part, width}; };
+    return Strip(smaller(kStrip, clusters - first), [&](int n) {
+      const int own = first + n, later = smaller(own + kStrip, clusters - 1);
+      of(later).request(later & (layout_.clusters - 1));
+      return of(own).read(own & (layout_.clusters - 1), panel_.space[n]);
+    });
+  }
+
+  Chosen choose_keys() {
     const int clusters = unseen_.most_clusters(), rows = panel_.rows;
-    if (!clusters) return;
+    if (!clusters) return {};
     for (int n = 0; n < rows * layout_.dim; n += kLanes)
       store(squares_.data + n, load(panel_.queries.data + n) * load(panel_.queries.data + n));
-    auto strip = [&](int64_t part, int width, int first) {
-      auto of = [&](int n) { return Moments{panel_.page(panel_.page_of(n)) + part, width}; };
-      return Strip(smaller(kStrip, clusters - first), [&](int n) {
-        const int own = first + n, later = smaller(own + kStrip, clusters - 1);
-        of(later).request(later & (layout_.clusters - 1));
-        return of(own).read(own & (layout_.clusters - 1), panel_.space[n]);
-      });
-    };
     for (int n = 0; n < clusters; n += kStrip) {
-      panel_.score(panel_.queries, strip(layout_.means, layout_.dim, n), e_.means.from(0, n));
-      panel_.score(squares_, strip(layout_.reaches, layout_.dim, n), e_.weights.from(0, n));
+      panel_.score(panel_.queries, rows, strip(layout_.means, layout_.dim, n), e_.means.from(0, n));
+      panel_.score(squares_, rows, strip(layout_.reaches, layout_.dim, n), e_.weights.from(0, n));
     }
-    const int columns = unseen_.columns;
     look_.start();
-    for (int row = 0; row < rows; ++row) unseen_.turn_to(row), rank(row, columns);
-    look_.run();
-    if (!rule_.summaries) return;
+    for (int row = 0; row < rows; ++row) unseen_.turn_to(row), rank(row, unseen_.columns);
+    return look_.run();
+  }
+
+  // After the keys, which move each row's top. It leaves the weights as the softmax has them.
+  void add_summaries() const {
+    const int clusters = unseen_.most_clusters(), rows = panel_.rows, columns = unseen_.columns;
+    if (!clusters) return;
     for (int row = 0; row < rows; ++row) {
       // The weights that are left may lie far below their top, which would cost the sums digits.
       const float most = largest(e_.weights[row], columns), top = e_.tops[row];
@@ -86,7 +101,7 @@ class Ranking {
       const Vec mean = load(means + n), square = load(weights + n), radius = sqrt(square);
       const Vec prior =
           n + kLanes <= clusters ? load(priors + n) : keep(load(priors + n), clusters - n);
-      const Vec lift = min(splat(4 * kLog2E), square * (1 / (16 * kLog2E)));
+      const Vec lift = min(splat(kMostLift), square * kLiftRate);
       const Vec logit = prior > none ? cap(mean + lift) + prior : none;
       const Vec peak = cap(mean + max(2 * radius, log_size + 0.5f * radius));
       store(weights + n, logit), store(peaks + n, prior > none ? peak : none),

@@ -9,12 +9,6 @@
 namespace gzattn {
 namespace {
 
-// Some keys of one strip of a cluster, for one row.
-struct Keys {
-  int32_t strip, row;
-  uint32_t bits;
-};
-
 class Reader {
  public:
   Reader(const Panel& panel, Scratch& scratch)
@@ -25,16 +19,19 @@ class Reader {
         tops_(scratch.take<float>(kRoom)),
         weights_(scratch.take<float>(kRoom)) {}
 
-  GZ_APART void read(const Keys* chosen, int64_t count) const {
+  GZ_APART void read(Chosen all) const {
+    const Keys* const chosen = all.first;
+    const int64_t count = all.stop - all.first;
     int held = 0;
     for (int64_t n = 0; n < count; ++n) {
-      __builtin_prefetch(members(chosen[smaller(n + kAhead, count - 1)].strip).places + kStrip / 2);
-      __builtin_prefetch(members(chosen[smaller(n + kAhead, count - 1)].strip).places);
-      const auto [places, first] = members(chosen[n].strip);
+      __builtin_prefetch(panel_.members(chosen[smaller(n + kAhead, count - 1)].strip).places +
+                         kStrip / 2);
+      __builtin_prefetch(panel_.members(chosen[smaller(n + kAhead, count - 1)].strip).places);
+      const auto [places, first] = panel_.members(chosen[n].strip);
       const int row = chosen[n].row;
       int32_t *rows = rows_ + held, *keys = keys_ + held;
       uint64_t bits = chosen[n].bits;
-      held += __builtin_popcountll(bits), panel_.count(row, 1, __builtin_popcountll(bits));
+      held += __builtin_popcountll(bits);
       do {  // several at a time, since the end is hard to predict
         GZ_UNROLL
         for (int i = 0; i < 4; ++i, bits &= bits - 1)
@@ -48,17 +45,6 @@ class Reader {
   // A long batch keeps the queries in L1 while it reads keys, and the sums while it reads values.
   static constexpr int kBatch = 2048, kAhead = 24, kRoom = kBatch + 2 * kStrip + kAhead;
   static constexpr float kHeadroom = 12;  // logits may pass a row's top by this before it moves
-
-  struct Members {
-    const int32_t* places;  // in their span,
-    int first;              // which begins here
-  };
-  GZ_INLINE Members members(int strip) const {
-    const int strips = panel_.layout.strips, cluster = panel_.cluster_of(strip);
-    const int page = panel_.page_of(cluster), first = page * int(panel_.rule.span);
-    const int64_t place = cluster * panel_.rule.block_size + (strip - cluster * strips) * kStrip;
-    return {(int32_t*)panel_.page(page) + (place - first), first};
-  }
 
   void attend(int count) const {
     for (int n = count; n < count + kLanes + kAhead; ++n)

@@ -41,6 +41,21 @@ GZ_INLINE void prefetch(const char* from, int64_t bytes) {
   }
 }
 
+inline float dot(const float* a, const float* b, int width) {
+  Vec sum = {};
+  for (int column = 0; column < width; column += kLanes)
+    sum = fma(load(a + column), load(b + column), sum);
+  return sum_lanes(sum);
+}
+// Unless it `Adds`, `to` counts as zeros.
+template <bool Adds = true>
+GZ_INLINE void add_scaled(float* to, const float* x, float factor, int width) {
+  for (int64_t first = 0; first < width; first += kStrip) GZ_UNROLL
+  for (int n = 0; n < kStrip; n += kLanes)
+    store(to + first + n,
+          fma(load(x + first + n), splat(factor), Adds ? load(to + first + n) : Vec{}));
+}
+
 constexpr int kStripVecs = kStrip / kLanes;
 
 struct Q8 {
@@ -138,7 +153,7 @@ struct Strip {
 
 // to[row][column] = the sum over n of left[row][n] * right[n][column], for Height rows and the
 // columns from `column` on. Each sum runs in order, so its bits do not depend on the tile's shape.
-template <bool Adds, int Height, int Vecs>
+template <bool Adds, bool Transposed, int Height, int Vecs>
 GZ_INLINE void multiply_rows(Table left, const float* const* right, int depth, int width, Table to,
                              int column = 0) {
   for (; column + Vecs * kLanes <= width; column += Vecs * kLanes) {
@@ -150,7 +165,7 @@ GZ_INLINE void multiply_rows(Table left, const float* const* right, int depth, i
       for (int v = 0; v < Vecs; ++v) rights[v] = load(right[n] + column + v * kLanes);
       GZ_UNROLL
       for (int r = 0; r < Height; ++r) {
-        const Vec factor = splat(left[r][n]);
+        const Vec factor = splat(Transposed ? left[n][r] : left[r][n]);
         GZ_UNROLL
         for (int v = 0; v < Vecs; ++v)
           sums[r][v] = (Height > 1 ? accumulate : fma)(factor, rights[v], sums[r][v]);
@@ -164,18 +179,20 @@ GZ_INLINE void multiply_rows(Table left, const float* const* right, int depth, i
     }
   }
   if constexpr (Vecs * kLanes > kStrip)
-    multiply_rows<Adds, Height, Vecs / 2>(left, right, depth, width, to, column);
+    multiply_rows<Adds, Transposed, Height, Vecs / 2>(left, right, depth, width, to, column);
 }
 
-template <bool Adds>
+// With `Transposed`, `left` is [n][row].
+template <bool Adds, bool Transposed = false>
 GZ_APART void multiply(Table left, int rows, const float* const* right, int depth, int width,
                        Table to) {
   constexpr int kHeight = smaller(kTileRows * kTileVecs / 2, 8);
+  auto from = [&](int row) { return Transposed ? left.from(0, row) : left.from(row); };
   int row = 0;
   for (; row + kHeight <= rows; row += kHeight)
-    multiply_rows<Adds, kHeight, 2>(left.from(row), right, depth, width, to.from(row));
+    multiply_rows<Adds, Transposed, kHeight, 2>(from(row), right, depth, width, to.from(row));
   for (; row < rows; ++row)
-    multiply_rows<Adds, 1, 8>(left.from(row), right, depth, width, to.from(row));
+    multiply_rows<Adds, Transposed, 1, 8>(from(row), right, depth, width, to.from(row));
 }
 
 // sums[row] += the sum over n of weights[row][n] * values[n]

@@ -47,8 +47,18 @@ def check_kernel(tensors, mask, options, whole=False, tolerance=1e-4):
     if options.get("open_blocks") or options.get("open_share"):
         opened, read = (native_run((*wide, names), mask, quiet, x)[1][0] > 0 for x in (True, whole))
     exact = in_fp64(problem)
+    for x in exact[:3]:
+        x.requires_grad_(whole)
     *wanted, choice = reference.define(exact, members, reference.Choice(opened, read))
     assert_near(results, wanted, tolerance)
+    if whole:  # the loss takes in the log-sum-exp too
+        inputs, seeds = (
+            [x.detach().requires_grad_() for x in tensors[:3]],
+            [*map(torch.randn_like, results)],
+        )
+        own = gzattn.attention(*inputs, mask, backend="native", return_lse=True, **options)
+        truth = torch.autograd.grad(wanted, exact[:3], [x.double() for x in seeds])
+        assert_near(torch.autograd.grad(own, inputs, seeds), truth, tolerance)
     defined = reference.define(exact, members)[2]
     for ours, theirs in zip(choice, defined, strict=True):
         assert (ours != theirs).any(3).float().mean() < 0.02

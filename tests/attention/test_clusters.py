@@ -124,6 +124,7 @@ def test_the_kernel_with_its_own_clusters_and_choice(isa, case, options, whole):
 def test_narrow_types_and_values_of_their_own_width(isa, dtype):
     (q, k, v, _), mask = make_case(150, 40, dtype, kv_heads=2, block_size=8, **UNION)
     choice = check_kernel((q, k, v[..., :20]), mask, RULE)
+    check_kernel((q, k, v[..., :20]), mask, RULE, whole=True)
     assert 0.1 < choice.read.sum() / choice.opened.sum() < 0.9
 
 
@@ -254,6 +255,15 @@ def test_threads_do_not_change_the_bits(set_threads, queries, settings):
     for threads in (4, 7):
         set_threads(threads)
         assert torch.equal(gzattn.attention(*tensors[:3], mask, **RULE), wanted)
+
+
+def test_threads_share_the_backward_pass_of_one_key_head(set_threads):
+    tensors, mask = make_case(400, 8, heads=2, kv_heads=1, block_size=8, **LOCAL)
+    set_threads(1)
+    wanted = run(tensors, mask, **RULE)
+    set_threads(7)
+    torch.testing.assert_close(results := run(tensors, mask, **RULE), wanted)
+    assert_same_bits(run(tensors, mask, **RULE), results)
 
 
 def test_a_tiny_share_is_dense_attention():

@@ -134,7 +134,9 @@ def test_bf16_dot_build_with_emulated_instructions(sanitized, monkeypatch):
 
 @pytest.mark.parametrize("case", CLUSTERED, ids=str)
 def test_clusters(remote, case):
-    check_kernel(*make_case(**case[0]), case[1])
+    for whole in (False, True):
+        check_kernel(*make_case(**case[0]), case[1], whole)
+        remote.storages.clear()
     assert "attend_pages" in remote.called
 
 

@@ -32,6 +32,25 @@ class _Clusters:
         fields = dict(described(p.mask), masked=True, scale=p.scale, lse=lse, counts=counts)
         attend_pages(p.q, p.k, p.v, out, p.rule, p.mask.block_size, p.pages, fields)
 
+    def backward(
+        self, p: Problem, results: list[Tensor], sums: list[Tensor], moments: Tensor
+    ) -> None:
+        (batch, kv_heads, length, dim), value_dim = p.k.shape, p.v.shape[3]
+        queues, threads = batch * kv_heads, torch.get_num_threads()
+        shares = min(-(-2 * threads // queues), p.q.shape[2]) if queues % threads else 1
+        wide, wide_value = (n + -n % _native.kernel.STRIP for n in (dim, value_dim))
+        shapes = ((length, wide), (length, wide_value), (moments.shape[2], 2 * wide + wide_value))
+        own = [moments.new_zeros((batch, kv_heads * shares, *shape)) for shape in shapes]
+        fields = dict(described(p.mask), masked=True, scale=p.scale, shares=shares, grad_q=sums[0])
+        fields.update(zip(("lse", "grad_out", "grad_lse"), results[1:], strict=True))
+        fields.update(zip(("grad_k", "grad_v", "grad_moments"), own, strict=True))
+        attend_pages(p.q, p.k, p.v, results[0], p.rule, p.mask.block_size, p.pages, fields)
+        parts = [*own[:2], *own[2].tensor_split((wide, 2 * wide), 3)]
+        for to, part in zip(
+            [*sums[1:3], *sums[3].tensor_split((dim, 2 * dim), 3)], parts, strict=True
+        ):
+            to.copy_(part[..., : to.shape[3]].unflatten(1, (kv_heads, shares)).sum(2))
+
 
 def attend_pages(
     q: Tensor,
@@ -48,7 +67,7 @@ def attend_pages(
     value_dim, span = (v if out is None else out).shape[3], rule.span(block_size)
     size = _native.kernel.page_bytes(dim, value_dim, block_size, span, rule.open_share > 0)
     tensors, made = pages.room(k, span, ((size,), torch.uint8)) if pages else ([], 0)
-    given = {"scale": 1.0, "cap": 0.0, "window": 0, "masked": False} | (fields or {})
+    given = {"scale": 1.0, "cap": 0.0, "window": 0, "masked": False, "shares": 0} | (fields or {})
     given.update(batch=batch, heads=heads, kv_heads=kv_heads, queries=queries, length=length)
     given.update(dim=dim, value_dim=value_dim, block_size=block_size, span=span, made=made)
     given.update(open_blocks=rule.open_blocks, open_share=rule.open_share, whole=rule.whole)

@@ -211,24 +211,14 @@ def forward(p: Problem, out: Tensor, lse: Tensor, counts: Tensor | None) -> None
             chunk.put(counts[..., 1], chunk.read)
 
 
-def backward(p: Problem, members: Tensor, *results: Tensor, sums: tuple[Tensor, ...]) -> None:
-    """Adds to the gradients of q, k and v in `sums`. Autograd must be on.
-
-    `results` are the mask's own output and log-sum-exp, and the gradients of the merged ones. Those
-    become the gradients of the mask's own, in place. All have four dimensions.
-    """
-    size, listed, grads = p.mask.block_size, results[:2], results[2:]
-    k, v = (x.detach().to(sum_dtype(x)).requires_grad_() for x in (p.k, p.v))
-    moments = rule.moments(k, v, members.unflatten(2, (members.shape[2] // size, size)).long())
-    whole = [k, v, moments.detach().requires_grad_()]
-    totals = [*sums[1:], torch.zeros_like(moments)]
-    for chunk in _chunks(p, members):
+def backward(p: Problem, results: list[Tensor], sums: list[Tensor], moments: Tensor) -> None:
+    listed, grads = results[:2], results[2:]
+    whole = [x.detach().to(moments.dtype).requires_grad_() for x in (p.k, p.v, moments)]
+    for chunk in _chunks(p, members(p)):
         rows = [chunk.rows(x.detach()).requires_grad_() for x in (p.q, *listed)]
         seeds = [chunk.rows(x.detach()) for x in grads]
         found = torch.autograd.grad(chunk.merge(*rows, *whole), rows + whole, seeds)
         for to, part in zip((sums[0], *grads), found[:3], strict=True):
             chunk.put(to.detach(), part)
-        for total, part in zip(totals, found[3:], strict=True):
+        for total, part in zip(sums[1:], found[3:], strict=True):
             total += part
-    for total, part in zip(totals, torch.autograd.grad(moments, (k, v), totals[2]), strict=False):
-        total += part

@@ -20,13 +20,17 @@ _documents = outside_transforms(documents)
 class Problem(NamedTuple):
     """Each row is one document without padding.
 
-    A back end's `clusters` has these two functions, as the module `portable` has. Both make the
+    A back end's `clusters` has these three functions, as the module `portable` has. Each makes the
     pages that are missing.
 
     - `members(problem)` gives the keys of each cluster, end to end: [batch, kv_heads, keys].
     - `forward(problem, out, lse, counts)` merges the skipped keys into `out` and `lse`, in place.
       Unless `counts` is None, it enters how many keys of its clusters each query looked at, and
       how many it read: int32 [batch, heads, queries, 2], which it gets as zeros.
+    - `backward(problem, results, sums, moments)` fills `sums`, zeros for the gradients of q, k, v
+      and the clusters' `moments`. `results` are the mask's own output and log-sum-exp, and the
+      gradients of the merged ones, which become those of the mask's own, in place. All have four
+      dimensions, and autograd is on.
     """
 
     q: Tensor

@@ -26,9 +26,9 @@ _INTERPRETED = 86  # the architecture whose tiles Triton's interpreter runs on a
 
 
 class _Clusters:
-    """Grouping the keys stays in PyTorch, since it happens once for each span."""
+    """Grouping the keys stays in PyTorch, since it happens once for each span, as do gradients."""
 
-    members = staticmethod(portable.members)
+    members, backward = staticmethod(portable.members), staticmethod(portable.backward)
 
     def forward(self, p: Problem, out: Tensor, lse: Tensor, counts: Tensor | None) -> None:
         dim = max(p.q.shape[3], p.v.shape[3])

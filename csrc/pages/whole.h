@@ -1,0 +1,74 @@
+// Reading all keys of the open clusters. The rows that open a strip are gathered into a tile.
+#pragma once
+
+#include "panel.h"
+
+namespace gzattn {
+namespace {
+
+// Some rows of a panel, and a strip of keys or of clusters.
+struct Tile {
+  int height, count;
+  int32_t rows[kPanelRows], columns[kStrip];
+
+  void gather(Table from, Table to) const {
+    for (int n = 0; n < height; ++n) add_scaled<false>(to[n], from[rows[n]], 1, int(to.stride));
+  }
+  void scatter(Table from, Table to) const {  // adds
+    for (int n = 0; n < height; ++n) add_scaled(to[rows[n]], from[n], 1, int(to.stride));
+  }
+  Strip strip(const Head& x, Table space) const {
+    return Strip(count, [&](int n) { return x.floats(columns[n], space[n]); });
+  }
+};
+
+class WholeReader {
+ public:
+  WholeReader(const Panel& panel, Scratch& scratch)
+      : panel_(panel),
+        queries_(scratch, panel.rows, panel.layout.dim),
+        sums_(scratch, panel.rows, panel.layout.value_dim),
+        logits_(scratch, panel.rows, kStrip) {}
+
+  // Calls visit(tile, logits) for each strip among the `chosen`.
+  template <class Visit>
+  void each_tile(Chosen chosen, Visit visit) const {
+    for (const Keys *own = chosen.first, *stop; own < chosen.stop; own = stop) {
+      Tile tile;
+      for (stop = own; stop < chosen.stop && stop->strip == own->strip; ++stop)
+        tile.rows[stop - own] = stop->row;
+      tile.height = int(stop - own), tile.count = list_keys(own->strip, tile.columns);
+      tile.gather(panel_.queries, queries_);
+      panel_.score(queries_, tile.height, tile.strip(panel_.keys, panel_.space), logits_);
+      int32_t later[kStrip];
+      for (int n = stop < chosen.stop ? list_keys(stop->strip, later) : 0; n > 0; --n)
+        panel_.keys.request(later[n - 1]), panel_.values.request(later[n - 1]);
+      for (int n = 0; n < tile.height; ++n) panel_.amend(logits_[n], ~own[n].bits);
+      visit(tile, logits_);
+    }
+  }
+
+  GZ_APART void read(Chosen chosen) const {
+    each_tile(chosen, [&](const Tile& tile, Table logits) {
+      for (int n = 0; n < tile.height; ++n) panel_.weigh(tile.rows[n], logits[n], kStrip);
+      const Strip values = tile.strip(panel_.values, panel_.space);
+      multiply<false>(logits, tile.height, values.rows, tile.count, int(sums_.stride), sums_);
+      tile.scatter(sums_, panel_.sums);
+    });
+  }
+
+ private:
+  int list_keys(int strip, int32_t* keys) const {
+    const auto [places, first] = panel_.members(strip);
+    const int count = int(
+        smaller<int64_t>(kStrip, panel_.rule.block_size - strip % panel_.layout.strips * kStrip));
+    for (int n = 0; n < count; ++n) keys[n] = first + places[n];
+    return count;
+  }
+
+  const Panel& panel_;
+  const Table queries_, sums_, logits_;
+};
+
+}  // namespace
+}  // namespace gzattn
