@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -27,9 +28,9 @@ def measure(setup: Setup, length: int, layers: int) -> Iterator[Row]:
     window = build_mask(bytes(length), heads=setup.heads, **AUTO_MASK)
 
     def last_work(share: float) -> float:
-        options = {"summaries": True, "cluster_span": _SPAN, "open_share": share}
+        options: dict[str, Any] = {"summaries": True, "cluster_span": _SPAN, "open_share": share}
         with work.counting() as records:
-            attention(q[:, :, -_SAMPLED:], k, v, window, **options)  # type: ignore[call-overload]
+            attention(q[:, :, -_SAMPLED:], k, v, window, **options)
         return float(records[0].mean())
 
     # The share is searched that gives as much work as in a real model.
