@@ -12,7 +12,7 @@ tokenizer = AutoTokenizer.from_pretrained(name)
 model = AutoModelForCausalLM.from_pretrained(name)
 
 text = " ".join(topics["execmodel"].split())  # a page of Python's manual
-inputs = tokenizer(text, truncation=True, max_length=384, return_tensors="pt")
+inputs = tokenizer(text, truncation=True, max_length=1000, return_tensors="pt")
 
 
 @torch.no_grad()

@@ -67,7 +67,7 @@ def test_a_prefill_is_the_definition(device, untried, settings, options):
 
 def test_a_decoding_step_is_the_definition(device, untried, dtype, many_parts):
     (q, k, v, _), mask = case(device, 290, 32, dtype, queries=2, block_size=8, heads=3)
-    choice = check_kernel((q, k, v[..., :20]), mask, RULE | {"open_share": 0.25})
+    choice = check_kernel((q, k, v[..., :20]), mask, RULE | {"open_share": 0.08})
     assert 0.1 < choice.float().mean() < 0.8
 
 

@@ -197,7 +197,7 @@ def _try_clusters(device: torch.device, config: Config) -> str:
     shapes = [(1, heads, length, config.width - 16) for heads, length in ((2, 30), (1, 300))]
     generator = torch.Generator().manual_seed(0)
     q, k = (torch.randn(shape, generator=generator).to(device, config.dtype) for shape in shapes)
-    call = Call(q, k, k, mask, 0.0, True, clustering=Clustering(True, 0, 64, 0.3, True)).prepared()
+    call = Call(q, k, k, mask, 0.0, True, clustering=Clustering(True, 0, 64, 0.12, True)).prepared()
     ((_, p),) = problems(call)
     members = portable.members(p)
     exact = p._replace(q=q.double(), k=k.double(), v=k.double())
