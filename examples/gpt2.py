@@ -20,11 +20,11 @@ def perplexity():
     return model(**inputs, labels=inputs.input_ids).loss.exp().item()
 
 
-print(f"dense perplexity: {perplexity():.2f}")
+print(f"dense perplexity: {perplexity():.4f}")
 
 # The first 2,048 positions stay dense by default, and GPT-2 has only 1,024.
 gzattn.hf.enable(model, method="auto", dense_start=0)
-print(f"sparse perplexity: {perplexity():.2f}")
+print(f"sparse perplexity: {perplexity():.4f}")
 
 output = model.generate(**inputs, max_new_tokens=12, pad_token_id=tokenizer.eos_token_id)
 print(f"continuation: {tokenizer.decode(output[0, -12:])!r}")
