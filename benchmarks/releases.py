@@ -3,7 +3,7 @@
     python benchmarks/releases.py OTHER/bin/python MODEL BOOK TOKENS
 
 Each side is a process of its own. They take turns after every layer of the prefill and after every
-few decoding steps, so that a machine's moods hit both alike. The steps complete one span.
+few decoding steps, so that a machine's moods hit both alike. The last step completes a span.
 """
 
 import json
@@ -12,7 +12,7 @@ import sys
 import time
 from pathlib import Path
 
-STEPS, STEPS_PER_TURN = 512, 16
+STEPS, STEPS_PER_TURN = 128, 8
 
 
 def work(name: str, book: str, tokens: str) -> None:
