@@ -179,4 +179,4 @@ def test_clusters_open_the_share_of_a_real_model(cli):
     ours, dense = (row["gigabytes_per_second"] * row["seconds"] for row in decoding)
     assert status == 0 and rows["prefill", "gzattn"]["speedup"] > 0
     # The keys after the last span, three pages, and the open clusters.
-    assert ours / dense == pytest.approx((265 + 3 * 15.5) / 2048 + 0.02, abs=0.01)
+    assert ours / dense == pytest.approx((265 + 3 * 15.5) / 1792 + 0.02, abs=0.01)

@@ -67,12 +67,13 @@ def _decode(setup: Setup, inputs: list[Tensor], layers: int, cache: Cache) -> It
     (every_q, k, v), length = inputs, inputs[0].shape[2]
     for layer in range(layers):  # queries of zeros open next to nothing, so this is quick
         cache.attention(layer, torch.zeros_like(every_q), k, v)
-    full = [(k.clone(), v.clone()) for _ in range(layers)]
+    # The keys after the last span are all read, and on average they are half a span.
+    held = max(length - _SPAN // 2, length // 2)
+    full = [(k[:, :, :held].clone(), v[:, :, :held].clone()) for _ in range(layers)]
     queries, new = every_q[:, :, -_STEPS:].split(1, 2), (k[:, :, -1:].clone(), v[:, :, -1:].clone())
 
     def ours() -> None:
-        """From half a span before the end, since the keys after the last span are all read."""
-        cache.crop(max(length - _SPAN // 2, length // 2))
+        cache.crop(held)
         for q in queries:
             for layer in range(layers):
                 cache.attention(layer, q, *new)
@@ -81,7 +82,7 @@ def _decode(setup: Setup, inputs: list[Tensor], layers: int, cache: Cache) -> It
         ours()
     read = {OURS: float(sum(x.sum() for x in records)) / len(queries) * 2 * setup.dim * k.itemsize}
     plain = k.new_ones(int(read[OURS]) // 4, dtype=torch.float32)
-    read |= {PEAK: plain.nbytes, BASELINE: 2 * layers * k.nbytes}
+    read |= {PEAK: plain.nbytes, BASELINE: 2 * layers * full[0][0].nbytes}
     calls: dict[str, Call] = {
         OURS: ours,
         BASELINE: lambda: [F.scaled_dot_product_attention(q, *x) for q in queries for x in full],
