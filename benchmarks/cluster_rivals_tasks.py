@@ -7,7 +7,7 @@ import random
 import string
 from typing import NamedTuple
 
-from gzattn.hf.check.passages import LAST_QUERIES, cut, plant
+from gzattn.check.passages import LAST_QUERIES, cut, plant
 
 TOKENS = 8192
 PASSAGES = 2  # the texts are cut into this many shares, and each gives one

@@ -19,8 +19,10 @@ Kernels joined(Kernels base, const Bf16Kernels& own);
 
 // Calls work(thread) on up to `threads` threads at once, this one included. Work must not throw.
 void parallel(int threads, const std::function<void(int)>& work);
-// Whether `parallel` borrows PyTorch's threads, rather than starting its own on each call.
+// Whether `parallel` borrows the caller's threads, rather than starting its own on each call.
 bool shares_threads();
+// Before either of those: names a function of a library whose threads to borrow.
+void share_threads_of(void* function);
 
 struct Attention : Problem {
   bool decodes;  // whether the forward pass goes query by query (kernel/decode.h)

@@ -1,7 +1,8 @@
 // Running on several threads without an OpenMP runtime of our own.
 //
-// PyTorch's workers keep spinning for a while after each operation, and threads of ours would
-// compete with them. So where PyTorch has loaded an OpenMP runtime we hand our work to that one.
+// PyTorch's and ggml's workers keep spinning for a while after each operation, and threads of ours
+// would compete with them. So where they have loaded an OpenMP runtime we hand our work to that
+// one.
 #include <dlfcn.h>
 #include <pthread.h>
 
@@ -24,9 +25,12 @@ using TeamStart = void (*)(void (*)(void*), void* argument, unsigned threads, un
 bool forked = false;
 [[maybe_unused]] const int fork_handler = pthread_atfork(nullptr, nullptr, [] { forked = true; });
 
+void* neighbour = RTLD_DEFAULT;  // a library whose own runtime is not visible to all
+
 TeamStart team_start() {
-  static const auto found = reinterpret_cast<TeamStart>(dlsym(RTLD_DEFAULT, "GOMP_parallel"));
-  return forked ? nullptr : found;
+  static void* const global = dlsym(RTLD_DEFAULT, "GOMP_parallel");
+  static void* const found = global ? global : dlsym(neighbour, "GOMP_parallel");
+  return forked ? nullptr : reinterpret_cast<TeamStart>(found);
 }
 
 struct Team {
@@ -48,6 +52,10 @@ void enter(void* argument) {
 }
 
 }  // namespace
+
+void share_threads_of(void* function) {
+  if (Dl_info info; dladdr(function, &info)) neighbour = dlopen(info.dli_fname, RTLD_LAZY);
+}
 
 bool shares_threads() { return team_start() != nullptr; }
 

@@ -1,19 +1,22 @@
 """Compression-guided sparse attention.
 
-The names in `__all__`, `gzattn.nn`, `gzattn.hf` and the command line are the public interface.
-Every other module is internal.
+The names in `__all__`, `gzattn.nn`, `gzattn.hf`, `gzattn.llama` and the command line are the
+public interface. Every other module is internal.
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from gzattn import _startup as _startup  # before PyTorch is loaded
-from gzattn.attention import Cache, attention
+from gzattn import _startup  # before PyTorch is loaded
 from gzattn.errors import GzattnError, GzattnWarning
-from gzattn.masks import Mask, build_mask
+
+if _startup.needs_torch():  # not on first use, since a saved program needs our operators
+    from gzattn.attention import Cache, attention
+    from gzattn.masks import Mask, build_mask
 
 if TYPE_CHECKING:
     from gzattn import hf as hf
+    from gzattn import llama as llama
     from gzattn import nn as nn
     from gzattn.lm.training import load
 
@@ -23,11 +26,11 @@ __all__ = ["Cache", "GzattnError", "GzattnWarning", "Mask", "attention", "build_
 
 
 def __getattr__(name: str) -> Any:
-    """Training, the modules and transformers are imported on first use."""
+    """Training, the modules and the adapters are imported on first use."""
     if name == "load":
         return importlib.import_module("gzattn.lm.training").load
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("gzattn")
-    if name in ("hf", "nn"):
+    if name in ("hf", "llama", "nn"):
         return importlib.import_module(f"gzattn.{name}")
     raise AttributeError(f"module 'gzattn' has no attribute {name!r}")

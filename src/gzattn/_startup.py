@@ -1,4 +1,4 @@
-"""Ctrl-C while the command is starting.
+"""The start of the command: whether it needs PyTorch, and Ctrl-C until it has begun.
 
 Importing the package loads PyTorch, which takes seconds and comes before any code of the command.
 A KeyboardInterrupt in there prints a traceback, or is turned into an ImportError.
@@ -9,12 +9,17 @@ import signal
 import sys
 
 
-def _is_the_command() -> bool:
-    """The word before the arguments is the script, or the module after -m."""
+def _command_words() -> list[str] | None:
+    """The arguments, if this process is the command. The word before them is then its script."""
     words = getattr(sys, "argv", [])
     if not 0 < len(words) < len(sys.orig_argv):
-        return False
-    return os.path.basename(sys.orig_argv[-len(words)]) in ("gzattn", "gzattn.exe", "-mgzattn")
+        return None
+    script = os.path.basename(sys.orig_argv[-len(words)])
+    return words[1:] if script in ("gzattn", "gzattn.exe", "-mgzattn") else None
+
+
+def needs_torch() -> bool:
+    return (_command_words() or [""])[0] not in ("llama", "serve")
 
 
 def _leave(*_: object) -> None:
@@ -28,5 +33,5 @@ def finish() -> None:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-if _is_the_command() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+if _command_words() is not None and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
     signal.signal(signal.SIGINT, _leave)

@@ -7,6 +7,10 @@ from types import ModuleType
 # The extras pin the versions that work, so an error names the extra beside the package.
 _EXTRAS = {
     "transformers": "hf",
+    "llama_cpp": "llama",
+    "fastapi": "llama",
+    "uvicorn": "llama",
+    "huggingface_hub": "llama",
     "pyarrow": "parquet",
     "brotli": "scorers",
     "zstandard": "scorers",
@@ -41,7 +45,8 @@ def import_extra(module: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
+        extra, package = _EXTRAS[package], package.replace("llama_cpp", "llama-cpp-python")
         raise GzattnError(
-            f'{purpose} needs {package}: run `pip install ".[{_EXTRAS[package]}]"` in gzattn\'s '
+            f'{purpose} needs {package}: run `pip install ".[{extra}]"` in gzattn\'s '
             f"clone, or `pip install {package}`"
         ) from error

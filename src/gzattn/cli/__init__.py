@@ -14,6 +14,8 @@ from gzattn.cli.console import note
 from gzattn.errors import GzattnError
 
 _COMMANDS = {
+    "serve": "gzattn.cli.serve:serve",
+    "llama": "gzattn.cli.llama:llama",
     "check": "gzattn.cli.check:check",
     "train": "gzattn.cli.train:train",
     "eval": "gzattn.cli.eval:evaluate",
@@ -37,15 +39,25 @@ def _with_prompt_attached(words: Sequence[str]) -> list[str]:
     return joined
 
 
+def _with_program_apart(words: Sequence[str]) -> list[str]:
+    """After our own flags, each word of `gzattn llama` is the program's, even --help."""
+    at = 1
+    while at < len(words) and words[at].startswith("-") and words[at] != "--":
+        at += 1 if "=" in words[at] else 2
+    rest = list(words[at:])
+    return [*words[:at], *(["--"] if rest and rest[0] != "--" else []), *rest]
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     app = App(
         name="gzattn",
-        help="Compression-guided sparse attention: check, train, score, sample, inspect and time.",
+        help="Compression-guided sparse attention: serve, check, train, score, inspect and time.",
         version=gzattn.__version__,
         default_parameter=Parameter(negative=()),
         result_action="return_value",
     )
-    words = _with_prompt_attached(sys.argv[1:] if argv is None else argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    words = (_with_program_apart if words[:1] == ["llama"] else _with_prompt_attached)(words)
     called = bool(words) and words[0] in _COMMANDS
     for name, target in _COMMANDS.items():
         # cyclopts loads a target only when it is called, and so would list it without its summary.

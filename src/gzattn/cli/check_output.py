@@ -10,7 +10,7 @@ from gzattn.lm.data.sources import counted
 from gzattn.lm.files import write_file
 
 if TYPE_CHECKING:
-    from gzattn.hf.check.report import Report
+    from gzattn.check.report import Report
 
 _LAYOUT = "{:<35}{:>10}{:>10}{:>10}  {}"
 _TRIED = "{:>12}{:>11}{:>17}{:>16}{:>9}"

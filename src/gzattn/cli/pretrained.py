@@ -2,11 +2,11 @@
 
 import os
 import sys
-from collections.abc import Iterator
 from typing import Any
 
 import torch
 
+from gzattn import hub
 from gzattn.errors import GzattnError
 
 _LONG_NAMES = {"fp32": "float32", "bf16": "bfloat16", "fp16": "float16"}
@@ -64,31 +64,8 @@ class Pretrained:
         except MemoryError:
             raise
         except Exception as error:  # the hub, safetensors and tokenizers each have their own kinds
-            raise GzattnError(self._explain(error, part)) from error
-
-    def _explain(self, error: BaseException, part: str) -> str:
-        name, causes = self._name, list(_causes(error))
-        kinds = {kind.__name__ for cause in causes for kind in type(cause).__mro__}
-        statuses = {getattr(getattr(x, "response", None), "status_code", None) for x in causes}
-        if "trust_remote_code" in str(error) and not self._trust:
-            return f"{name} needs code of its own: pass --trust-remote-code if you trust it"
-        if "GatedRepoError" in kinds or 403 in statuses:
-            return (
-                f"{name} is gated, or the hub refuses it: check the name, ask for access on its "
-                "page, and run `hf auth login`"
-            )
-        if kinds & {"RepositoryNotFoundError", "HFValidationError"}:
-            return (
-                f"{name} is neither a folder nor a model on the hub: check the name, and run "
-                "`hf auth login` if it is private"
-            )
-        if "LocalEntryNotFoundError" in kinds:
-            return f"{name} is neither a folder nor cached, and the hub cannot be reached"
-        first_line = str(error).strip().partition("\n")[0]
-        return f"cannot load the {part} of {name}: {first_line}"
-
-
-def _causes(error: BaseException | None) -> Iterator[BaseException]:
-    while error is not None:
-        yield error
-        error = error.__cause__ or error.__context__
+            if "trust_remote_code" in str(error) and not self._trust:
+                raise GzattnError(
+                    f"{self._name} needs code of its own: pass --trust-remote-code if you trust it"
+                ) from error
+            raise GzattnError(hub.explain(self._name, part, error)) from error

@@ -6,7 +6,7 @@ import_extra("transformers", "gzattn.hf")
 
 from gzattn.hf import patches as patches  # noqa: E402
 from gzattn.hf.caches import PruningCache  # noqa: E402
-from gzattn.hf.check import check  # noqa: E402
+from gzattn.hf.checking import check  # noqa: E402
 from gzattn.hf.switch import disable, enable  # noqa: E402
 
 __all__ = ["PruningCache", "check", "disable", "enable"]

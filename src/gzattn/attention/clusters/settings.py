@@ -1,22 +1,15 @@
-"""The settings that bring skipped keys back, and those that `auto` stands for."""
+"""The settings that bring skipped keys back."""
 
 import numbers
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gzattn._compile import refuse
 from gzattn.attention.clusters.pages import Pages
+from gzattn.auto import AUTO as AUTO
+from gzattn.auto import AUTO_MASK as AUTO_MASK
+from gzattn.auto import AUTO_SETTINGS as AUTO_SETTINGS
+from gzattn.auto import LEAST_SHARE
 from gzattn.masks.limits import MAX_LENGTH, check_int
-
-AUTO = "auto"
-# Clusters always see the first keys, so the mask needs no sink block.
-AUTO_MASK: dict[str, Any] = {"method": "local", "block_size": 32, "sinks": 0}
-AUTO_SETTINGS: dict[str, Any] = {
-    "summaries": True,
-    "open_blocks": 0,
-    "cluster_span": 512,
-    "open_share": 0.01,
-    "dense_start": 2048,
-}
 
 
 class Clustering(NamedTuple):
@@ -52,5 +45,5 @@ def clustering_of(
         if cluster_span:
             refuse("cluster_span does nothing alone: add summaries, open_blocks or open_share")
         return None
-    share = open_share and max(float(open_share), 1e-30)  # which float32 still tells from 0
+    share = open_share and max(float(open_share), LEAST_SHARE)
     return Clustering(summaries, int(open_blocks), int(cluster_span), float(share))

@@ -1,7 +1,6 @@
 """What to measure, and how much of it."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from gzattn.errors import GzattnError
 from gzattn.masks.limits import MAX_LENGTH
@@ -44,9 +43,8 @@ class Plan(Options):
         """Those whose facts are planted. A search sees only the tuning half."""
         return HALVES if self.max_kl and self.facts != "tuning" else (self.facts,)
 
-    def length(self, config: Any) -> int:
-        """The tokens of a passage, for a model with this config."""
-        limit = position_limit(config)
+    def length(self, limit: int) -> int:
+        """The tokens of a passage, for a model that was trained on `limit` positions."""
         if self.tokens is None:
             return min(limit, USUAL_TOKENS)
         if self.tokens > limit and not self.past_limit:
@@ -55,7 +53,3 @@ class Plan(Options):
                 "or pass --past-limit to time a model with rotary positions beyond that"
             )
         return self.tokens
-
-
-def position_limit(config: Any) -> int:
-    return getattr(config.get_text_config(), "max_position_embeddings", None) or MAX_LENGTH

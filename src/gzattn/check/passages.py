@@ -5,17 +5,18 @@ fact in other words or in the same words. Neither ending sees the other, so the 
 answer is the planted one.
 """
 
+import bisect
 import functools
 import itertools
 import random
 import tomllib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import resources
 from typing import Any, NamedTuple
 
+from gzattn.check.plan import USUAL_PASSAGES
 from gzattn.errors import GzattnError, warn
-from gzattn.hf.check.plan import USUAL_PASSAGES
 
 FACTS_PER_HALF = 16  # in one passage
 LAST_QUERIES = 512
@@ -64,6 +65,15 @@ class Passage:
         """What is prefilled once for both endings. It leaves out the last queries."""
         return self.body[: len(self.ids) - self.last]
 
+    @property
+    def early(self) -> list[int]:
+        """Those of `own` that lie in the prefix."""
+        return self.own[: bisect.bisect_left(self.own, len(self.prefix))]
+
+    def sampled(self, most: int | None) -> "Passage":
+        """With at most so many of `own`, spread evenly."""
+        return replace(self, own=self.own[:: -(-len(self.own) // most)]) if most else self
+
 
 @functools.cache
 def facts(half: str) -> list[Fact]:
@@ -72,7 +82,7 @@ def facts(half: str) -> list[Fact]:
 
 
 def _encode(tokenizer: Any, text: str) -> Ids:
-    return tokenizer(text, add_special_tokens=False, verbose=False).input_ids
+    return tokenizer.encode(text, add_special_tokens=False, verbose=False)
 
 
 def cut(tokenizer: Any, texts: Sequence[str], tokens: int, count: int | None) -> list[Ids]:
@@ -80,7 +90,7 @@ def cut(tokenizer: Any, texts: Sequence[str], tokens: int, count: int | None) ->
 
     Without a count, a short text gives as many as it has. A run begins as the model's inputs do.
     """
-    start = tokenizer("a").input_ids[:1]
+    start = tokenizer.encode("a")[:1]
     start = start if start != _encode(tokenizer, "a")[:1] else []
     need, wanted = tokens - len(start), count or USUAL_PASSAGES
     shares = [_encode(tokenizer, text) for text in _excerpts(texts, wanted, need)]
@@ -158,7 +168,7 @@ def plant(tokenizer: Any, text: Ids, number: int, count: int, halves: Sequence[s
 
 def _break(tokenizer: Any, text: Ids, place: int, slack: int) -> int:
     """The first place from `place` on that follows a sentence or else a line, if one is near."""
-    near = {n + 1: tokenizer.decode(text[n]) for n in range(place - 1, len(text))[:slack]}
+    near = {n + 1: tokenizer.decode([text[n]]) for n in range(place - 1, len(text))[:slack]}
     sentences = (n for n, token in near.items() if token.rstrip().endswith((".", "!", "?")))
     lines = (n for n, token in near.items() if "\n" in token)
     return next(itertools.chain(sentences, lines), place)

@@ -4,8 +4,8 @@ import math
 import statistics
 from collections.abc import Iterator, Sequence
 
-from gzattn.hf.check.quality import Samples
-from gzattn.hf.check.side import Fed, Side
+from gzattn.check.interface import Fed, Side
+from gzattn.check.quality import Samples
 
 _WARM_UP_TOKENS = 128
 _TIMED_TOKENS, _MOST_ROUNDS = 2048, 9  # a shorter prefill is repeated
@@ -22,12 +22,14 @@ def _turns(rounds: int, first: int) -> Iterator[tuple[int, int]]:
     return ((n, (first + n + turn) % 2) for n in range(rounds) for turn in range(2))
 
 
-def prefill(sides: Sequence[Side], ids: Sequence[int], first: int, samples: Samples) -> list[Fed]:
+def prefill(
+    sides: Sequence[Side], ids: Sequence[int], places: Sequence[int], first: int, samples: Samples
+) -> list[Fed]:
     """Adds the median times to `samples`, and gives each side's last call."""
     calls: dict[int, Fed] = {}
     times: list[list[float]] = [[], []]
     for _, n in _turns(min(max(_TIMED_TOKENS // len(ids), 1), _MOST_ROUNDS), first):
-        calls[n] = sides[n].feed(ids)
+        calls[n] = sides[n].feed(ids, None, places)
         times[n].append(calls[n].seconds)
     _add(samples, "prefill", *map(statistics.median, times))
     samples["prefill_tokens"].append(len(ids))

@@ -1,15 +1,14 @@
 """Reading a passage on each side, and comparing the predictions."""
 
-import copy
 from collections import defaultdict
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from gzattn.check.interface import Fed, Side
+from gzattn.check.passages import Passage
 from gzattn.errors import GzattnError
-from gzattn.hf.check.passages import Passage
-from gzattn.hf.check.side import Fed, Side
 
 LOGITS_AT_ONCE = 2**24
 
@@ -27,17 +26,19 @@ class Reading(NamedTuple):
 
 def read(side: Side, passage: Passage, prefix: Fed) -> Reading:
     """Goes on from the prefix to each ending, and leaves the prefix's cache as it is."""
-    rest = passage.body[len(passage.prefix) :]
-    states, targets, work = [], [], None
+    done, targets, work = len(passage.prefix), [passage.body[n + 1] for n in passage.early], None
+    states = [prefix.states.cpu()]
     for wording, ending in passage.endings.items():
-        fed = side.count(rest + ending.ids, copy.deepcopy(prefix.cache))
-        whole, ids = torch.cat([prefix.states, fed.states]), passage.body + ending.ids
+        ids = passage.body + ending.ids
         places = [len(passage.body) + n - 1 for asked in ending.questions for n in asked.answer]
         if wording == "other":
-            places, work = passage.own + places, fed.work
-        states.append(whole[places].cpu())
+            places = passage.own[len(passage.early) :] + places
+        with side.branch(prefix.cache) as cache:
+            fed = side.count(ids[done:], cache, [place - done for place in places])
+        states.append(fed.states.cpu())
         targets += [ids[place + 1] for place in places]
-        del fed  # or two copies of the cache would be held
+        work = fed.work if wording == "other" else work
+        del fed, cache  # or two copies of the cache would be held
     return Reading(torch.cat(states), torch.tensor(targets), work)
 
 

@@ -13,7 +13,7 @@ from gzattn.cli.check import _texts
 from gzattn.lm.data import open_corpus
 
 LOCAL = ("--method", "local", "--block-size", 16, "--tokens", 512, "--steps", 2)
-MANUAL = Path(__file__).parents[3] / "docs" / "check.md"
+MANUAL = Path(__file__).parents[2] / "docs" / "check.md"
 
 
 @pytest.fixture

@@ -1,7 +1,8 @@
 import pytest
 import torch
+from hf.conftest import fetch
 from samples import prose
-from transformers import AutoConfig, AutoModelForCausalLM, ByT5Tokenizer
+from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, ByT5Tokenizer
 
 SHAPE = {
     "vocab_size": 260,
@@ -38,3 +39,8 @@ def make():
         return AutoModelForCausalLM.from_config(config).eval()
 
     return make
+
+
+@pytest.fixture(scope="session")
+def gpt2_tokenizer():
+    return fetch(AutoTokenizer)

@@ -5,8 +5,8 @@ import statistics
 from dataclasses import dataclass, field
 from typing import Any
 
-from gzattn.hf.check.dial import stays_dense
-from gzattn.hf.check.quality import Samples
+from gzattn.check.dial import stays_dense
+from gzattn.check.quality import Samples
 from gzattn.intervals import t_quantile
 
 VERSION = 1
@@ -81,14 +81,6 @@ def figures(samples: Samples) -> dict[str, Any]:
         else:
             intervals[name] = max(low, 0.0), min(high, 1.0) if name.endswith(_SHARES) else high
     return means | {"intervals": intervals}
-
-
-def enable_line(settings: dict[str, Any]) -> str:
-    def spelled(value: Any) -> str:
-        return getattr(value, "__name__", None) or repr(value).replace("'", '"')
-
-    keywords = ", ".join(f"{name}={spelled(value)}" for name, value in settings.items())
-    return f"gzattn.hf.enable(model, tokenizer, {keywords})"
 
 
 def judge(report: Report) -> tuple[bool | None, str]:

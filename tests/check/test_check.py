@@ -9,11 +9,12 @@ import torch.nn.functional as F
 
 import gzattn.hf
 from gzattn.attention.work import RECORDS
+from gzattn.check import quality, speed
+from gzattn.check.interface import Fed
+from gzattn.check.passages import cut, plant
+from gzattn.check.report import Report, figures, judge
 from gzattn.errors import GzattnError, GzattnWarning, warn
-from gzattn.hf.check import quality, speed
-from gzattn.hf.check.passages import cut, plant
-from gzattn.hf.check.report import Report, figures, judge
-from gzattn.hf.check.side import Fed, Side
+from gzattn.hf.checking import Side
 
 SHORT = {"tokens": 512, "passages": 2, "steps": 2}
 LOCAL = {"method": "local", "block_size": 16}
@@ -33,9 +34,9 @@ def calls(monkeypatch):
     """(side, tokens, whether it was counted, whether it went on from a cache) of every call."""
     noted, feed = [], Side.feed
 
-    def noting(side, ids, cache=None):
+    def noting(side, ids, cache=None, places=()):
         noted.append((side, len(ids), RECORDS.get() is not None, cache is not None))
-        return feed(side, ids, cache)
+        return feed(side, ids, cache, places)
 
     monkeypatch.setattr(Side, "feed", noting)
     return noted
@@ -130,7 +131,7 @@ def test_the_sides_take_turns_and_no_timing_is_counted(check, calls, monkeypatch
 def test_a_speedup_is_stocks_time_over_ours(check, monkeypatch):
     feed = Side.feed
 
-    def slow_stock(side, ids, cache=None):
+    def slow_stock(side, ids, cache=None, places=()):
         return Fed(*feed(side, ids, cache)[:2], len(ids) if side.settings else 3 * len(ids))
 
     monkeypatch.setattr(Side, "feed", slow_stock)

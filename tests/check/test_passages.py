@@ -3,9 +3,9 @@ import itertools
 import pytest
 from samples import prose
 
+from gzattn.check.passages import cut, facts, plant
+from gzattn.check.plan import HALVES
 from gzattn.errors import GzattnError, GzattnWarning
-from gzattn.hf.check.passages import cut, facts, plant
-from gzattn.hf.check.plan import HALVES
 
 
 def test_no_fact_gives_its_answer_away():

@@ -1,0 +1,1 @@
+"""What the switch costs a model on a text, and what it saves, in transformers or in llama.cpp."""

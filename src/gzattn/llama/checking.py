@@ -1,0 +1,136 @@
+"""A GGUF model as `gzattn check` sees it."""
+
+import contextlib
+import ctypes
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import llama_cpp
+import numpy as np
+import torch
+from torch import Tensor
+
+from gzattn.attention.clusters.problem import work_before
+from gzattn.attention.clusters.settings import Clustering
+from gzattn.auto import AUTO
+from gzattn.check.interface import Fed, spelled
+from gzattn.errors import GzattnError
+from gzattn.llama import backend
+from gzattn.llama.backend import BLOCK_SIZE, SPAN, WINDOW, Settings
+from gzattn.llama.models import Model, Threads
+
+_Counter = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 7, ctypes.POINTER(ctypes.c_int32))
+
+
+class Subject:
+    # llama.cpp gives logits and no states, and those of every position would take gigabytes.
+    most_predictions: int | None = 512
+
+    def __init__(self, model: Model, threads: int | None) -> None:
+        self._model, self._threads = model, Threads(threads).for_llama()
+        self.tokenizer, self.limit, about = self, model.limit, model.vocabulary.metadata
+        self.rotary = any(".rope." in name for name in about)
+        self.vocabulary = model.vocabulary.n_vocab()
+        self.setup = {
+            "model": model.name,
+            "stock_attention": "flash attention of llama.cpp",
+            "dtype": "GGUF",
+            "device": "cpu",
+            "threads": self._threads["n_threads"],
+        }
+
+    def encode(self, text: str, add_special_tokens: bool = True, verbose: bool = True) -> list[int]:
+        return self._model.vocabulary.tokenize(text.encode(), add_bos=add_special_tokens)
+
+    def decode(self, ids: list[int]) -> str:
+        return self._model.vocabulary.detokenize(ids).decode(errors="replace")
+
+    def side(self, settings: dict[str, Any] | None, length: int) -> "Side":
+        resolved: dict[str, Any] = {}
+        if settings is None:
+            backend.disable()
+        else:
+            backend.enable(**settings)
+            resolved = {"method": AUTO, **Settings(**settings).flat()}
+        return Side(self._model.load(n_ctx=length, flash_attn=True, **self._threads), resolved)
+
+    def enable_line(self, settings: dict[str, Any]) -> str:
+        return f"gzattn.llama.enable({', '.join(spelled(settings))})"
+
+
+class Side:
+    """A context of its own with one sequence. It is its own cache."""
+
+    device = torch.device("cpu")
+
+    def __init__(self, model: llama_cpp.Llama, settings: dict[str, Any]) -> None:
+        self._model, self.settings = model, settings
+        self._memory: Any = llama_cpp.llama_get_memory(model.ctx)
+
+    def _length(self) -> int:
+        return llama_cpp.llama_memory_seq_pos_max(self._memory, 0) + 1
+
+    def feed(self, ids: Sequence[int], cache: Any = None, places: Sequence[int] = ()) -> Fed:
+        if cache is None:
+            llama_cpp.llama_memory_clear(self._memory, True)
+        context, size = self._model.ctx, self._model.n_batch
+        logits = torch.empty(len(places), self._model.n_vocab())
+        tokens, wanted = np.array(ids, np.int32), np.zeros(len(ids), np.int8)
+        wanted[[*places, -1]] = 1
+        seconds = 0.0
+        for first in range(0, len(ids), size):
+            part = tokens[first : first + size]
+            batch = llama_cpp.llama_batch_get_one(np.ctypeslib.as_ctypes(part), len(part))
+            batch.logits = np.ctypeslib.as_ctypes(wanted[first:])
+            start = time.perf_counter()
+            if status := llama_cpp.llama_decode(context, batch):
+                raise GzattnError(f"llama.cpp failed with status {status}: try fewer --tokens")
+            seconds += time.perf_counter() - start
+            for row, place in zip(logits.numpy(), places, strict=True):
+                if first <= place < first + size:
+                    given = llama_cpp.llama_get_logits_ith(context, place - first)
+                    row[:] = np.ctypeslib.as_array(given, row.shape)
+        return Fed(logits, self, seconds)
+
+    def count(self, ids: Sequence[int], cache: Any = None, places: Sequence[int] = ()) -> Fed:
+        earlier = 0 if cache is None else self._length()
+        sums, layers = torch.zeros(2, len(ids), dtype=torch.float64)
+
+        @_Counter
+        def add(heads: int, kv_heads: int, queries: int, length: int, *rest: Any) -> None:
+            *sizes, counts = rest
+            positions = torch.arange(length - queries, length)
+            work = positions + 1.0
+            if counts:
+                counts = torch.tensor(np.ctypeslib.as_array(counts, (1, heads, queries, 2)))
+                starts = (positions // BLOCK_SIZE - WINDOW).clamp(min=0) * BLOCK_SIZE
+                rule = Clustering(True, cluster_span=SPAN)
+                sizes = [BLOCK_SIZE, *sizes, heads // kv_heads]
+                work += work_before(starts, counts, rule, *sizes).mean((0, 1)) - starts
+            # A sliding window is not switched. Its length is not that of the sequence.
+            if length < self._length() and length != self.settings["dense_start"]:
+                return
+            own = slice(max(length - queries - earlier, 0), max(length - earlier, 0))
+            sums[own] += work[: own.stop - own.start]
+            layers[own] += 1
+
+        backend.library().gzattn_count(add)
+        try:
+            fed = self.feed(ids, cache, places)._replace(seconds=float("nan"))
+        finally:
+            backend.library().gzattn_count(None)
+        return fed._replace(work=sums / layers if layers.all() else None)
+
+    @contextlib.contextmanager
+    def branch(self, cache: Any) -> Iterator[Any]:
+        """A recurrent layer cannot be cropped, so the whole state is saved and restored."""
+        context = self._model.ctx
+        state = (ctypes.c_uint8 * llama_cpp.llama_state_seq_get_size(context, 0))()
+        size = llama_cpp.llama_state_seq_get_data(context, state, len(state), 0)
+        yield self
+        if not llama_cpp.llama_state_seq_set_data(context, state, size, 0):
+            raise GzattnError("llama.cpp cannot restore this model's state: pass --only speed")
+
+    def log_probabilities(self, states: Tensor) -> Tensor:
+        return states.log_softmax(1)
