@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import platform
 import re
 import shutil
 import signal
@@ -14,6 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import huggingface_hub
+import llama_cpp
 import openai
 import pytest
 from samples import prose
@@ -30,9 +32,10 @@ def run(*words, **options):
 
 
 def program(name):
-    """CI installs llama.cpp, and there a missing program is a failure."""
+    """On x86, CI installs llama.cpp, and there a missing program is a failure."""
     if not (path := shutil.which(name)):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {name}")
+        installed = os.environ.get("CI") and platform.machine() == "x86_64"
+        (pytest.fail if installed else pytest.skip)(f"needs {name}")
     return path
 
 
@@ -83,6 +86,24 @@ def test_it_starts_without_pytorch(command):
     done = run(command, "--help", env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
     assert "--open-share" in done.stdout and "cyclopts" in done.stderr
     assert not re.search(r"\btorch\b", done.stderr)
+
+
+def test_a_program_of_ones_own(gguf_file, tmp_path):
+    (tmp_path / "main.c").write_text(
+        "#include <llama.h>\n"
+        "int main(int count, char** words) {\n"
+        "  llama_backend_init();\n"
+        "  void* model = llama_model_load_from_file(words[1], llama_model_default_params());\n"
+        "  void* context = llama_init_from_model(model, llama_context_default_params());\n"
+        "  return llama_decode(context, llama_batch_get_one(&count, 1));\n"
+        "}"
+    )
+    package = Path(llama_cpp.__file__).parent
+    words = ["cc", "main.c", f"-I{package.parent}/include", f"-L{package}/lib", "-lllama"]
+    subprocess.run([*words, f"-Wl,-rpath,{package}/lib"], cwd=tmp_path, check=True)
+    done = run("llama", tmp_path / "a.out", gguf_file())
+    assert done.returncode == 0 and "warning: " not in done.stderr
+    assert done.stderr.count("gzattn: ") == done.stderr.count("gzattn: active") == 1
 
 
 def test_llama_perplexity(gguf_file, tmp_path):

@@ -1,6 +1,7 @@
 """Finding a GGUF model, and loading it."""
 
 import contextlib
+import io
 import os
 import re
 from collections.abc import Iterator
@@ -50,7 +51,8 @@ class Model:
             raise GzattnError(
                 f"{name} is not a GGUF file: make one with llama.cpp's convert_hf_to_gguf.py"
             )
-        self.vocabulary = self.load(vocab_only=True)
+        with contextlib.redirect_stderr(io.StringIO()):  # it warns of a context that is never used
+            self.vocabulary = self.load(vocab_only=True)
         about = self.vocabulary.metadata
         self.limit = int(about[f"{about['general.architecture']}.context_length"])
 
