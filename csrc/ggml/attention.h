@@ -68,8 +68,11 @@ class Context {
       if (dense == run.queries) continue;
       Sequence& s = add(dense, run.queries);
       std::vector<char*>& listed = pages.emplace_back();
+      const size_t layer = layers_.try_emplace(keys.data, layers_.size()).first->second;
       for (int64_t n = 0; n < run.length / rule.span; ++n) {
-        Pages& span = (*run.history->spans[n])[keys.data];
+        Span& all = *run.history->spans[n];
+        all.resize(std::max(all.size(), layer + 1));
+        Pages& span = all[layer];
         const int32_t last = s.cells[(n + 1) * rule.span - 1];
         const uint64_t fingerprint = keys.fingerprint(last) * 3 + values.fingerprint(last);
         // Pages that an earlier run of this call shares count as made, since making comes first.
@@ -126,6 +129,7 @@ class Context {
   const Settings settings_;
   const Kernels& kernels_;
   std::map<const char*, Histories> caches_;  // by the address of the first layer's keys
+  std::map<const char*, size_t> layers_;     // a number for each such address
   std::map<const Tensor*, Plan> plans_;      // by mask
   std::set<const Tensor*> served_;           // the nodes of this graph
 };

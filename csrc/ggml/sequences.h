@@ -8,7 +8,6 @@
 #include <algorithm>
 #include <cstring>
 #include <memory>
-#include <unordered_map>
 #include <vector>
 
 namespace gzattn::ggml {
@@ -38,7 +37,7 @@ struct Pages {
   std::vector<Line> lines;
   uint64_t fingerprint;  // of the span's last key and value, which depend on all before them
 };
-using Span = std::unordered_map<const char*, Pages>;  // by the address of a layer's keys
+using Span = std::vector<Pages>;  // by layer
 
 // A sequence's cells in the order in which they came. Copies of a sequence share their spans.
 struct History {

@@ -71,7 +71,7 @@ class Look {
         chosen_[count_ + i] = {strip, rows_[first(strip) + i], ~hidden};
       }
       if (panel_.looks && page != page_of(strip)) round_queries(page = page_of(strip), n, listed);
-      if (panel_.looks) weigh(strip, codes_of(listed_[n + 1]));
+      if (panel_.looks) weigh(strip, codes_of(listed_[smaller(n + kAhead, listed)]));
       count_ += counts_[strip];
     }
     return {chosen_, chosen_ + (panel_.looks ? choose() : count_)};
@@ -79,6 +79,7 @@ class Look {
 
  private:
   static constexpr float kHeadroom = 30;  // logits may pass a row's top by this before it moves
+  static constexpr int kAhead = 4;        // strips whose codes are on their way from memory
 
   GZ_INLINE int64_t first(int strip) const { return int64_t(strip) * panel_.rows; }
   GZ_INLINE int page_of(int strip) const { return panel_.page_of(panel_.cluster_of(strip)); }
