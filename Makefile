@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt
-INSTALL := @echo "Installing PyTorch and compiling the kernel, which takes a minute or two:"; \
+INSTALL := @echo "Installing PyTorch and compiling the kernel, which takes some minutes:"; \
 	$(PIP) --no-build-isolation --config-settings build-dir=build --editable
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -rfEs -n auto --maxprocesses 4 --dist loadfile
 SOURCES := .venv/tools pyproject.toml CMakeLists.txt $(shell find csrc -type f)

@@ -11,6 +11,7 @@ exclude_docs: |
 nav:
   - Home: index.md
   - Guides:
+      - A long document in llama.cpp: guide-llama.md
       - A pretrained model: guide-pretrained.md
       - A model of your own: guide-own-model.md
       - Training from the command line: training.md

@@ -217,7 +217,7 @@ def test_a_broken_link_is_noticed(tmp_path):
 
 def public_names(model):
     public = {"model.generate": model.generate}
-    for module in (gzattn, gzattn.nn, gzattn.hf):
+    for module in (gzattn, gzattn.nn, gzattn.hf, gzattn.llama):
         public |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
     return public
 
