@@ -101,7 +101,7 @@ def main() -> None:
     passage = plant(subject.tokenizer, text, 0, 1, ["reporting"]).sampled(subject.most_predictions)
     ids, early = passage.ids, passage.early
     models = {name: load(model, name, last, args.threads) for name in args.sides}
-    sides = {name: Side(own, {"dense_start": None}) for name, own in models.items()}
+    sides = {name: Side(own, {}) for name, own in models.items()}
     short, short_steps = (Side(load(model, "stock", 1024, args.threads), {}) for _ in range(2))
     for side in (short, short_steps, *sides.values()):
         side.feed(ids[:64])  # which touches the weights

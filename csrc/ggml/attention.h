@@ -17,9 +17,31 @@ struct Settings {
   float open_share;
 };
 
-// For counting work. It gets a node's sizes, and `counts` as in Sequence, or null if it was dense.
-using Counter = void (*)(int64_t heads, int64_t kv_heads, int64_t queries, int64_t length,
-                         int64_t dim, int64_t value_dim, int64_t row_bytes, const char* counts);
+// For counting work. Each query of each layer adds a row, while there is room.
+struct Log {
+  struct Row {
+    double position, dim, value_dim, row_bytes, group;
+    double looked, read;  // keys of its clusters, as a mean over the heads; -1 if it was dense
+  };
+  Row* rows;
+  int64_t room, used;
+
+  void add(const Rule& rule, const Sequence& s) {
+    for (int64_t n = 0; n < s.queries && used < room; ++n) {
+      double means[2] = {s.pages ? 0. : -1, 0};
+      for (int64_t head = 0; s.pages && head < s.heads; ++head)
+        for (int i : {0, 1})
+          means[i] += ((int32_t*)s.counts.data)[(head * s.queries + n) * 2 + i] / double(s.heads);
+      rows[used++] = {double(s.length - s.queries + n),
+                      double(rule.dim),
+                      double(rule.value_dim),
+                      double(s.k.head + s.v.head),
+                      double(s.heads / s.kv_heads),
+                      means[0],
+                      means[1]};
+    }
+  }
+};
 
 class Context {
  public:
@@ -32,7 +54,7 @@ class Context {
   void forget() { begin_graph(), caches_.clear(); }
 
   // False if the mask is one for stock attention.
-  bool attend(const Tensor& node, DType key_type, DType value_type, Counter counter) {
+  bool attend(const Tensor& node, DType key_type, DType value_type, Log* log) {
     if (served_.count(&node)) begin_graph();
     served_.insert(&node);
     const Tensor &q = *node.src[0], &k = *node.src[1], &v = *node.src[2];
@@ -81,15 +103,13 @@ class Context {
         listed.push_back(span.lines[0].bytes);
       }
       s.pages = listed.data(), s.page_stride = bytes;
-      if (!counter) continue;
+      if (!log) continue;
       s.counts = {(char*)counts.emplace_back(2 * s.heads * s.queries).data(), DType::f32,
                   8 * s.queries, 8};
     }
     attend_pages(kernels_, threads, rule, sequences);
     for (const Sequence& s : sequences)
-      if (counter)
-        counter(s.heads, s.kv_heads, s.queries, s.length, rule.dim, rule.value_dim,
-                k.nb[2] + v.nb[2], s.counts.data);
+      if (log) log->add(rule, s);
     return true;
   }
 

@@ -14,7 +14,7 @@ namespace {
 const Library* ggml;
 const Kernels* kernels;
 Settings settings;
-Counter counter;
+Log* log;
 char description[256];
 Registration registration;
 Device device;
@@ -87,7 +87,7 @@ Status compute(Backend* backend, void* graph) try {
   for (int n = 0; n < ggml->graph_n_nodes(graph); ++n) {
     const Tensor* const node = ggml->graph_node(graph, n);
     if (!is(node, "FLASH_ATTN_EXT") ||  // the others are views
-        backend->context.attend(*node, *type_of(node->src[1]), *type_of(node->src[2]), counter))
+        backend->context.attend(*node, *type_of(node->src[1]), *type_of(node->src[2]), log))
       continue;
     leave("a batch that is not plainly causal, as in a sliding window,");
     const auto set = ggml->cpu->registration->function(nullptr, "ggml_backend_set_n_threads");
@@ -157,7 +157,7 @@ GZ_EXPORT const char* gzattn_switch(void* handle, const char* words) try {
   return (message = error.what()).c_str();
 }
 
-GZ_EXPORT void gzattn_count(Counter wanted) { counter = wanted; }
+GZ_EXPORT void gzattn_count(Log* wanted) { log = wanted; }
 
 // `gzattn llama` preloads this library, also into the children of its program.
 __attribute__((constructor)) static void enter_program() {

@@ -18,9 +18,13 @@ import huggingface_hub
 import llama_cpp
 import openai
 import pytest
+import torch
 from samples import prose
 
+import gzattn
+from gzattn.attention.work import counting
 from gzattn.errors import GzattnError
+from gzattn.llama.checking import Subject
 from gzattn.llama.models import Model
 
 COMMAND = [str(Path(sys.executable).with_name("gzattn"))]
@@ -192,6 +196,19 @@ def test_check(cli, gguf_file, tmp_path):
     assert searched["settings"]["open_share"] == 0.4
     status, table, _ = cli(*words)
     assert status == 0 and "KL at the answers, same words" in table
+
+
+def test_the_work_is_counted_as_for_transformers(gguf_file):
+    """With every cluster open, it does not depend on the keys."""
+    side = Subject(Model(str(gguf_file())), 1).side({"open_share": 1e-30, "dense_start": 600}, 1200)
+    ours = side.count([5, 6] * 400, side.feed([7] * 400).cache).work
+    cache, x = (
+        gzattn.Cache("auto", 4, open_share=1e-30, dense_start=600),
+        torch.randn(1, 4, 1200, 64),
+    )
+    with counting() as records:
+        cache.attention(0, *(part.half() for part in (x / 9, x[:, :2], x[:, :2])))
+    assert ours.tolist() == pytest.approx(torch.cat(records, 2).mean((0, 1))[400:].tolist(), 0.01)
 
 
 def test_a_mistake_gets_one_line(cli, gguf_file, tmp_path, monkeypatch):

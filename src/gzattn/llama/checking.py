@@ -20,8 +20,6 @@ from gzattn.llama import backend
 from gzattn.llama.backend import BLOCK_SIZE, SPAN, WINDOW, Settings
 from gzattn.llama.models import Model, Threads
 
-_Counter = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 7, ctypes.POINTER(ctypes.c_int32))
-
 
 class Subject:
     # llama.cpp gives logits and no states, and those of every position would take gigabytes.
@@ -95,31 +93,24 @@ class Side:
 
     def count(self, ids: Sequence[int], cache: Any = None, places: Sequence[int] = ()) -> Fed:
         earlier = 0 if cache is None else self._length()
-        sums, layers = torch.zeros(2, len(ids), dtype=torch.float64)
-
-        @_Counter
-        def add(heads: int, kv_heads: int, queries: int, length: int, *rest: Any) -> None:
-            *sizes, counts = rest
-            positions = torch.arange(length - queries, length)
-            work = positions + 1.0
-            if counts:
-                counts = torch.tensor(np.ctypeslib.as_array(counts, (1, heads, queries, 2)))
-                starts = (positions // BLOCK_SIZE - WINDOW).clamp(min=0) * BLOCK_SIZE
-                rule = Clustering(True, cluster_span=SPAN)
-                sizes = [BLOCK_SIZE, *sizes, heads // kv_heads]
-                work += work_before(starts, counts, rule, *sizes).mean((0, 1)) - starts
-            # A sliding window is not switched. Its length is not that of the sequence.
-            if length < self._length() and length != self.settings["dense_start"]:
-                return
-            own = slice(max(length - queries - earlier, 0), max(length - earlier, 0))
-            sums[own] += work[: own.stop - own.start]
-            layers[own] += 1
-
-        backend.library().gzattn_count(add)
+        rows = torch.empty(len(ids) * llama_cpp.llama_model_n_layer(self._model.model), 7).double()
+        log = (ctypes.c_int64 * 3)(rows.data_ptr(), len(rows), 0)  # csrc/ggml/attention.h has Log
+        backend.library().gzattn_count(log)
         try:
             fed = self.feed(ids, cache, places)._replace(seconds=float("nan"))
         finally:
             backend.library().gzattn_count(None)
+        rows = rows[: log[2]][rows[: log[2], 0] >= earlier]  # a sliding window has lower positions
+        positions, sizes, counts = (
+            rows[:, 0].long(),
+            rows[:, 1:5].unbind(1),
+            rows[None, None, :, 5:],
+        )
+        starts = (positions // BLOCK_SIZE - WINDOW).clamp(min=0) * BLOCK_SIZE
+        rule = Clustering(True, cluster_span=SPAN)
+        before = work_before(starts, counts, rule, BLOCK_SIZE, *sizes)[0, 0]  # type: ignore[arg-type]
+        work = positions + 1 + (before - starts).where(rows[:, 5] >= 0, 0)
+        sums, layers = ((positions - earlier).bincount(x, len(ids)) for x in (work, None))
         return fed._replace(work=sums / layers if layers.all() else None)
 
     @contextlib.contextmanager
