@@ -54,11 +54,11 @@ def test_a_folder_as_people_have_it(write):
             "skipped books/.DS_Store, books/.git (hidden)",
             "skipped books/loop (named or linked twice, and read once)",
             "skipped books/lost (a broken link, pipe or device)",
-            "skipped books/cover.png (not text; --raw reads binary data, and UTF-16 needs a "
-            "mark or --encoding)",
+            "skipped books/cover.png (not text; --raw reads binary data, and UTF-16 needs "
+            "--encoding)",
             "skipped books/empty.txt, books/mark.txt (empty)",
-            "skipped books/info.json (JSON with no field 'text' (it has 'rows'): choose one with "
-            "--field, or pass --format text to read all of it)",
+            "skipped books/info.json (no field 'text' (it has 'rows'): choose one with "
+            "--field; --format text reads all of it)",
             "skipped books/logo.svg (image)",
         ]
 
@@ -219,6 +219,10 @@ def test_binary_files_that_begin_like_text_are_skipped(write):
 @pytest.mark.parametrize(
     ("encoding", "text"), [("iso2022_jp", "吾輩は猫である。\n"), ("iso2022_kr", "한국어 문장\n")]
 )
-def test_iso_2022_is_read_when_it_is_named(write, encoding, text):
+def test_iso_2022_is_read_only_when_it_is_named(write, encoding, text):
     book = write("book.txt", text.encode(encoding) * 9)
+    write("late.txt", prose(30_000) * 5 + text.encode(encoding))
+    for source in (book, "late.txt", "."):
+        with pytest.raises(GzattnError, match="escape codes of ISO-2022"):
+            open_corpus([source])
     assert content(open_corpus([book], ReadOptions(encoding))) == text.encode() * 9

@@ -29,14 +29,13 @@ FORMS = {
     "a.jsonl.bz2": bz2.compress(jsonl(TEXTS)),
     "a.jsonl.xz": lzma.compress(jsonl(TEXTS), preset=0),
     "a.jsonl.zst": zstd.compress(jsonl(TEXTS[:1])) + zstd.compress(jsonl(TEXTS[1:])),
-    "wide.jsonl": jsonl(TEXTS).decode().encode("utf-16"),
     "chat.jsonl": jsonl(TEXTS, lambda text: {"messages": [{"role": "user", "content": text}]}),
     "array.json": json.dumps([{"text": text} for text in TEXTS]).encode(),
     "indented.json": json.dumps([{"text": text} for text in TEXTS], indent=2).encode(),
     "jq.json": "\n".join(json.dumps({"text": text}, indent=2) for text in TEXTS).encode(),
     "a.csv": table(TEXTS),
     "excel.csv": table(TEXTS, "utf-8-sig", delimiter=";"),
-    "unicode.tsv": table(TEXTS, "utf-16", delimiter="\t"),
+    "a.tsv": table(TEXTS, delimiter="\t"),
     "a.csv.gz": gzip.compress(table(TEXTS)),
     "a.parquet": columns(TEXTS),
     "a.arrow": columns(TEXTS, pa.ipc.new_stream),
@@ -58,6 +57,17 @@ def test_every_form_gives_the_same_documents_under_any_name(write, form):
     assert read_text(form) == b"\n".join(BYTES)
 
 
+@pytest.mark.parametrize("form", ["a.jsonl", "a.tsv"])
+def test_records_in_utf16_stop_until_it_is_named(write, form):
+    write("d/book.txt", prose(5000))
+    for name in (form, "wiki_00"):
+        path = write(f"d/{name}", FORMS[form].decode().encode("utf-16"))
+        assert documents(path, encoding="utf-16") == BYTES
+        with pytest.raises(GzattnError, match="--encoding utf-16"):
+            documents("d")
+        path.unlink()
+
+
 def test_every_form_gives_the_same_score(write):
     training.train("run", **SMALL | {"data": write("a.txt", prose(999)), "steps": 1})
     files = [write(name, content) for name, content in FILES.items()]
@@ -66,7 +76,6 @@ def test_every_form_gives_the_same_score(write):
         assert training.evaluate("run", [write(form, content)], device="cpu").bpb == expected, form
 
 
-@pytest.mark.filterwarnings("ignore:.*its quotes may wrap")
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     st.lists(st.text('a é",;|\t\n\\{[', min_size=1).filter(str.strip), min_size=1),
@@ -121,9 +130,9 @@ def test_tables_as_spreadsheets_save_them(write, saved):
         ("export", "id,body\n1,a\n2,b\n", "text", "'id', 'body'.*--field.*--format text"),
         ("c.json.gz", gzip.compress(b'{"content":"hi"}'), "text", r"it has 'content'\).*--field"),
         ("wiki_00", '{"meta":{"body":"hi"}}', "text", "it has 'meta.body'.*--format text"),
-        ("wiki_00", '{"text":"hi"}\nand prose', "text", "--format text or jsonl"),
-        ("a.json", '[{"text":"a"},\n{"text":"b"}', "text", "line 2, column 13: broken JSON"),
-        ("a.json", "[1, 2]", "text", "not records; --format text"),
+        ("wiki_00", '{"text":"hi"}\nand prose', "text", "line 2: broken JSON.*--format text"),
+        ("a.json", '[{"text":"a"},\n{"text":"b"}', "text", "line 2: broken JSON"),
+        ("a.json", "[1, 2]", "text", "not a JSON object.*--format text"),
         ("a.jsonl", '{"meta":{"body":"hi"}}', "meta", "not a string.*such as meta.body"),
         ("a.jsonl.zst", zstd.compress(jsonl(TEXTS))[:-5], "text", "damaged or cut off"),
         (
@@ -228,7 +237,7 @@ def test_folders_that_datasets_saved():
     splits = open_splits([DATASETS / "splits"])
     assert contents(splits.train) == [b"one\n", "twö".encode(), b"three"]
     assert contents(splits.validation) == [b"four"]
-    assert splits.notes[-1] == "read 4 documents, 17 bytes, from 3 Arrow files; left out 8 files"
+    assert splits.notes[-1] == "read 4 documents, 17 bytes, from 3 Arrow files"
     assert documents(DATASETS / "chats") == documents(DATASETS / "parts") == [b"hi\nhello", b"hi"]
     with pytest.raises(GzattnError, match=r"no field 'body' \(it has 'text'\)"):
         documents(DATASETS / "splits/train", field="body")

@@ -67,9 +67,9 @@ def test_two_readings_need_the_flag(write, saved, as_csv, as_is):
     assert documents("a.tsv", quoting="none") == encoded(as_is)
 
 
-def test_doubled_quotes_are_read_as_csv_with_a_note(write):
+def test_doubled_quotes_are_read_as_csv(write):
     corpus = open_corpus([write("a.tsv", table(['a "word"'], delimiter="\t"))])
-    assert contents(corpus) == [b'a "word"'] and "--quoting none" in corpus.notes[0]
+    assert contents(corpus) == [b'a "word"']
 
 
 def test_a_row_that_no_reading_fits_is_named(write):

@@ -8,8 +8,8 @@ import pyarrow.parquet as pq
 import pytest
 from lm.data.support import contents, documents
 
-from gzattn.errors import GzattnError, GzattnWarning
-from gzattn.lm.data import ReadOptions, open_corpus, open_splits, read_text
+from gzattn.errors import GzattnError
+from gzattn.lm.data import ReadOptions, open_corpus, read_text
 
 
 def said(role, content, **more):
@@ -82,27 +82,9 @@ def test_a_prompt_that_the_preferred_chat_repeats_is_read_once(write):
         assert documents(write("a.jsonl", json.dumps(record))) == [b"Q\nA"]
 
 
-def test_a_column_that_is_left_out_is_named(write):
+def test_a_pair_in_a_table(write):
     path = write("a.csv", "id,Prompt,chosen,rejected\n1,Why,Because,No é\n2,How,So,\n")
-    notes = open_splits([path]).notes
-    assert notes[0] == "left out the records' 'rejected': see --field"
-    record = json.dumps({"id": 1, "prompt": "Why", "chosen": "Because", "rejected": "No"})
-    assert open_corpus([write("a.jsonl", record)]).notes == notes[:1]
-    with pytest.warns(GzattnWarning, match="left out the records' 'rejected'"):
-        assert read_text(path) == b"Why\nBecause\nHow\nSo"
-
-
-def test_text_in_any_type_of_column_is_named(write):
-    others = {
-        "view": pa.array(["é"], pa.string_view()),
-        "category": pa.array(["x"]).dictionary_encode(),
-        "map": pa.array([[("x", "x")]], pa.map_(pa.string(), pa.string())),
-        "json": pa.array(["[]"], pa.json_()),
-        "picture": [{"bytes": b"not text", "path": "x"}],
-    }
-    pq.write_table(pa.table({"text": ["a"], **others}), "a.parquet")
-    [note] = open_corpus(["a.parquet"]).notes
-    assert note.startswith("left out the records' 'category', 'json', 'map' and 2 more")
+    assert read_text(path) == b"Why\nBecause\nHow\nSo"
 
 
 def test_several_fields_are_joined(write):
@@ -162,16 +144,15 @@ def test_rows_without_names_give_advice_that_works(write):
         ["a", None, "b"],
         [math.nan, "a", "b"],
         [{"text": math.nan}, {"text": "a"}, {"text": "b"}],
-        {"0": "a", "1": None, "2": "b"},
         {"id": {"0": 1, "1": 2, "2": 3}, "text": {"0": "a", "2": "b"}},
-        {"name": None, "index": [0, 1, 2], "data": ["a", None, "b"]},
         [[said("user", "a")], [], [said("user", "b")]],
     ],
 )
 def test_strings_and_missing_texts(write, value):
     for name in ("a.json", "a"):
         corpus = open_corpus([write(name, json.dumps(value))])
-        assert (contents(corpus), corpus.empty_records) == ([b"a", b"b"], 1)
+        assert contents(corpus) == [b"a", b"b"]
+        assert corpus.notes == [f"skipped 1 empty record in {name}"]
 
 
 @pytest.mark.parametrize("text", ['["Quoted"] and prose\n', '[["a link"]]\n\nA page\n', "[[1, 2]]"])

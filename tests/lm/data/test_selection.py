@@ -113,11 +113,14 @@ def test_code_that_is_sorted_into_splits_keeps_them(folder):
 
 @pytest.mark.parametrize(
     ("name", "content", "why"),
-    [("a.txt", prose(999) + b"caf\xe9 au lait", "--encoding"), ("a.parquet", POINTER, "lfs pull")],
+    [
+        ("a.txt", prose(999) + b"caf\xe9 au lait", "most of the data.*--encoding"),
+        ("a.parquet", POINTER, "lfs pull"),
+    ],
 )
 def test_scripts_do_not_stand_in_for_unreadable_data(folder, name, content, why):
     folder("fetch.py", "clean.py", ".git/HEAD", others={name: content})
-    with pytest.raises(GzattnError, match=f"most of the data.*{why}"):
+    with pytest.raises(GzattnError, match=why):
         used()
 
 
@@ -156,10 +159,8 @@ def test_train_says_what_it_read_and_resumes_with_its_patterns(folder, cli):
     records = jsonl(["a" * 900, "", "b" * 100])
     folder("README.md", "x.txt", others={"a.jsonl": records, "b.csv": "text\n" + "c" * 200})
     status, _, err = cli("train", "d", "--exclude", "x.*", *flags(out="run", steps=2, stop_at=1))
-    line = (
-        "read 3 documents, 1,200 bytes, from 1 JSON Lines file, 1 CSV file; "
-        "left out 2 files and 1 empty record\n"
-    )
+    line = "read 3 documents, 1,200 bytes, from 1 JSON Lines file, 1 CSV file\n"
+    assert "x.txt (matches --exclude)" in err and "skipped 1 empty record" in err
     assert status == 0 and err.index(line) < err.index("parameters")
     status, _, err = cli("train", "--out=run", "--resume")
     assert status == 0 and line in err

@@ -41,7 +41,7 @@ def test_split_folders_are_recognised(books, sources):
     result = open_splits(sources)
     assert names(result.train) == ["data/books/train/a.txt", "data/books/train/x/b.txt"]
     assert names(result.validation) == ["data/books/Valid/c.txt"]
-    assert "left out data/books/test/d.txt, data/books/test/x/e.txt (test split)" in result.notes
+    assert "skipped data/books/test/d.txt, data/books/test/x/e.txt (test split)" in result.notes
 
 
 def test_a_test_split_alone_is_refused_but_other_folders_are_taken_as_named(books, write):
@@ -55,7 +55,7 @@ def test_a_test_split_alone_is_refused_but_other_folders_are_taken_as_named(book
 def test_given_validation_data_wins(books, write):
     result = open_splits(["data/books"], validation=[write("mine.txt", "mine")])
     assert (len(result.train), content(result.validation)) == (2, b"mine")
-    assert "left out data/books/Valid/c.txt (other validation data was given)" in result.notes
+    assert "skipped data/books/Valid/c.txt (other validation data was given)" in result.notes
     assert "skipped data/books/README.md (describes the data set)" in result.notes
 
 
@@ -84,7 +84,7 @@ def test_whole_documents_are_held_out_where_they_fit(write):
     assert (len(result.train), names(result.validation)) == (24, ["d/24.txt"])
     assert result.notes == [
         "held out the end of the data for validation: 100 bytes in 1 document, d/24.txt",
-        "read 25 documents, 2,500 bytes, from 25 text files; left out 0 files",
+        "read 25 documents, 2,500 bytes, from 25 text files",
     ]
 
 

@@ -36,7 +36,7 @@ def list_members(file: SourceFile) -> list[Member] | None:
     allowance = Allowance(file.name, file.size)
     with file.open() as stored:
         try:
-            stream = Stream(stored, file.name, allowance, ahead=tarfile.BLOCKSIZE)
+            stream = Stream(stored, file.name, allowance)
         except Damaged:
             return None  # whether that matters is for its reader to say
         if (kind := archive_kind(stream.head)) is None:

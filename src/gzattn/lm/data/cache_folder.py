@@ -47,6 +47,10 @@ def writing_cache(inputs: Collection[str] = ()) -> Iterator[None]:
         ) from error
 
 
+def entry(key: object, kind: str = "") -> Path:
+    return cache_folder() / f"{fingerprint(key)[:32]}{PACK_SUFFIX}{kind}"
+
+
 def packs() -> list[Path]:
     return sorted(cache_folder().glob(f"*{PACK_SUFFIX}"))
 
@@ -96,7 +100,7 @@ def fingerprint(value: object) -> str:
 
 def memoized(key: object, state: object, compute: Callable[[], Any]) -> Any:
     """`compute()`, which if it is slow is kept under `key` for as long as `state` stays."""
-    path = cache_folder() / f"{fingerprint(key)[:32]}{PACK_SUFFIX}-index"
+    path = entry(key, "-index")
     stamp = {"version": _MEMO_VERSION, "state": fingerprint(state)}
     with contextlib.suppress(OSError, ValueError):
         stored, value = json.loads(path.read_bytes())

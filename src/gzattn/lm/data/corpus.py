@@ -16,7 +16,7 @@ class Corpus:
 
     Document `i` is `read(offsets[i], offsets[i + 1])`. `digest` stands for the content and the
     document boundaries, and `notes` tell the user what was skipped. `formats` counts the files
-    that the whole pack was read from, and `left_out` the files and folders that were skipped.
+    that the whole pack was read from.
     """
 
     def __init__(
@@ -25,12 +25,9 @@ class Corpus:
         file_names: Sequence[str],
         notes: list[str],
         span: tuple[int, int] | None = None,
-        left_out: int = 0,
     ) -> None:
         self._pack, self._file_names, self.notes = pack, file_names, notes
-        self.left_out = left_out
         self.formats: dict[str, int] = pack.summary.get("formats", {})  # older packs lack it
-        self.empty_records: int = sum(count for _, count in pack.summary["empty_records"])
         self._start, stop = span or (0, pack.summary["size"])
         self.size: int = stop - self._start
         self.digest: str = pack.summary["digest"]

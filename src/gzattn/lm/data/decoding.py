@@ -1,23 +1,24 @@
-"""From a file's bytes to text: byte-order marks, code pages, line ends, and what is not text."""
+"""From a file's bytes to text, and refusing what is not text in the encoding that was named."""
 
 import codecs
 import io
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
 from gzattn.errors import GzattnError
 
-# Gives a file's bytes from the start each time. Only the last chunk may be short.
-Chunks = Callable[[], Iterator[bytes]]
-
 BOM = "\ufeff"
-# UTF-32's mark begins as UTF-16's does.
-_MARKED = ("utf-8", "utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
-_SNIFF_BYTES = 8192
-_CONTROLS = frozenset(map(chr, range(32))) - frozenset("\b\t\n\v\f\r\x1a\x1b")
-# Formats that can begin with kilobytes of harmless-looking bytes.
-_SIGNATURES = (b"%PDF-", b"\x89PNG", b"\xff\xd8\xff", b"GIF87a", b"GIF89a", b"PK\x03\x04")
-_NETPBM = re.compile(rb"P[4-6]\s+(#.*\n)*\d+\s+\d+\s")  # a bright picture has no control codes
+_WIDE_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
+_CONTROL = re.compile(r"[\0-\x07\x10-\x19\x1c-\x1f]")
+# PDF, pictures and safetensors can begin with kilobytes of harmless-looking bytes.
+_BINARY = re.compile(
+    rb'%PDF-|\x89PNG|\xff\xd8\xff|GIF8[79]a|P[56]\s+(#.*\n)*(\d+\s+){3}[^ -~]|(?s:.{4})\0{4}\{"'
+)
+_ISO_2022 = re.compile(r"\x1b\$[@AB()*+]")  # valid UTF-8, but it shifts to other characters
+_REMEDY = (
+    "name its encoding, as in --encoding utf-16, cp1252 or iso2022_jp; if the files differ, save "
+    "them all as UTF-8; or pass --raw for the bytes as they are"
+)
 
 
 class NotText(Exception):
@@ -38,36 +39,22 @@ def encode(text: str, where: str) -> bytes:
         ) from error
 
 
-def choose_encoding(chunks: Chunks, named: str) -> str:
-    """A byte-order mark decides. Without one it is UTF-8, or `named` if the file needs that."""
-    head = next(chunks(), b"")[:_SNIFF_BYTES]
-    if marked := [encoding for encoding in _MARKED if head.startswith(BOM.encode(encoding))]:
-        return marked[0]
-    named = codecs.lookup(named or "utf-8").name.removesuffix("-sig")
-    wide = named.startswith(("utf-16", "utf-32"))
-    if _is_binary(head):  # as UTF-16, UTF-32 and ISO-2022 can be, taken byte by byte
-        text = head.decode(named, "replace")[:-1] if wide or "2022" in named else "\0"
-        if "\ufffd" in text or not _CONTROLS.isdisjoint(text):
-            raise NotText(
-                "not text; --raw reads binary data, and UTF-16 needs a mark or --encoding"
-            )
-        return named
-    if named == "utf-8":
-        return named
-    try:
-        plain = {text.isascii() for text in codecs.iterdecode(chunks(), "utf-8")}
-    except UnicodeDecodeError:
-        return named
-    # ISO-2022 and UTF-7 spell every character in ASCII.
-    return named if all(plain) and named.startswith(("iso2022", "utf-7", "hz")) else "utf-8"
-
-
-def preview(head: bytes, named: str) -> str:
-    """The start of a file as text, good enough to tell its format. Nothing if it is not text."""
-    try:
-        return normalise(head.decode(choose_encoding(lambda: iter([head]), named), "replace"))
-    except (NotText, UnicodeError):  # a few codecs cannot replace
-        return ""
+def preview(head: bytes, encoding: str, name: str) -> str:
+    """The start of a file as text, good enough to tell its format. Binary data raises NotText."""
+    text, codec = head.decode(encoding, "replace"), codecs.lookup(encoding).name
+    start, marked = text[:8192], head.startswith((codecs.BOM_UTF8, *_WIDE_MARKS))
+    garbled = "\0" in start and "\ufffd" in start[:-1]
+    controls = len(_CONTROL.findall(start)) > max(1, len(start) // 50)
+    if not marked and (garbled or controls or _BINARY.match(head)):
+        raise NotText("not text; --raw reads binary data, and UTF-16 needs --encoding")
+    # A wrong codec need not fail: a code page decodes nearly anything, and UTF-16 takes UTF-32.
+    wrong = head.startswith(_WIDE_MARKS) and text.startswith(("\ufffd", "\0"))
+    if not codec.startswith("utf-"):
+        utf8 = head.decode(errors="replace").removesuffix("\ufffd")
+        wrong = marked or not (utf8.isascii() or "\ufffd" in utf8)
+    if wrong:
+        raise GzattnError(f"{name} is in a Unicode encoding, and not in {encoding}: {_REMEDY}")
+    return normalise(text)
 
 
 def decode(
@@ -78,26 +65,14 @@ def decode(
     line, started = 1, False
     try:
         for text in codecs.iterdecode(chunks, encoding):
+            if "\x1b" in text and _ISO_2022.search(text):
+                raise GzattnError(f"{name} has the escape codes of ISO-2022: {_REMEDY}")
             if text := newlines.decode(text if started else text.lstrip(BOM)):
                 line, started = line + text.count("\n"), True
                 yield text
     except UnicodeError as error:
         if isinstance(error, UnicodeDecodeError):
             line += error.object[: error.start].count(b"\n")
-        raise GzattnError(
-            f"{name}, line {line}: not valid {encoding}; repair it, name its encoding as in "
-            "--encoding cp1252 or --encoding utf-16-le, or pass --raw for the bytes as they are"
-        ) from error
+        raise GzattnError(f"{name}, line {line}: not valid {encoding}; {_REMEDY}") from error
     if rest := newlines.decode("", final=True):
         yield rest
-
-
-def _is_binary(head: bytes) -> bool:
-    if head.startswith(_SIGNATURES) or head[257:263] in (b"ustar\0", b"ustar "):
-        return True
-    if head[4:10] == b'\0\0\0\0{"':  # safetensors: a length, then kilobytes of JSON
-        return True
-    if (b"\0" in head or _NETPBM.match(head)) and "\ufffd" in head.decode(errors="replace")[:-1]:
-        return True
-    controls = sum(head.count(ord(control)) for control in _CONTROLS)
-    return controls > max(1, len(head) // 50)

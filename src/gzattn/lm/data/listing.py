@@ -12,7 +12,7 @@ from gzattn.lm.data.archives import Member, list_members
 from gzattn.lm.data.cache_folder import memoized
 from gzattn.lm.data.options import ReadOptions
 from gzattn.lm.data.patterns import EXCLUDED, IGNORED, Patterns, compiled
-from gzattn.lm.data.sources import Listing, SourceFile, Walk, absolute, expand, is_hidden
+from gzattn.lm.data.sources import Listing, Skipped, SourceFile, absolute, expand, is_hidden, walk
 
 
 def find_files(sources: Sequence[str | Path], options: ReadOptions) -> Listing:
@@ -21,26 +21,23 @@ def find_files(sources: Sequence[str | Path], options: ReadOptions) -> Listing:
         sources = [sources]
     if not sources:
         raise GzattnError("no data given: name at least one file or folder")
-    listing = Listing([stdin.saved(str(source)) for source in sources], [], [], [])
-    seen: set[str] = set()
-    for source in listing.sources:
+    sources = [stdin.saved(str(source)) for source in sources]
+    files, skipped, loose, seen = [], [], [], set[str]()
+    for source in sources:
         start, matches = expand(source)
+        exclude, named = _excluding(start, options), matches == [Path(os.path.expanduser(source))]
         for match in matches:
-            walk = Walk(match, start, _excluding(start, options), seen)
-            if not match.is_dir():
-                walk.run(None)
-                named = matches == [Path(os.path.expanduser(source))]
-                walk.files[:] = [replace(file, named=named) for file in walk.files]
+            if match.is_dir():
+                found = _walk_folder(match, start, exclude, seen)
             else:
-                _walk_folder(walk, listing)
-            seen |= walk.seen
-            listing.files += walk.files
-            listing.skipped += walk.skipped
-    loose = {file for file in listing.files if file.loose}
-    if naming.is_source_tree(list(loose), False):  # `src/*.py`
-        listing.files = [replace(f, in_tree=True) if f in loose else f for f in listing.files]
-    listing.files = naming.with_roles(listing.files)
-    _open_archives(listing)
+                found = walk(match, start, exclude, None, seen)
+                found.files[:] = [replace(file, named=named) for file in found.files]
+                loose += found.files
+            files += found.files
+            skipped += found.skipped
+    tree = set(loose if naming.is_source_tree(loose, False) else ())  # `src/*.py`
+    files = naming.with_roles([replace(f, in_tree=True) if f in tree else f for f in files])
+    listing = Listing(sources, _with_members(files, sources, skipped), skipped)
     _select(listing, options)
     return listing
 
@@ -50,43 +47,47 @@ def _excluding(start: Path, options: ReadOptions) -> Patterns:
     return Patterns().adding(start, [pattern.removeprefix("./") for pattern in options.exclude])
 
 
-def _walk_folder(walk: Walk, listing: Listing) -> None:
+def _walk_folder(top: Path, start: Path, exclude: Patterns, seen: set[str]) -> Listing:
     """A program's .gitignore lists its litter. Elsewhere it may list the very data."""
-    folder = absolute(walk.top)
-    in_git = (folder / ".git").exists() or (folder / ".gitignore").exists()
-    walk.run(inherited := Patterns.above(folder))
-    tree = naming.is_source_tree(walk.files, in_git or bool(inherited.lists))
-    if not tree or sum(naming.is_code(file.path) for file in walk.files) < 2:
+    in_git = (top / ".git").exists() or (top / ".gitignore").exists()
+    inherited = Patterns.above(absolute(top))
+    found = walk(top, start, exclude, inherited, visited := set(seen))
+    tree = naming.is_source_tree(found.files, in_git or bool(inherited.lists))
+    if not tree or sum(naming.is_code(file.path) for file in found.files) < 2:
         if inherited.lists:
-            walk.run(Patterns())
-        if all(map(naming.is_metadata, walk.files)):
-            walk.run(None)
-        tree = naming.is_source_tree(walk.files, in_git)
-        for path in (Path(name) for name, reason in walk.skipped if reason == IGNORED):
-            size = sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
-            if size > naming.LITTLE_DATA:
-                listing.lost.append((str(path), f"{IGNORED}; name it to read it", size))
-    walk.files[:] = [replace(file, in_tree=tree) for file in walk.files]
+            found = walk(top, start, exclude, Patterns(), visited := set(seen))
+        if all(map(naming.is_metadata, found.files)):
+            found = walk(top, start, exclude, None, visited := set(seen))
+        tree = naming.is_source_tree(found.files, in_git)
+        found.skipped[:] = (_weighed(x.name) if x.reason == IGNORED else x for x in found.skipped)
+    seen |= visited
+    return found._replace(files=[replace(file, in_tree=tree) for file in found.files])
 
 
-def _open_archives(listing: Listing) -> None:
+def _weighed(ignored: str) -> Skipped:
+    paths = Path(ignored), *Path(ignored).rglob("*")
+    size = sum(path.stat().st_size for path in paths if path.is_file())
+    return Skipped(ignored, f"{IGNORED}; name it to read it", size * (size > naming.LITTLE_DATA))
+
+
+def _with_members(
+    files: list[SourceFile], sources: list[str], skipped: list[Skipped]
+) -> list[SourceFile]:
     """Puts its members in the place of each archive. Those in a source tree are fixtures."""
-    files = [file for file in listing.files if not file.in_tree]
+    data = [file for file in files if not file.in_tree]
     try:
         members = memoized(
-            [str(absolute(source)) for source in listing.sources],
-            [file.state for file in files],
-            lambda: {str(f.path): m for f in files if (m := list_members(f)) is not None},
+            [str(absolute(source)) for source in sources],
+            [file.state for file in data],
+            lambda: {str(f.path): m for f in data if (m := list_members(f)) is not None},
         )
     except OSError as error:
         raise GzattnError(f"cannot read {error.filename}: {error.strerror}") from error
-    files, listing.files = listing.files, []
-    for file in files:
-        found = members.get(str(file.path))
-        listing.files += [file] if found is None else _inside(file, found, listing)
+    found = ((file, members.get(str(file.path))) for file in files)
+    return [x for file, m in found for x in ([file] if m is None else _inside(file, m, skipped))]
 
 
-def _inside(archive: SourceFile, members: list[Member], listing: Listing) -> list[SourceFile]:
+def _inside(archive: SourceFile, members: list[Member], skipped: list[Skipped]) -> list[SourceFile]:
     """The archive as if it were a folder. Of two members with one name the later counts."""
     files, hidden = [], {}
     by_parts = {
@@ -98,12 +99,12 @@ def _inside(archive: SourceFile, members: list[Member], listing: Listing) -> lis
         if depth := next((i for i, part in enumerate(parts, 1) if is_hidden(part)), 0):
             hidden["/".join([archive.name, *parts[:depth]])] = "hidden"
         elif size < 0 or not parts:
-            listing.skipped.append((name, "a link or device in an archive"))
+            skipped.append(Skipped(name, "a link or device in an archive"))
         else:
             path = archive.path.joinpath(*parts)
             file = SourceFile(name, path, archive.path, archive.start, size, archive.times)
             files.append(replace(file, archive=archive, position=position))
-    listing.skipped += hidden.items()
+    skipped += (Skipped(*entry) for entry in hidden.items())
     if naming.is_source_tree(files, any(name.endswith("/.gitignore") for name in hidden)):
         files = [replace(file, in_tree=True) for file in files]
     if archive.role != "train":
@@ -134,8 +135,8 @@ def _select(listing: Listing, options: ReadOptions) -> None:
         return None if any(map(include.match_file, names)) or not include else "not in --include"
 
     def leave_out(reasons: dict[SourceFile, str | None]) -> None:
-        listing.skipped += [(file.name, why) for file, why in reasons.items() if why]
-        listing.files = [file for file in listing.files if not reasons.get(file)]
+        listing.skipped.extend(Skipped(file.name, why) for file, why in reasons.items() if why)
+        listing.files[:] = [file for file in listing.files if not reasons.get(file)]
 
     if options.include or options.exclude:
         leave_out({file: reason(file) for file in listing.files})

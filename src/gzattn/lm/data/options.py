@@ -13,7 +13,7 @@ FORMAT_NAMES = ["auto"]  # each format adds its own
 class ReadOptions(Schema):
     SECTION = "Data"
 
-    encoding: str = setting("", "The text's encoding, where it cannot be told from the files.")
+    encoding: str = setting("", "The encoding of all the files, if it is not UTF-8.")
     raw: bool = setting(False, "Take the bytes as they are: no decoding, and no new line ends.")
     field: str = setting(DEFAULT_FIELD, "The text's field or column; a.b is nested, a,b joins.")
     format: str = setting("auto", "The files' format, where it is unclear.", FORMAT_NAMES)
@@ -28,7 +28,7 @@ class ReadOptions(Schema):
         if self.raw:
             raise GzattnError("--raw does not decode, so it cannot use --encoding: drop one")
         try:
-            "a".encode(self.encoding)  # unlike codecs.lookup, this rejects base64 and the like
+            b"a".decode(self.encoding, "replace")  # unlike codecs.lookup, this rejects base64
         except (LookupError, ValueError) as error:
             raise GzattnError(
                 f"--encoding {self.encoding!r} is not a text encoding that Python knows: "

@@ -8,8 +8,8 @@ from gzattn.lm.data import stdin
 from gzattn.lm.data.archives import open_each
 from gzattn.lm.data.listing import find_files
 from gzattn.lm.data.options import ReadOptions
-from gzattn.lm.data.readers import Skipped, reading
-from gzattn.lm.data.sources import check_file, describe_skipped, describe_unread, shown
+from gzattn.lm.data.readers import Unreadable, reading
+from gzattn.lm.data.sources import Skipped, check_file, describe, shown
 from gzattn.lm.data.streams import check_record
 
 
@@ -17,9 +17,8 @@ def read_text(path: str | Path, options: ReadOptions = ReadOptions()) -> bytes: 
     """One file as normalised UTF-8, or raw, with a line end between documents as in training."""
     source = stdin.saved(str(path))
     check_file(Path(os.path.expanduser(source)))
-    listing = find_files([source], options)
-    content, unread = bytearray(), set[str]()
-    for file, opener, allowance in open_each(listing.files):
+    listing, content = find_files([source], options), bytearray()
+    for file, opener, allowance in open_each([file for file in listing.files if file.size]):
         before = len(content)
         try:
             with reading(file, opener, allowance, options) as opened:
@@ -29,14 +28,11 @@ def read_text(path: str | Path, options: ReadOptions = ReadOptions()) -> bytes: 
                         content += gap + piece
                         gap = b""
                         check_record(len(content), shown(source))
-            unread |= opened.unread
-            if opened.doubt:
-                warn(f"{file.name}: {opened.doubt}")
-        except Skipped as reason:
+        except Unreadable as reason:
             check_record(len(content), shown(source))
             del content[before:]
-            listing.skipped.append((file.name, str(reason)))
-    notes = describe_skipped(listing.skipped) + describe_unread(unread)
+            listing.skipped.append(Skipped(file.name, *reason.args))
+    notes = describe(listing.skipped)
     if notes and not content:
         raise GzattnError("; ".join([f"found no text in {shown(source)}", *notes]))
     for note in notes:

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 from gzattn.errors import GzattnError
 from gzattn.lm.data.cache_folder import PACK_SUFFIX
@@ -27,8 +27,7 @@ class SourceFile:
     start: Path  # the folder from which --include and --exclude count
     size: int
     times: tuple[int, int]  # of the last write and of the last change of any kind, in ns
-    loose: bool = False  # not found in a folder
-    named: bool = False  # nor by a pattern
+    named: bool = False  # and not found in a folder or by a pattern
     in_tree: bool = False  # of source code
     role: str = "train"
     archive: "SourceFile | None" = None
@@ -36,10 +35,10 @@ class SourceFile:
     content: bytes | None = None  # if it is in memory, and not at `path`
 
     @classmethod
-    def at(cls, path: Path, name: str, root: Path, start: Path, loose: bool) -> "SourceFile":
+    def at(cls, path: Path, name: str, root: Path, start: Path) -> "SourceFile":
         status = path.stat()
         times = status.st_mtime_ns, status.st_ctime_ns
-        return cls(name, path, root, start, status.st_size, times, loose)
+        return cls(name, path, root, start, status.st_size, times)
 
     def open(self) -> IO[bytes]:
         return self.path.open("rb") if self.content is None else io.BytesIO(self.content)
@@ -49,12 +48,16 @@ class SourceFile:
         return str(self.path), self.size, self.times
 
 
-@dataclass
-class Listing:
+class Skipped(NamedTuple):
+    name: str
+    reason: str
+    lost: int = 0  # bytes that may be the very data
+
+
+class Listing(NamedTuple):
     sources: list[str]
     files: list[SourceFile]
-    skipped: list[tuple[str, str]]  # (name, reason)
-    lost: list[tuple[str, str, int]]  # (name, reason, bytes): left out, though it may be the data
+    skipped: list[Skipped]
 
 
 def absolute(path: str | Path) -> Path:
@@ -107,46 +110,44 @@ def expand(source: str) -> tuple[Path, list[Path]]:
     return Path(start), [match for match in matches if matched.isdisjoint(match.parents)]
 
 
-class Walk:
-    """The files at or below `top` in order of name, but for those whose real path is `known`."""
+def walk(
+    top: Path, start: Path, exclude: Patterns, ignore: Patterns | None, seen: set[str]
+) -> Listing:
+    """The files at or below `top` in order of name. Without `ignore`, no .gitignore is read.
 
-    def __init__(self, top: Path, start: Path, exclude: Patterns, known: set[str]) -> None:
-        self.top, self._start, self._exclude, self._known = top, start, exclude, known
-        self._root = absolute(top if top.is_dir() else top.parent)
+    Real paths that are in `seen` are passed over, and the others are added to it.
+    """
+    found, root = Listing([str(top)], [], []), absolute(top if top.is_dir() else top.parent)
 
-    def run(self, ignore: Patterns | None) -> None:
-        """Starts afresh. With None, no .gitignore is read."""
-        self.files: list[SourceFile] = []
-        self.skipped: list[tuple[str, str]] = []
-        self.seen: set[str] = set()
-        self._visit(self.top, ignore)
-
-    def _visit(self, path: Path, ignore: Patterns | None) -> None:
+    def visit(path: Path, ignore: Patterns | None) -> str | None:
+        """Gives the reason, if it skips the path."""
         real, full, is_folder = os.path.realpath(path), absolute(path), path.is_dir()
-        name = shown(str(path))
-        if full != self._start and self._exclude.covers(full, is_folder, self._start):
-            return self.skipped.append((name, EXCLUDED))
-        is_link = path.is_symlink()  # to git, no folder
-        if ignore and path != self.top and ignore.match(full, is_folder and not is_link):
-            return self.skipped.append((name, IGNORED))
-        if real in self.seen or real in self._known:  # this also ends a loop of links
-            return self.skipped.append((name, "named or linked twice, and read once"))
-        self.seen.add(real)
+        if full != start and exclude.covers(full, is_folder, start):
+            return EXCLUDED
+        # To git, a link is no folder.
+        if ignore and path != top and ignore.match(full, is_folder and not path.is_symlink()):
+            return IGNORED
+        if real in seen:  # this also ends a loop of links
+            return "named or linked twice, and read once"
+        seen.add(real)
         if path.name in RUN_FILES and path.with_name(CHECKPOINT).is_file():
-            self.skipped.append((name, "part of a run"))  # --out may lie inside the data
-        elif path.is_file():
-            self.files.append(SourceFile.at(full, name, self._root, self._start, path == self.top))
-        elif is_folder:
-            ignore = ignore and ignore.entering(full)
-            for child in sorted(path.iterdir(), key=lambda child: child.name):
-                if PACK_SUFFIX in child.name:  # the cache's files, and the text that a run keeps
-                    continue
-                if is_hidden(child.name):
-                    self.skipped.append((str(child), "hidden"))
-                else:
-                    self._visit(child, ignore)
-        else:
-            self.skipped.append((name, "a broken link, pipe or device"))
+            return "part of a run"  # --out may lie inside the data
+        if path.is_file():
+            found.files.append(SourceFile.at(full, shown(str(path)), root, start))
+            return None
+        if not is_folder:
+            return "a broken link, pipe or device"
+        ignore = ignore and ignore.entering(full)
+        for child in sorted(path.iterdir(), key=lambda child: child.name):
+            if PACK_SUFFIX in child.name:  # the cache's files, and the text that a run keeps
+                continue
+            if reason := "hidden" if is_hidden(child.name) else visit(child, ignore):
+                found.skipped.append(Skipped(str(child), reason))
+        return None
+
+    if reason := visit(top, ignore):
+        found.skipped.append(Skipped(shown(str(top)), reason))
+    return found
 
 
 def some(names: Sequence[str]) -> str:
@@ -158,15 +159,10 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def describe_unread(fields: Iterable[str]) -> list[str]:
-    names = [repr(name[:40]) for name in sorted(fields)]
-    return [f"left out the records' {some(names)}: see --field"] if names else []
-
-
-def describe_skipped(skipped: Iterable[tuple[str, str]]) -> list[str]:
+def describe(skipped: Iterable[Skipped]) -> list[str]:
     """One line per reason."""
     by_reason = defaultdict(list)
-    for name, reason in skipped:
+    for name, reason, _ in skipped:
         by_reason[reason].append(name)
     groups = list(by_reason.items())
     if rest := [name for _, names in groups[_MAX_REASONS:] for name in names]:

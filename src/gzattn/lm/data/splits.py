@@ -4,22 +4,26 @@ import contextlib
 import os
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from gzattn.errors import GzattnError, warn
-from gzattn.lm.data.cache import NoText, Progress, check_share, open_corpus, open_listing
+from gzattn.lm.data.cache import NoText, Progress, open_corpus, open_listing
 from gzattn.lm.data.corpus import Corpus
-from gzattn.lm.data.formats.base import FORMATS
+from gzattn.lm.data.format import FORMATS
 from gzattn.lm.data.held_out import hold_out, packed
 from gzattn.lm.data.listing import find_files
 from gzattn.lm.data.options import ReadOptions
 from gzattn.lm.data.overlap import repeated
 from gzattn.lm.data.patterns import EXCLUDED
-from gzattn.lm.data.sources import SourceFile, counted, some
+from gzattn.lm.data.sources import Skipped, SourceFile, counted, some
 from gzattn.lm.data.stdlib import open_stdlib
 
-_BESIDE = "outside the train folder"
+_UNUSED = {  # by role
+    "validation": "other validation data was given",
+    "test": "test split",
+    "beside": "outside the train folder",
+}
 
 
 @dataclass(frozen=True)
@@ -52,14 +56,14 @@ def open_splits(
         )
     held = open_corpus(validation, options, progress) if validation else None
     if sources:
-        train, held, notes, unused = _open_sources(sources, options, held, progress)
+        train, held, notes = _open_sources(sources, options, held, progress)
     else:
-        train, unused = open_stdlib(progress), 0
+        train = open_stdlib(progress)
         notes = [
             "no data given: using Python's documentation topics and standard-library source; "
             "name files, or - for a pipe, to use your own"
         ]
-    summary = _summary([train] if held is None else [train, held], unused)
+    summary = _summary([train] if held is None else [train, held])
     if held is None:
         size, (train, held) = train.size, hold_out(train)
         if repeats := size - train.size - held.size:
@@ -76,16 +80,12 @@ def open_splits(
     return Splits(train, held, [*train.notes, *held.notes, *notes, summary])
 
 
-def _summary(corpora: list[Corpus], unused: int) -> str:
+def _summary(corpora: list[Corpus]) -> str:
     formats = sum((Counter(corpus.formats) for corpus in corpora), Counter())
     kinds = ", ".join(counted(n, f"{FORMATS[k].label} file") for k, n in formats.most_common())
     documents = counted(sum(map(len, corpora)), "document")
     size = counted(sum(corpus.size for corpus in corpora), "byte")
-    files = counted(unused + sum(corpus.left_out for corpus in corpora), "file")
-    line = f"read {documents}, {size}{kinds and f', from {kinds}'}; left out {files}"
-    if empty := sum(corpus.empty_records for corpus in corpora):
-        line += f" and {counted(empty, 'empty record')}"
-    return line
+    return f"read {documents}, {size}, from {kinds}"
 
 
 def shares_training_files(
@@ -111,8 +111,7 @@ def _open_sources(
     options: ReadOptions,
     held: Corpus | None,
     progress: Progress | None,
-) -> tuple[Corpus, Corpus | None, list[str], int]:
-    """Also gives the notes, and how many files the rule for splits leaves unused."""
+) -> tuple[Corpus, Corpus | None, list[str]]:
     listing = find_files(sources, options)
     files = _by_role(listing.files)
     if not files["train"] and files["test"]:
@@ -120,31 +119,26 @@ def _open_sources(
             f"{some(listing.sources)} holds only a test split, which is never trained on: "
             "name the training text, or rename the folder"
         )
-    beside = [(file.name, _BESIDE, file.size) for file in files["beside"]]
-    check_share(sum(file.size for file in listing.files if file.role != "beside"), beside)
     whole = len(files["train"]) == len(listing.files)  # then `open_corpus` shares the pack
-    chosen = replace(listing, files=files["train"])
-    train = open_listing(chosen, options, progress, "" if whole else "train")
-    notes, unused = [], len(listing.files) - len(files["train"])
-    if options.exclude and all(reason != EXCLUDED for _, reason in listing.skipped):
+    own = files.pop("validation", []) if held is None else []
+    skipped = listing.skipped + [
+        Skipped(file.name, reason, file.size * (role == "beside"))
+        for role, reason in _UNUSED.items()
+        for file in files[role]
+    ]
+    chosen = listing._replace(files=files["train"], skipped=skipped)
+    train, notes = open_listing(chosen, options, progress, "" if whole else "train"), []
+    if options.exclude and all(entry.reason != EXCLUDED for entry in skipped):
         notes.append("--exclude matches nothing: a pattern starts inside the folder that is named")
-    if any(file.in_tree and not file.loose for file in listing.files):
+    if any(file.in_tree and not file.named for file in listing.files):
         notes.append("this is a source tree, so names such as train and test mark no splits in it")
-    if files["validation"] and held is None:
-        chosen = replace(listing, files=files.pop("validation"), skipped=[], lost=[])
+    if own:
         try:
+            chosen = listing._replace(files=own, skipped=[])
             held = open_listing(chosen, options, progress, "validation")
-            unused -= len(chosen.files)
         except NoText:
-            notes.append(f"skipped {some([file.name for file in chosen.files])} (no text)")
-    for role, reason in [
-        ("validation", "other validation data was given"),
-        ("test", "test split"),
-        ("beside", _BESIDE),
-    ]:
-        if files[role]:
-            notes.append(f"left out {some([file.name for file in files[role]])} ({reason})")
-    return train, held, notes, unused
+            notes.append(f"skipped {some([file.name for file in own])} (no text)")
+    return train, held, notes
 
 
 def _by_role(files: list[SourceFile]) -> dict[str, list[SourceFile]]:

@@ -2,9 +2,7 @@
 
 import bz2
 import contextlib
-import functools
 import gzip
-import io
 import lzma
 import re
 import sys
@@ -13,6 +11,7 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import PurePath
 from typing import IO, Any
 
@@ -26,65 +25,43 @@ else:
 
 MAX_RECORD_BYTES = 256 * 2**20  # whatever has to be in memory in one piece
 MAX_EXPANSION = 200  # of a compressed file, once past MAX_RECORD_BYTES; text expands 3 to 10 times
-CHUNK_BYTES = 2**20
-_PIECE_BYTES = 2**16  # of compressed bytes
+CHUNK_BYTES = 2**16
+HEAD_BYTES = 2**16  # tell the format
 
 
-class _Concatenation(io.RawIOBase):
-    """All the compressed streams in a file. Nothing but zeros may lie between or after them.
+def _chunks(file: Any) -> Iterator[bytes]:
+    return iter(partial(file.read, CHUNK_BYTES), b"")
+
+
+def _every_stream(decompressor: Callable[[], Any], file: IO[bytes]) -> Iterator[bytes]:
+    """Nothing but zeros may lie between or after the compressed streams in a file.
 
     `bz2.open` and `lzma.open` end in silence where no valid stream follows at once.
     """
-
-    def __init__(self, file: IO[bytes], decompressor: Callable[[], Any]) -> None:
-        self._file, self._decompressor = file, decompressor
-        self._rewind()
-
-    def _rewind(self) -> None:
-        self._file.seek(0)
-        self._stream, self._position = self._decompressor(), 0
-
-    def readinto(self, buffer: Any) -> int:
-        content = b""
-        while not content:
-            data = b""
-            if self._stream.eof:
-                data = self._stream.unused_data
-                while not (data := data.lstrip(b"\0")):
-                    if not (data := self._file.read(_PIECE_BYTES)):
-                        return 0
-                self._stream = self._decompressor()
-            elif self._stream.needs_input and not (data := self._file.read(_PIECE_BYTES)):
-                raise EOFError("it ends inside a compressed stream")
-            content = self._stream.decompress(data, len(buffer))
-        buffer[: len(content)] = content
-        self._position += len(content)
-        return len(content)
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        if (target := offset + (self._position if whence else 0)) < self._position:
-            self._rewind()
-        while self._position < target and self.read(min(target - self._position, CHUNK_BYTES)):
-            pass
-        return self._position
-
-    def readable(self) -> bool:
-        return True
-
-    seekable = readable
+    stream = decompressor()
+    while True:
+        data = b""
+        if stream.eof:
+            data = stream.unused_data
+            while not (data := data.lstrip(b"\0")):
+                if not (data := file.read(CHUNK_BYTES)):
+                    return
+            stream = decompressor()
+        elif stream.needs_input and not (data := file.read(CHUNK_BYTES)):
+            raise EOFError("it ends inside a compressed stream")
+        yield stream.decompress(data, CHUNK_BYTES)
 
 
-def _every_stream(decompressor: Callable[[], Any]) -> Callable[[IO[bytes]], Any]:
-    return lambda file: io.BufferedReader(_Concatenation(file, decompressor))
-
-
-_LONG = {zstd.DecompressionParameter.window_log_max: 31}  # what `zstd --long=31` writes
-_XZ = functools.partial(lzma.LZMADecompressor, lzma.FORMAT_XZ)
-COMPRESSORS: dict[str, tuple[bytes, Callable[..., Any]]] = {  # by suffix: signature and opener
-    ".gz": (rb"\x1f\x8b\x08", gzip.open),
-    ".bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", _every_stream(bz2.BZ2Decompressor)),
-    ".xz": (rb"\xfd7zXZ\x00", _every_stream(_XZ)),
-    ".zst": (rb"\x28\xb5\x2f\xfd|[P-_]\x2a\x4d\x18", functools.partial(zstd.open, options=_LONG)),
+_LONG: dict[int, int] = {zstd.DecompressionParameter.window_log_max: 31}  # for `zstd --long=31`
+_XZ = partial(lzma.LZMADecompressor, lzma.FORMAT_XZ)
+COMPRESSORS: dict[str, tuple[bytes, Callable[[Any], Iterator[bytes]]]] = {  # signature and reader
+    ".gz": (rb"\x1f\x8b\x08", lambda file: _chunks(gzip.GzipFile(fileobj=file, mode="rb"))),
+    ".bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", partial(_every_stream, bz2.BZ2Decompressor)),
+    ".xz": (rb"\xfd7zXZ\x00", partial(_every_stream, _XZ)),
+    ".zst": (
+        rb"\x28\xb5\x2f\xfd|[P-_]\x2a\x4d\x18",
+        lambda file: _chunks(zstd.open(file, options=_LONG)),
+    ),
 }
 _DAMAGE = (
     *(EOFError, OSError, zlib.error, lzma.LZMAError, zstd.ZstdError),
@@ -143,56 +120,36 @@ class Stream:
     Browsers unpack a download and keep its name, so the name does not decide.
     """
 
-    def __init__(
-        self,
-        file: IO[bytes],
-        name: str,
-        allowance: Allowance,
-        unpack: bool = True,
-        ahead: int | None = None,  # how long `head` is, if not one chunk
-    ) -> None:
-        self.name, self.allowance, self.stored = name, allowance, file
-        self.file, self.compressor = file, ""
-        self.seek(0)
-        self.head = self.read(ahead or CHUNK_BYTES)
-        for suffix, (signature, opener) in COMPRESSORS.items():
-            if unpack and re.match(signature, self.head):
-                self.seek(0)
-                self.file, self.compressor = opener(file), suffix
-                self.head = self.read(ahead or CHUNK_BYTES)
+    def __init__(self, file: IO[bytes], name: str, allowance: Allowance) -> None:
+        self.file, self.name, self.allowance = file, name, allowance
+        self.head, self.size = b"", 0  # the size that has been unpacked so far
+        with reporting_damage(name):
+            start = file.read(16)
+        readers = (read for signature, read in COMPRESSORS.values() if re.match(signature, start))
+        self.unpack = next(readers, None)
+        for chunk in self.chunks():
+            self.head += chunk
+            if len(self.head) >= HEAD_BYTES:
                 break
-
-    def read(self, size: int) -> bytes:
-        with reporting_damage(self.name):
-            data = self.file.read(size)
-        self.allowance.check(self.tell())
-        return data
-
-    def seek(self, position: int) -> None:
-        """Going back in compressed bytes means unpacking them from the start."""
-        with reporting_damage(self.name):
-            self.file.seek(position)
-
-    def tell(self) -> int:
-        return self.file.tell()
 
     def chunks(self) -> Iterator[bytes]:
         """From the start, each time."""
-        self.seek(len(chunk := self.head))
-        while chunk:
-            yield chunk
-            chunk = self.read(CHUNK_BYTES)
+        with reporting_damage(self.name):
+            self.size = self.file.seek(0)
+            for chunk in (self.unpack or _chunks)(self.file):
+                self.size += len(chunk)
+                self.allowance.check(self.size)
+                yield chunk
 
     @contextlib.contextmanager
     def whole(self) -> Iterator[IO[bytes]]:
         """For a library that jumps about. Compressed bytes are unpacked into a nameless file."""
-        if not self.compressor:
-            self.seek(0)
-            yield self.file
-            return
         with contextlib.ExitStack() as stack:
-            with writing_cache():
-                copy = stack.enter_context(tempfile.TemporaryFile(dir=cache_folder()))
-                copy.writelines(self.chunks())
-                copy.seek(0)
-            yield copy
+            file = self.file
+            if self.unpack:
+                with writing_cache():
+                    file = stack.enter_context(tempfile.TemporaryFile(dir=cache_folder()))
+                    file.writelines(self.chunks())
+                    file.flush()
+            file.seek(0)
+            yield file

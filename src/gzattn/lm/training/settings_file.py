@@ -1,5 +1,6 @@
 """Settings as a TOML file."""
 
+import io
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,6 @@ from typing import Any
 import tomli_w
 
 from gzattn.errors import GzattnError
-from gzattn.lm.data.decoding import NotText, choose_encoding, normalise
 from gzattn.lm.training.migration import without_retired
 from gzattn.lm.training.settings import Settings, with_absolute_paths
 
@@ -31,12 +31,10 @@ def _parse(content: bytes) -> dict[str, Any]:
     if len(content) > _MAX_BYTES:
         raise GzattnError(f"larger than {_MAX_BYTES >> 20} MiB, so not a settings file")
     try:
-        text = normalise(content.decode(choose_encoding(lambda: iter([content]), "")))
-    except NotText as error:
-        raise GzattnError("binary, or UTF-16 without a mark: save the file as UTF-8") from error
+        text = io.TextIOWrapper(io.BytesIO(content), "utf-8-sig").read()
     except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise GzattnError(f"line {line} is not valid Unicode: save the file as UTF-8") from error
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise GzattnError(f"line {line} is not valid UTF-8: save the file as UTF-8") from error
     try:
         table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
