@@ -225,6 +225,11 @@ def test_a_word_counts_where_other_names_bear_it_out(write, expected):
     assert roles(write, expected) == list(expected.values())
 
 
+@pytest.mark.parametrize("paths", [["train_sft/a.txt", "test/a.txt"], ["train/a", "test_sft/a"]])
+def test_a_test_folder_counts_beside_any_train_folder_that_is_named_too(write, paths):
+    assert roles(write, paths, ["d/*"]) == ["train", "test"]
+
+
 @pytest.mark.parametrize("source", ["d/test_sft", "d/test_sft/**/*.txt"])
 def test_a_test_folder_with_a_longer_name_is_refused_alone(write, source):
     roles(write, ["train_sft/a.txt", "test_sft/x/a.txt"])

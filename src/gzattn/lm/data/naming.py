@@ -3,7 +3,6 @@
 import os
 import re
 from dataclasses import replace
-from functools import cache
 from pathlib import Path, PurePath
 
 from gzattn.lm.data.format import BY_SUFFIX
@@ -60,8 +59,8 @@ def is_source_tree(files: list[SourceFile], in_git: bool) -> bool:
     code = [file for file in files if is_code(file.path)]
     marks = {file for file in files if _PROJECT.fullmatch(file.path.name.lower())}
     project, roles = in_git or bool(marks), set(map(_marked, code))
-    of_root = cache(_root_role)
-    if all(_split_folder(file) or of_root(file.root) for file in code):
+    roots = _root_roles(files)
+    if all(_split_folder(file) or roots[file.root] for file in code):
         return False
     if not project and {"train"} < roles and None not in roles:
         return False
@@ -77,15 +76,12 @@ def is_source_tree(files: list[SourceFile], in_git: bool) -> bool:
 
 def metadata_files(files: list[SourceFile]) -> list[SourceFile]:
     """Files such as README.md that lie beside or above the shards of a data set."""
-    files, of_root = [file for file in files if not file.in_tree], cache(_root_role)
+    files, roots = [file for file in files if not file.in_tree], _root_roles(files)
     homes = {
         file.path.parent
         for file in files
         if not is_metadata(file)
-        if is_shard(file.path)
-        or _marked(file)
-        or of_root(file.root)
-        or file.path.stem[-1:].isdigit()
+        if is_shard(file.path) or _marked(file) or roots[file.root] or file.path.stem[-1:].isdigit()
     }
     homes |= {up for home in homes for up in home.parents}
     return [file for file in files if file.path.parent in homes and is_metadata(file)]
@@ -94,7 +90,7 @@ def metadata_files(files: list[SourceFile]) -> list[SourceFile]:
 def with_roles(files: list[SourceFile]) -> list[SourceFile]:
     """Each gets one: train, validation, test, or beside (a train folder)."""
     data = [file for file in files if not (file.in_tree or is_metadata(file))]
-    marked, of_root = {file: _marked(file) for file in data}, cache(_root_role)
+    marked, roots = {file: _marked(file) for file in data}, _root_roles(files)
     used = set(marked.values())
     # One file called train.txt may be about trains; with a valid.txt or test.txt it is a split.
     words = {(file.path.parent, _file_word(file)) for file in data}
@@ -103,13 +99,13 @@ def with_roles(files: list[SourceFile]) -> list[SourceFile]:
     }
     homes = {  # of the folders called train
         folder.parent
-        for parent, root in {(file.path.parent, file.root) for file in data}
+        for parent, root in {(file.path.parent, file.root) for file in files if not file.in_tree}
         for folder in (parent, *parent.parents)
         if root in folder.parents and _ROLES.get(folder.name.lower()) == "train"
     }
 
     def role(file: SourceFile) -> str:
-        found = _split_folder(file) or of_root(file.root)
+        found = _split_folder(file) or roots[file.root]
         if file.path.parent in by_file and found != "test":
             found = _file_word(file) or found
         # "dev notes.txt" is just a name, unless there is another split. A shard is named with care.
@@ -136,8 +132,8 @@ def _file_word(file: SourceFile) -> str | None:
 
 
 def _split_folder(file: SourceFile) -> str | None:
-    """That of the outermost folder below the root whose whole name is a split's."""
-    return next(filter(None, (_ROLES.get(name.lower()) for name in _folders(file))), None)
+    """That of the innermost folder below the root whose whole name is a split's."""
+    return next(filter(None, (_ROLES.get(name.lower()) for name in _folders(file)[::-1])), None)
 
 
 def _marked(file: SourceFile) -> str | None:
@@ -145,16 +141,25 @@ def _marked(file: SourceFile) -> str | None:
     return _split_folder(file) or _word(" ".join([*_folders(file), _file_word(file) or ""]))
 
 
-def _root_role(root: Path) -> str | None:
-    """Of a folder that the user named, or named files in: test_sft counts beside train_sft."""
-    if _ROLES.get(root.name.lower()) == "train":
-        return "train"
-    for folder in (root, *root.parents):
-        role, parent = _word(folder.name), folder.parent
-        if role in (None, "train") or (folder != root and folder.name == "dev"):  # ~/dev holds much
-            continue
+def _root_roles(files: list[SourceFile]) -> dict[Path, str | None]:
+    """Of the folders that the user named, or named files in. Alone, ~/test is just a folder."""
+    roots = {file.root for file in files}
+    homes = {root.parent for root in roots if _word(root.name) == "train"}
+
+    def has_twin(folder: Path) -> bool:
+        """As test_sft has in train_sft."""
+        parent = folder.parent
         twins = {_WORD.sub(word, folder.name).lower() for word in ("train", "training")}
         names = os.listdir(parent) if os.access(parent, os.R_OK) and parent.is_dir() else []
-        if any(name.lower() in twins and (parent / name).is_dir() for name in names):
-            return role
-    return None
+        return any(name.lower() in twins and (parent / name).is_dir() for name in names)
+
+    def role(root: Path) -> str | None:
+        if _ROLES.get(root.name.lower()) == "train":
+            return "train"
+        for folder in (root, *(up for up in root.parents if up.name != "dev")):  # ~/dev holds much
+            word = _word(folder.name)
+            if word not in (None, "train") and (folder.parent in homes or has_twin(folder)):
+                return word
+        return None
+
+    return {root: role(root) for root in roots}
