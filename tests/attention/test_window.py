@@ -100,15 +100,6 @@ def test_the_window_survives_pickles_and_transforms(name):
     assert torch.equal(torch.autograd.grad(compiled(q, copied), q)[0], expected)
 
 
-def test_a_pickle_from_before_windows_opens():
-    mask = gzattn.build_mask(prose(40), "local", 1, block_size=8)
-    state = mask.layout.__getstate__()
-    del state["window_tokens"], state["sinks"]
-    layout = object.__new__(type(mask.layout))
-    layout.__setstate__(state)
-    assert torch.equal(gzattn.Mask(layout).to_bias(), mask.to_bias())
-
-
 @pytest.mark.slow
 @COMPILES_FLEX
 def test_flex():

@@ -3,7 +3,6 @@
 import io
 import itertools
 import math
-import pickle
 
 import pytest
 import torch
@@ -90,12 +89,6 @@ def test_votes_follow_their_definition(inplace):
     out = votes(logits, hidden, mask)
     torch.testing.assert_close(out, wanted)
     assert (out is logits) == inplace == torch.equal(out, logits)
-
-
-def test_votes_that_were_pickled_without_a_mixture_have_none():
-    votes = LinkVotes(256, 8)
-    del votes.mixture
-    assert pickle.loads(pickle.dumps(votes)).mixture is False
 
 
 def test_votes_for_no_position():

@@ -1,8 +1,7 @@
 """Running a back end, mostly inside the operators gzattn::attention and gzattn::attention_backward.
 
 They hide a back end's bookkeeping from compilers and tracers. A traced program calls them without
-`gzattn.attention`, so they check their arguments themselves. Programs are stored, so a new argument
-goes last and has a default.
+`gzattn.attention`, so they check their arguments themselves.
 """
 
 import math
@@ -22,7 +21,7 @@ from gzattn.errors import GzattnError
 from gzattn.masks.layout import TENSORS, Layout
 
 Triple = tuple[Tensor, Tensor, Tensor]
-Grads = tuple[Tensor, ...]  # of q, k and v, and of a call's own priors if it has them
+Grads = tuple[Tensor, ...]  # of q, k, v and a call's own priors; without those, the last is empty
 
 _PRIORS = 3 + transforms.MASK_FIELDS + transforms.OWN_PRIORS  # their place among the arguments
 
@@ -119,9 +118,9 @@ class _Direct(torch.autograd.Function):
         call = Call(*inputs[:3], *ctx.options, *inputs[3:])
         given = Backward(out, stats, grads[0], grads[1] if call.lse else None)
         if not (torch.is_grad_enabled() or is_recorded()) and can_skip_dispatch(out, *grads):
-            return None, None, *_backward(ctx.backend, call, given)
+            return None, None, *_backward(ctx.backend, call, given)[: len(inputs)]
         arguments = _arguments(ctx.backend, call, call.mask.host)
-        return None, None, *_backward_operator(call.own_priors)(*given, *arguments)
+        return None, None, *torch.ops.gzattn.attention_backward(*given, *arguments)[: len(inputs)]
 
 
 class _Attention(transforms.Rule):
@@ -148,15 +147,9 @@ class _Attention(transforms.Rule):
         out, stats, *inputs, priors = ctx.saved_tensors
         given = Backward(out, stats, grads[0], grads[1] if ctx.lse else None)
         arguments = (*inputs, *ctx.numbers, priors, *ctx.later)[: ctx.count]
-        found = _backward_operator(priors)(*given, *arguments)
+        found = torch.ops.gzattn.attention_backward(*given, *arguments)[: 3 + (priors is not None)]
         by_place = dict(zip((0, 1, 2, _PRIORS), found, strict=False))
         return None, *map(by_place.get, range(ctx.count))
-
-
-def _backward_operator(priors: Tensor | None) -> Any:
-    """Stored programs expect three results of the first, so a fourth needs another operator."""
-    operators = torch.ops.gzattn
-    return operators.attention_backward if priors is None else operators.biased_backward
 
 
 def _padded(x: Tensor, dim: int) -> Tensor:
@@ -221,7 +214,7 @@ def _backward(backend: Backend, call: Call, given: Backward) -> Grads:
         grad_q, grad_k, grad_v = grad_q.add_(extras[0]), grad_k + extras[1], grad_v + extras[2]
     grads = grad_q, grad_k.to(k.dtype).contiguous(), grad_v.to(v.dtype).contiguous()
     if priors is None or call.grad_priors is None:
-        return grads
+        return *grads, q.new_empty(0)
     return *grads, call.grad_priors.sum_to_size(priors.shape)
 
 
@@ -255,8 +248,9 @@ def _fake_forward(*arguments: Any) -> Triple:
 
 
 def _fake_backward(*arguments: Any) -> Grads:
-    q, *others = *arguments[4:7], *arguments[4 + _PRIORS :][:1]
-    return empty_like(q, q.shape[3]), *(x.new_empty(x.shape) for x in others if x is not None)
+    q, k, v, *_ = call = _parsed(*arguments[4:])[1]
+    priors = q.new_empty(0) if call.own_priors is None else call.own_priors
+    return empty_like(q, q.shape[3]), *(x.new_empty(x.shape) for x in (k, v, priors))
 
 
 _QKV = "Tensor q, Tensor k, Tensor v"
@@ -272,14 +266,12 @@ _THREE = "Tensor, Tensor, Tensor"
 _LIBRARY = torch.library.Library("gzattn", "DEF")
 for _schema in (
     f"attention({_INPUTS}) -> ({_THREE})",
-    f"attention_backward({_GIVEN}, {_INPUTS}) -> ({_THREE})",
-    f"biased_backward({_GIVEN}, {_INPUTS}) -> ({_THREE}, Tensor)",
+    f"attention_backward({_GIVEN}, {_INPUTS}) -> ({_THREE}, Tensor)",
 ):  # a CUDA graph's replay would skip the planning for a new mask
     _LIBRARY.define(_schema, tags=[torch.Tag.cudagraph_unsafe])
 _LIBRARY.impl("attention", lambda *x: _forward(*_checked(*x)), "CompositeExplicitAutograd")
 torch.library.register_fake("gzattn::attention", _fake_forward)
 transforms.register(_LIBRARY, torch.ops.gzattn.attention.default, 3, _Attention)
-for _name in ("attention_backward", "biased_backward"):
-    _LIBRARY.impl(_name, _checked_backward, "CompositeExplicitAutograd")
-    torch.library.register_fake(f"gzattn::{_name}", _fake_backward)
-    transforms.register(_LIBRARY, getattr(torch.ops.gzattn, _name).default, 7)
+_LIBRARY.impl("attention_backward", _checked_backward, "CompositeExplicitAutograd")
+torch.library.register_fake("gzattn::attention_backward", _fake_backward)
+transforms.register(_LIBRARY, torch.ops.gzattn.attention_backward.default, 7)

@@ -1,7 +1,5 @@
 """Learning how far to trust a link, from its cell: its rung on the ladder, and its distance."""
 
-from typing import Any
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -104,9 +102,6 @@ class LinkVotes(nn.Module):
         # Not an nn.Linear, which a model's own initialisation would fill with noise.
         self.weight = nn.Parameter(torch.zeros(len(RUNGS), dim))
         self.bias = nn.Parameter(torch.zeros(len(RUNGS)))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"mixture": False} | state)  # which version 0.1 did not pickle
 
     def reset_parameters(self) -> None:
         for parameter in self.parameters():
