@@ -1,14 +1,12 @@
 """The arguments of one call, as a back end gets them."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from gzattn.attention.clusters.settings import Clustering
 from gzattn.masks.layout import Layout
-
-if TYPE_CHECKING:
-    from gzattn.attention.clusters.settings import Clustering
 
 
 class Call(NamedTuple):
@@ -20,7 +18,7 @@ class Call(NamedTuple):
     lse: bool = False  # whether the log-sum-exp is wanted
     cap: float = 0.0  # see `capped`
     recorded: bool = False  # by a compiler or a tracer, which cannot see the mask's values
-    clustering: "Clustering | None" = None
+    clustering: Clustering | None = None
     # [batch, 1 or link heads, queries, slots], in the type of sums: in place of the mask's priors,
     # wherever those are used. A backward pass fills `grad_priors`, which it gets as zeros.
     own_priors: Tensor | None = None
