@@ -41,7 +41,9 @@ RIVALS = {
     "local": {"method": "local"},
     "dense": {"method": "dense"},
 }
-SHORT_STEPS, SEEDS = 120, (42, 43, 44)
+# A run this short has no earlier text unless it asks for it.
+SHORT = {"steps": 120, "vote_context": training.PRESETS["fast"]["vote_context"]}
+SEEDS = (42, 43, 44)
 ABLATIONS = {
     "nothing": {},
     "votes": {"votes": False},
@@ -155,7 +157,7 @@ def ablations(corpus):
     if corpus.name == "books":
         corpus.pace("pace of parts", parts)
     for seed, (name, given) in itertools.product(SEEDS, parts.items()):
-        corpus.run(f"without {name} {seed}", given | {"steps": SHORT_STEPS, "seed": seed}, score)
+        corpus.run(f"without {name} {seed}", SHORT | given | {"seed": seed}, score)
 
 
 def sizes(corpus):

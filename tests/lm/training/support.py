@@ -29,7 +29,7 @@ SMALL = {
     "precision": "fp32",
     "device": "cpu",
 }
-FAST = {"preset": "fast", "ngram_rows": 509, "links": 6}
+FAST = {"preset": "fast", "ngram_rows": 509, "links": 6, "vote_context": 2**19}
 
 
 def flags(**given):

@@ -95,7 +95,7 @@ def test_the_context_changes_training_only_through_votes(train, tmp_path):
     curves = {}
     for votes, context in itertools.product((False, True), (0, 4096)):
         run = tmp_path / f"{votes}-{context}"
-        train(run, **FAST, steps=2, votes=votes, vote_context=context)
+        train(run, **FAST | {"vote_context": context}, steps=2, votes=votes)
         curves[votes, context] = curve(run)
     assert curves[False, 0] == curves[False, 4096]
     assert curves[True, 4096][0] < curves[True, 0][0] - 0.5

@@ -73,6 +73,8 @@ def test_the_docs_give_the_presets_values():
 
 def test_the_defaults_are_those_that_the_manual_recommends():
     assert Settings.resolve() == Settings.resolve(preset="fast")
+    contexts = [{"steps": 121}, {"steps": 120}, {"steps": 120, "vote_context": 99}]
+    assert [Settings.resolve(**given).vote_context for given in contexts] == [2**19, 0, 99]
     tiny = {"preset": "tiny", "seq_len": 512}
     assert Settings.resolve(**tiny, method="lz").fade == 512
     assert Settings.resolve(**tiny, method="lz", fade=0).fade == Settings.resolve(**tiny).fade == 0

@@ -17,6 +17,7 @@ from gzattn.schema import MAX_INT, Schema, Texts, setting
 PRECISIONS = ("auto", "fp32", "bf16")
 PATH_SETTINGS = ("data", "validation")
 _WARMUP_PART = 10  # a shortened schedule warms up for at most a tenth of its steps
+_SHORT_STEPS = 120  # in so few, training the votes on earlier text was measured to harm
 _SOME, _ANY = {"ge": 1, "le": 2**31 - 1}, {"ge": 0, "le": MAX_INT}
 _CONTEXT = {"ge": 0, "le": MAX_CONTEXT}
 _DECAYING = 0.6  # the share of the steps after the warm-up in which the schedule `wsd` decays
@@ -103,6 +104,8 @@ class Settings(Running, Sources, Optimisation, ModelConfig):
         settings = cls(**PRESETS[given.get("preset", cls.preset)] | given)
         if "fade" in settings.method_class.settings and "fade" not in given:
             settings = dataclasses.replace(settings, fade=settings.fade or settings.seq_len)
+        if settings.steps <= _SHORT_STEPS and "vote_context" not in given:
+            settings = dataclasses.replace(settings, vote_context=0)
         if "warmup_steps" in given:
             return settings
         warmup = min(settings.warmup_steps, settings.steps // _WARMUP_PART)
