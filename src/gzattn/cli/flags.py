@@ -21,7 +21,10 @@ def flags(
 
     def decorate(command: F) -> F:
         *own, _ = inspect.signature(command).parameters.values()
-        specs = [spec for schema in schemas for spec in schema.specs().values()]
+        by_name: dict[str, Setting] = {}
+        for spec in (spec for schema in schemas for spec in schema.specs().values()):
+            by_name.setdefault(spec.name, spec)  # of two with one name, the first counts
+        specs = by_name.values()
         sections = dict.fromkeys(s.section for s in specs if s.section != Options.SECTION)
         groups = {name: Group(name, sort_key=n) for n, name in enumerate(sections, 1)}
         own += [_flag(s, groups.get(s.section), not presets) for s in specs if s.name not in but]

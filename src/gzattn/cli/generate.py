@@ -18,19 +18,16 @@ from gzattn.lm.training.settings import link_settings
 from gzattn.masks import MaskConfig
 
 
-@flags(MaskConfig, but=MaskConfig.specs().keys() - link_settings(), presets=True)
+@flags(
+    Sampling, MaskConfig, but=MaskConfig.specs().keys() - {"top_k", *link_settings()}, presets=True
+)
 def generate(
     run: UserPath,
     /,
     *,
     prompt: Annotated[str, Parameter(allow_leading_hyphen=True, show_default=False)] = "",
     prompt_file: UserPath | None = None,
-    max_bytes: int = Sampling.max_bytes,
-    temperature: float = Sampling.temperature,
-    top_k: int | None = None,
-    top_p: float | None = None,
-    seed: int | None = None,
-    **links: Any,
+    **settings: Any,
 ) -> None:
     """Continue a prompt with a trained model, printing the text as it comes.
 
@@ -44,20 +41,10 @@ def generate(
         The text to continue. It is printed first.
     prompt_file
         A file to continue, read as in training. It is not printed, and --prompt follows it.
-    max_bytes
-        How many bytes to add. This may exceed the trained context.
-    temperature
-        Lower is more predictable; 0 always takes the likeliest byte.
-    top_k
-        Sample among this many of the likeliest bytes.
-    top_p
-        Sample among the fewest bytes that hold this share of the probability.
-    seed
-        Makes the sample repeatable.
     """
-    sampling = Sampling(max_bytes, temperature, top_k, top_p, seed)
+    sampling = Sampling.take(settings)
     data = prompt_bytes(prompt)
-    model, header = read_model(run, **links)
+    model, header = read_model(run, **settings)
     config, device, context = model.fuse().config, model.embedding.device, data
     if prompt_file:
         reading = ReadOptions(raw=header.settings.raw)

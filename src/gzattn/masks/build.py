@@ -195,7 +195,7 @@ def _layout(
     length: int,
     keeps_matches: bool,
 ) -> tuple[Layout, np.ndarray | None]:
-    roles = heads if isinstance(heads, Roles) else _usual_roles(config, heads)
+    roles = heads if isinstance(heads, Roles) else head_roles(config, heads)
     tables = []
     if config.method_class.linked:
         tables = _links(rows, config, link_role(roles), length, keeps_matches)
@@ -209,14 +209,6 @@ def _layout(
     links, link_heads = (tables[0], tables[1]) if tables else None, sum([x.links for x in roles])
     layout = Layout.of_arrays(arrays, config.block_size, links, link_heads, config.exact_window)
     return layout, tables[2] if tables and keeps_matches else None
-
-
-def _usual_roles(config: MaskConfig, heads: int) -> Roles:
-    cached = type(heads) is int and not callable(config.scorer)
-    return (_cached_roles if cached else head_roles)(config, heads)
-
-
-_cached_roles = functools.lru_cache(maxsize=8)(head_roles)
 
 
 @functools.lru_cache(maxsize=8)

@@ -7,7 +7,6 @@ import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import msgspec
 import safetensors.torch
@@ -28,14 +27,10 @@ class _Versioned(msgspec.Struct):
     gzattn_export: int
 
 
-class _Config(_Versioned):
-    settings: dict[str, Any]
-    step: int
-    bytes: int
-    seconds: float
-    train_digest: str
-    validation_digest: str
-    compressor: str | None
+_FIELDS = [
+    (own.name, dict if own.name == "settings" else own.type) for own in dataclasses.fields(Header)
+]
+_Config = msgspec.defstruct("_Config", _FIELDS)
 
 
 def files_in(folder: Path) -> list[Path]:
