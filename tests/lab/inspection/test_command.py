@@ -15,7 +15,7 @@ TEXT = "café au lait\n" + prose(900).decode() + "\n"
     ("name", "content", "flags"),
     [
         ("bom.txt", TEXT.replace("\n", "\r\n").encode("utf-8-sig"), []),
-        ("wide.txt", TEXT.encode("utf-16"), ["--encoding", "utf-16"]),
+        ("wide.txt", TEXT.encode("utf-16"), []),
         ("old.txt", TEXT.encode("cp1252"), ["--encoding", "cp1252"]),
         ("packed.txt.gz", gzip.compress(TEXT.encode()), []),
         ("rows.jsonl", json.dumps({"body": TEXT}), ["--field", "body"]),

@@ -54,8 +54,8 @@ def test_a_folder_as_people_have_it(write):
             "skipped books/.DS_Store, books/.git (hidden)",
             "skipped books/loop (named or linked twice, and read once)",
             "skipped books/lost (a broken link, pipe or device)",
-            "skipped books/cover.png (not text; --raw reads binary data, and UTF-16 needs "
-            "--encoding)",
+            "skipped books/cover.png (not text; --raw reads binary data, and UTF-16 needs a "
+            "mark or --encoding)",
             "skipped books/empty.txt, books/mark.txt (empty)",
             "skipped books/info.json (no field 'text' (it has 'rows'): choose one with "
             "--field; --format text reads all of it)",

@@ -35,7 +35,8 @@ FORMS = {
     "jq.json": "\n".join(json.dumps({"text": text}, indent=2) for text in TEXTS).encode(),
     "a.csv": table(TEXTS),
     "excel.csv": table(TEXTS, "utf-8-sig", delimiter=";"),
-    "a.tsv": table(TEXTS, delimiter="\t"),
+    "wide.jsonl": jsonl(TEXTS).decode().encode("utf-16"),
+    "unicode.tsv": table(TEXTS, "utf-16", delimiter="\t"),
     "a.csv.gz": gzip.compress(table(TEXTS)),
     "a.parquet": columns(TEXTS),
     "a.arrow": columns(TEXTS, pa.ipc.new_stream),
@@ -55,17 +56,6 @@ def test_every_form_gives_the_same_documents_under_any_name(write, form):
     for name in (form, "wiki_00", "misnamed.txt"):
         assert documents(write(name, FORMS[form])) == BYTES
     assert read_text(form) == b"\n".join(BYTES)
-
-
-@pytest.mark.parametrize("form", ["a.jsonl", "a.tsv"])
-def test_records_in_utf16_stop_until_it_is_named(write, form):
-    write("d/book.txt", prose(5000))
-    for name in (form, "wiki_00"):
-        path = write(f"d/{name}", FORMS[form].decode().encode("utf-16"))
-        assert documents(path, encoding="utf-16") == BYTES
-        with pytest.raises(GzattnError, match="--encoding utf-16"):
-            documents("d")
-        path.unlink()
 
 
 def test_every_form_gives_the_same_score(write):

@@ -31,8 +31,7 @@ reuses_files = settings(suppress_health_check=[HealthCheck.function_scoped_fixtu
 )
 def test_every_way_of_saving_gives_clean_utf8(write, text, encoding, newline, pack):
     saved = ("\ufeff" + text.replace("\n", newline)).encode(encoding)
-    options = ReadOptions("" if encoding == "utf-8" else encoding[:6])
-    assert read_text(write("a.txt", pack(saved)), options) == text.encode()
+    assert read_text(write("a.txt", pack(saved))) == text.encode()
 
 
 @given(texts, st.sampled_from(MARKED), st.integers(1, 7))
@@ -113,18 +112,16 @@ def test_the_position_of_a_bad_byte_counts_from_the_start_of_the_file(write):
         read_text(path)
 
 
-@pytest.mark.parametrize(
-    ("saved", "named"),
-    [
-        *((saved, "latin-1") for saved in ["utf-8", "utf-8-sig", "utf-16", "utf-32"]),
-        *[("utf-16", ""), ("utf-32", ""), ("utf-32", "utf-16"), ("utf-8", "utf-16")],
-    ],
-)
-def test_a_file_in_another_encoding_than_the_named_one_stops(write, saved, named):
-    write("books/a.txt", (TEXT * 99).encode(named or "utf-8"))
-    write("books/b.txt", (TEXT + " ").encode(saved))
-    with pytest.raises(GzattnError, match=r"books/b\.txt.*--encoding"):
-        documents("books", encoding=named)
+def test_one_encoding_reads_a_mixed_folder(write):
+    for encoding in ["utf-8", "utf-8-sig", "utf-16", "latin-1"]:
+        write(f"books/{encoding}.txt", TEXT.encode(encoding))
+    assert documents("books", encoding="latin-1") == [TEXT.encode()] * 4
+
+
+def test_a_mark_outweighs_the_named_encoding(write):
+    path = write("a.txt", "\ufeffa\n".encode() + b"caf\xe9 au lait")
+    with pytest.raises(GzattnError, match="line 2: not valid utf-8"):
+        read_text(path, ReadOptions("latin-1"))
 
 
 def test_binary_files_are_not_text_in_any_code_page(write):
@@ -165,7 +162,7 @@ def test_json_lines(write, name):
 
 
 def test_parquet(write):
-    blobs = [b"a", b"\xe9\r\n", None]
+    blobs = ["é".encode(), b"\xe9\r\n", None]
     pq.write_table(pa.table({"text": ["a\r\n", None, "b"], "blob": blobs}), "a.parquet")
     assert documents("a.parquet") == [b"a\n", b"b"]
     assert documents("a.parquet", field="blob", raw=True) == blobs[:2]
@@ -175,10 +172,10 @@ def test_parquet(write):
 
 
 def test_a_parquet_column_of_bytes_is_decoded_as_files_are(write):
-    blobs = [TEXT.encode(encoding) for encoding in ["utf-16", "utf-16-le"]]
-    pq.write_table(pa.table({"text": blobs, "image": [b"a", b"\x89PNG"]}), "a.parquet")
-    assert documents("a.parquet", encoding="utf-16-le") == [TEXT.encode()] * 2
-    with pytest.raises(GzattnError, match=r"row 1 .*--encoding"):
+    blobs = [TEXT.encode(encoding) for encoding in ["utf-8-sig", "utf-16", "utf-16-le"]]
+    pq.write_table(pa.table({"text": blobs, "image": [b"a", b"\x89PNG", b""]}), "a.parquet")
+    assert documents("a.parquet", encoding="utf-16-le") == [TEXT.encode()] * 3
+    with pytest.raises(GzattnError, match=r"row 3: .*--encoding"):
         documents("a.parquet")
     with pytest.raises(GzattnError, match="row 2: not text; --raw"):
         documents("a.parquet", field="image")

@@ -154,11 +154,7 @@ def test_text_as_people_save_it_gets_the_same_score(cli, trained, tmp_path):
     text, path = "Un café, s'il vous plaît.\nVoilà.\n" * 9, tmp_path / "a.txt"
     path.write_bytes(text.encode())
     clean = run_json(cli, trained, path)
-    for encoding, extra in [
-        ("utf-8-sig", []),
-        ("utf-16", ["--encoding=utf-16"]),
-        ("cp1252", ["--encoding=cp1252"]),
-    ]:
+    for encoding, extra in [("utf-8-sig", []), ("utf-16", []), ("cp1252", ["--encoding=cp1252"])]:
         path.write_text(text, encoding=encoding, newline="\r\n")
         assert run_json(cli, trained, path, *extra) == clean
     assert run_json(cli, trained, path, "--raw")["bytes"] == path.stat().st_size

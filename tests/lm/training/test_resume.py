@@ -241,7 +241,7 @@ def test_data_is_compared_by_content(train, text, run, tmp_path, monkeypatch):
     with pytest.raises(GzattnError, match=r"data differs.*validation is .*a\.txt"):
         resume(run, data=text, validation=tmp_path / "a.txt")
 
-    (tmp_path / "moved.txt").write_text(text.read_text(), encoding="utf-8-sig")
+    (tmp_path / "moved.txt").write_text(text.read_text(), encoding="utf-16")
     resume(run, data=tmp_path / "moved.txt")
     train(tmp_path / "whole")
     assert_identical(run, tmp_path / "whole")

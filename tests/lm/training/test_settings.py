@@ -139,7 +139,7 @@ def test_the_saved_settings_repeat_the_run(cli, train, run, tmp_path):
     assert_identical(again, run)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_a_settings_file_as_people_save_it(encoding, newline, tmp_path):
     path = tmp_path / "my.toml"
@@ -155,7 +155,7 @@ def test_a_settings_file_as_people_save_it(encoding, newline, tmp_path):
         (b"seq_len = 8\nseq-len = 9\n", "seq_len is set twice"),
         (b"Steps = 8\n", "did you mean steps"),
         (b"steps = 1\n# caf\xe9\n", "line 2 .* save the file as UTF-8"),
-        ("steps = 1".encode("utf-16"), "save the file as UTF-8"),
+        ("# é".encode("utf-16-le"), "save the file as UTF-8"),
     ],
 )
 def test_a_bad_settings_file_is_named(content, message, tmp_path):

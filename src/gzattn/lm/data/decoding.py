@@ -1,14 +1,15 @@
-"""From a file's bytes to text, and refusing what is not text in the encoding that was named."""
+"""From a file's bytes to text, and refusing what is not text."""
 
 import codecs
 import io
+import itertools
 import re
 from collections.abc import Iterable, Iterator
 
 from gzattn.errors import GzattnError
 
 BOM = "\ufeff"
-_WIDE_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
+_MARKED = ("utf-8", "utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")  # the longer mark first
 _CONTROL = re.compile(r"[\0-\x07\x10-\x19\x1c-\x1f]")
 # PDF, pictures and safetensors can begin with kilobytes of harmless-looking bytes.
 _BINARY = re.compile(
@@ -16,8 +17,8 @@ _BINARY = re.compile(
 )
 _ISO_2022 = re.compile(r"\x1b\$[@AB()*+]")  # valid UTF-8, but it shifts to other characters
 _REMEDY = (
-    "name its encoding, as in --encoding utf-16, cp1252 or iso2022_jp; if the files differ, save "
-    "them all as UTF-8; or pass --raw for the bytes as they are"
+    "name its encoding, as in --encoding cp1252, utf-16-le or iso2022_jp, or pass --raw for the "
+    "bytes as they are"
 )
 
 
@@ -39,21 +40,32 @@ def encode(text: str, where: str) -> bytes:
         ) from error
 
 
-def preview(head: bytes, encoding: str, name: str) -> str:
+def encoding_of(chunks: Iterable[bytes], named: str) -> str:
+    """`named` is only for a file that needs it: one without a mark that is not UTF-8."""
+    chunks = iter(chunks)
+    head, named = next(chunks, b""), codecs.lookup(named or "utf-8").name.removesuffix("-sig")
+    if marked := [encoding for encoding in _MARKED if head.startswith(BOM.encode(encoding))]:
+        return marked[0]
+    if named == "utf-8" or (
+        named.startswith(("utf-16", "utf-32")) and _CONTROL.search(str(head, "latin-1"))
+    ):
+        return named
+    try:
+        plain = {x.isascii() for x in codecs.iterdecode(itertools.chain([head], chunks), "utf-8")}
+    except UnicodeDecodeError:
+        return named
+    # ISO-2022 and UTF-7 spell every character in ASCII.
+    return named if all(plain) and named.startswith(("iso2022", "utf-7", "hz")) else "utf-8"
+
+
+def preview(head: bytes, named: str) -> str:
     """The start of a file as text, good enough to tell its format. Binary data raises NotText."""
-    text, codec = head.decode(encoding, "replace"), codecs.lookup(encoding).name
-    start, marked = text[:8192], head.startswith((codecs.BOM_UTF8, *_WIDE_MARKS))
+    text = head.decode(encoding_of([head], named), "replace")
+    start = text[:8192]
     garbled = "\0" in start and "\ufffd" in start[:-1]
     controls = len(_CONTROL.findall(start)) > max(1, len(start) // 50)
-    if not marked and (garbled or controls or _BINARY.match(head)):
-        raise NotText("not text; --raw reads binary data, and UTF-16 needs --encoding")
-    # A wrong codec need not fail: a code page decodes nearly anything, and UTF-16 takes UTF-32.
-    wrong = head.startswith(_WIDE_MARKS) and text.startswith(("\ufffd", "\0"))
-    if not codec.startswith("utf-"):
-        utf8 = head.decode(errors="replace").removesuffix("\ufffd")
-        wrong = marked or not (utf8.isascii() or "\ufffd" in utf8)
-    if wrong:
-        raise GzattnError(f"{name} is in a Unicode encoding, and not in {encoding}: {_REMEDY}")
+    if not text.startswith(BOM) and (garbled or controls or _BINARY.match(head)):
+        raise NotText("not text; --raw reads binary data, and UTF-16 needs a mark or --encoding")
     return normalise(text)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from gzattn.lm.data.decoding import NotText, decode, encode, preview
+from gzattn.lm.data.decoding import NotText, decode, encode, encoding_of, preview
 from gzattn.lm.data.options import FORMAT_NAMES, ReadOptions
 from gzattn.lm.data.streams import Stream
 
@@ -34,7 +34,6 @@ class Format:
 
     def __init__(self, stream: Stream, options: ReadOptions) -> None:
         self.stream, self.options = stream, options
-        self.encoding = options.encoding or "utf-8"
 
     def sniff(self, head: str) -> bool:
         """Whether the start of the text shows this format."""
@@ -44,11 +43,12 @@ class Format:
         raise NotImplementedError
 
     def head(self) -> str:
-        return preview(self.stream.head, self.encoding, self.stream.name)
+        return preview(self.stream.head, self.options.encoding)
 
     def text(self, keep_line_ends: bool = False) -> Iterator[str]:
         self.head()  # which refuses binary data
-        return decode(self.stream.chunks(), self.encoding, self.stream.name, keep_line_ends)
+        encoding = encoding_of(self.stream.chunks(), self.options.encoding)
+        return decode(self.stream.chunks(), encoding, self.stream.name, keep_line_ends)
 
 
 class Text(Format):

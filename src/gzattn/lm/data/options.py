@@ -13,7 +13,7 @@ FORMAT_NAMES = ["auto"]  # each format adds its own
 class ReadOptions(Schema):
     SECTION = "Data"
 
-    encoding: str = setting("", "The encoding of all the files, if it is not UTF-8.")
+    encoding: str = setting("", "The encoding of the files that are not UTF-8 and have no mark.")
     raw: bool = setting(False, "Take the bytes as they are: no decoding, and no new line ends.")
     field: str = setting(DEFAULT_FIELD, "The text's field or column; a.b is nested, a,b joins.")
     format: str = setting("auto", "The files' format, where it is unclear.", FORMAT_NAMES)

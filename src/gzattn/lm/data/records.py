@@ -6,7 +6,7 @@ from typing import Any
 
 from gzattn.errors import GzattnError
 from gzattn.lm.data import fields
-from gzattn.lm.data.decoding import NotText, decode, encode, normalise, preview
+from gzattn.lm.data.decoding import NotText, decode, encode, encoding_of, normalise, preview
 from gzattn.lm.data.fields import MISSING, field_names
 from gzattn.lm.data.format import Document, Format, Unclear
 from gzattn.lm.data.options import DEFAULT_FIELD
@@ -50,10 +50,11 @@ class Records(Format):
         if self.options.raw:
             return value
         try:
-            preview(value, self.encoding, where)
+            preview(value, self.options.encoding)
         except NotText as reason:  # it is one row, not the file, that holds no text
             raise GzattnError(f"{where}: {reason}") from reason
-        return encode("".join(decode([value], self.encoding, where)), where)
+        encoding = encoding_of([value], self.options.encoding)
+        return encode("".join(decode([value], encoding, where)), where)
 
     def _as_object(self, record: Any) -> dict[str, Any]:
         if isinstance(record, dict):

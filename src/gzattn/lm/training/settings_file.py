@@ -1,6 +1,5 @@
 """Settings as a TOML file."""
 
-import io
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import tomli_w
 
 from gzattn.errors import GzattnError
+from gzattn.lm.data.decoding import encoding_of, normalise
 from gzattn.lm.training.migration import without_retired
 from gzattn.lm.training.settings import Settings, with_absolute_paths
 
@@ -31,10 +31,10 @@ def _parse(content: bytes) -> dict[str, Any]:
     if len(content) > _MAX_BYTES:
         raise GzattnError(f"larger than {_MAX_BYTES >> 20} MiB, so not a settings file")
     try:
-        text = io.TextIOWrapper(io.BytesIO(content), "utf-8-sig").read()
+        text = normalise(content.decode(encoding_of([content], "")))
     except UnicodeDecodeError as error:
         line = error.object.count(b"\n", 0, error.start) + 1
-        raise GzattnError(f"line {line} is not valid UTF-8: save the file as UTF-8") from error
+        raise GzattnError(f"line {line} is not valid Unicode: save the file as UTF-8") from error
     try:
         table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
