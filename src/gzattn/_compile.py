@@ -148,6 +148,12 @@ def version(x: torch.Tensor) -> int:
     return x._version
 
 
+def is_shared(x: torch.Tensor) -> bool:
+    """Whether another tensor, or an array, lies in its memory. Autograd counts as one."""
+    storage = x.untyped_storage()  # which is a second user
+    return x.requires_grad or torch._C._storage_Use_Count(storage._cdata) > 2
+
+
 def mark_sizes_dynamic(x: torch.Tensor) -> None:
     """As torch.export's Dim.AUTO marks them."""
     vars(x)["_dynamo_weak_dynamic_indices"] = set(range(x.ndim))

@@ -1,7 +1,7 @@
 """The mask function and the attention function that transformers calls.
 
 The mask function may run outside the forward pass (generate does that for a static cache) and
-never sees token ids. So it only describes padding and packing. The ids come in a ForwardPass, a
+never sees token ids. So it only describes padding and packing. The ids come in a Context, a
 keyword argument that the model hands down to every layer and that gradient checkpointing replays.
 """
 
@@ -10,14 +10,16 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 from transformers.masking_utils import causal_mask_function, eager_mask, sdpa_mask
 
 from gzattn.attention import work
 from gzattn.errors import GzattnError
-from gzattn.hf import padding, stored
-from gzattn.hf.forward import PASSES, ForwardPass, StockPass
+from gzattn.hf import stored
+from gzattn.hf.forward import UNFILLED, Context, ForwardPass
+from gzattn.hf.handles import OBJECTS
 from gzattn.hf.support import (
     LABEL_DTYPE,
     Labels,
@@ -32,21 +34,33 @@ from gzattn.hf.support import (
 NAME, EAGER_NAME = NAMES = ("gzattn", "gzattn_eager")
 
 
-@torch.compiler.disable
 def make_mask(**arguments: Any) -> Tensor | None:
+    # The length of a static cache is a tensor, on which a compiled step cannot branch.
+    traced = torch.compiler.is_compiling() and isinstance(arguments["q_offset"], Tensor)
+    return _make_mask(arguments, None) if traced else _make_mask_eagerly(arguments)
+
+
+@torch.compiler.disable
+def _make_mask_eagerly(arguments: dict[str, Any]) -> Tensor | None:
+    return _make_mask(arguments, int(arguments["q_offset"]) + arguments["q_length"])
+
+
+def _make_mask(arguments: dict[str, Any], length: int | None) -> Tensor | None:
     config, local = arguments.get("config"), arguments.get("local_size") is not None
-    short = int(arguments["q_offset"]) + arguments["q_length"] <= stored.stock_length(config)
+    short = length is not None and length <= stored.stock_length(config)
     # A multimodal wrapper writes a window as an overlay. A switched layer refuses such a mask.
     windowed = (local or arguments.get("use_vmap")) and config is not None and kept_layers(config)
-    if config is not None and (short or windowed):
+    drafting = arguments["kv_offset"] and not local  # the model's multi-token layers
+    if config is not None and (short or windowed or drafting):
         return (eager_mask if config._attn_implementation == EAGER_NAME else sdpa_mask)(**arguments)
     if local or arguments["kv_offset"]:
         # Some models build this mask without using it, so only a layer that gets it refuses.
         return Labels.of(torch.empty(arguments["batch_size"], 1, 1, 0, dtype=LABEL_DTYPE))
-    return Labels.of(_label_positions(**arguments))
+    return Labels.of(_label_positions(length, **arguments))
 
 
 def _label_positions(
+    length: int | None,
     batch_size: int,
     q_length: int,
     kv_length: int,
@@ -57,35 +71,36 @@ def _label_positions(
     use_vmap: bool = False,
     **_: Any,
 ) -> Tensor:
-    """[batch, 1, 1, cached + new]: 0 at padding, elsewhere the sequence's number within its row.
+    """[batch, 1, 1, kv_length]: 0 at padding, UNFILLED after the queries, and elsewhere the
+    sequence's number within its row.
 
     With four dimensions, transformers takes it for a finished mask and passes it on unchanged.
     """
     if use_vmap:
         raise unsupported("a mask with a custom overlay")
-    length = int(q_offset) + q_length
-    if length > kv_length:
+    if length is not None and length > kv_length:
         raise GzattnError(
             f"{length} tokens do not fit a cache or an attention_mask of length {kv_length}: "
             "make it longer"
         )
-    labels = torch.ones(batch_size, length, dtype=LABEL_DTYPE, device="cpu")
+    labels = torch.ones(batch_size, kv_length, dtype=LABEL_DTYPE, device=device)
     if mask_function is not causal_mask_function:
         rows = torch.arange(batch_size, device=device)[:, None]
         head = rows.new_zeros(())
-        later = torch.arange(1, length, device=device)[None]
+        later = torch.arange(1, length or kv_length, device=device)[None]
         sees_previous = mask_function(rows, head, later, later - 1)
         if (sees_previous & mask_function(rows, head, later - 1, later)).any():
             raise unsupported("non-causal attention")
-        labels[:, 1:] += (~sees_previous).cumsum(1).cpu()
+        labels[:, 1:length] += (~sees_previous).cumsum(1)
     if attention_mask is not None:
-        if attention_mask.ndim != 2 or attention_mask.shape[1] < length:
+        if attention_mask.ndim != 2 or attention_mask.shape[1] < (length or 0):
             raise GzattnError(
                 f"attention_mask has shape {list(attention_mask.shape)}: it must be "
                 f"[{batch_size}, {length}], covering cached and new tokens"
             )
-        labels.masked_fill_(~attention_mask[:, :length].bool().cpu(), padding.PADDING)
-    return labels[:, None, None]
+        labels *= F.pad(attention_mask.bool(), (0, kv_length - attention_mask.shape[1]))
+    unfilled = torch.arange(kv_length, device=device) >= q_offset + q_length
+    return labels.masked_fill(unfilled, UNFILLED).cpu()[:, None, None]
 
 
 def attend(
@@ -95,31 +110,44 @@ def attend(
     value: Tensor,
     attention_mask: Tensor,
     scaling: float | None = None,
-    gzattn_pass: ForwardPass | StockPass | None = None,
+    gzattn_pass: Context | None = None,
     **options: Any,
 ) -> tuple[Tensor, Tensor | None]:
-    if gzattn_pass is None:
+    inputs, context, is_stock = (query, key, value), gzattn_pass, type(attention_mask) is not Labels
+    # Multi-token layers, which are a model of their own, get no context and a stock mask.
+    if context is None and (not is_stock or (attention_mask is None and _is_eager(module))):
         raise GzattnError(
-            f"gzattn's settings did not reach {type(module).__name__}: call gzattn.hf.enable on "
-            "this very model and run it as model(...); if you did, a wrapper or the architecture "
-            "drops keyword arguments and is not supported, so call gzattn.hf.disable"
+            f"gzattn's settings did not reach {type(module).__name__}: call gzattn.hf.enable "
+            "on this very model and run it as model(...); if you did, a wrapper or the "
+            "architecture drops keyword arguments, so call gzattn.hf.disable"
         )
-    inputs, kept = (query, key, value), gzattn_pass.kept
-    if kept and not isinstance(attention_mask, Labels) and _number(module) in kept:
+    if context is None or (is_stock and _number(module) in context.kept):
         return _own_attention(module)(module, *inputs, attention_mask, scaling=scaling, **options)
-    if isinstance(gzattn_pass, StockPass):
+    layer = context.layer_of(_number(module), key, value)
+    # generate makes the mask of a compiled step outside it, and so can tell a short one.
+    if context.forward is None or (is_stock and context.forward.is_standing):
         check_layer_call(module, options)
-        if type(attention_mask) is Labels:
+        if not is_stock:
             raise unsupported("a model that attends to positions other than its input tokens")
         if not torch.compiler.is_compiling():
-            work.record_dense(query, gzattn_pass.length)
-        own = _own_attention(module) if gzattn_pass.is_eager else sdpa_attention_forward
+            work.record_dense(query, context.length)
+        if layer is not None:
+            layer.store.is_lent = True
+        own = _own_attention(module) if context.is_eager else sdpa_attention_forward
         return own(module, *inputs, attention_mask, scaling=scaling, **options)
     labels, cap = check_labels(attention_mask), float(options.get("softcap") or 0)
     check_layer_call(module, options)
+    if layer is None and context.layers and context.forward.config.dtype:
+        raise unsupported("cache_dtype in a model that transforms its cached keys", "leave it out")
     if torch.compiler.is_compiling() and not torch.is_grad_enabled():
-        return _layer(*inputs, labels, gzattn_pass.ticket, _number(module), scaling, cap), None
-    return _attend_eagerly(gzattn_pass, module, inputs, labels, scaling, cap), None
+        handles = context.forward.handle, None if layer is None else layer.handle
+        value_dim = (layer is not None and layer.store.value_dim) or value.shape[3]
+        return _layer(*inputs, labels, *handles, scaling, cap, value_dim), None
+    return _attend_eagerly(context.forward, *inputs, labels, layer, scaling, cap), None
+
+
+def _is_eager(module: Any) -> bool:
+    return module.config._attn_implementation == EAGER_NAME
 
 
 def _number(module: torch.nn.Module) -> int:
@@ -128,7 +156,7 @@ def _number(module: torch.nn.Module) -> int:
 
 
 def _own_attention(module: Any) -> Callable[..., tuple[Tensor, Tensor | None]]:
-    if module.config._attn_implementation != EAGER_NAME:
+    if not _is_eager(module):
         return sdpa_attention_forward
     for kind in type(module).__mro__:
         if own := getattr(sys.modules[kind.__module__], "eager_attention_forward", None):
@@ -136,16 +164,7 @@ def _own_attention(module: Any) -> Callable[..., tuple[Tensor, Tensor | None]]:
     raise unsupported(f"{type(module).__name__} under eager attention", "load it with sdpa")
 
 
-@torch.compiler.disable
-def _attend_eagerly(
-    forward_pass: ForwardPass,
-    module: torch.nn.Module,
-    inputs: tuple[Tensor, Tensor, Tensor],
-    labels: Tensor,
-    scale: float | None,
-    cap: float,
-) -> Tensor:
-    return forward_pass.attend(*inputs, labels, _number(module), scale, cap)
+_attend_eagerly = torch.compiler.disable(ForwardPass.attend)
 
 
 # A break in the graph here would have each layer compiled anew, for its place in the cache.
@@ -155,15 +174,17 @@ def _layer(
     k: Tensor,
     v: Tensor,
     labels: Tensor,
-    ticket: Tensor,
-    layer: int,
+    forward: Tensor,
+    layer: Tensor | None,
     scale: float | None,
     cap: float,
+    value_dim: int,
 ) -> Tensor:
-    out = PASSES[int(ticket)].attend(q, k, v, labels, layer, scale, cap)
-    return out.to(v.dtype).view(-1).view(out.shape)
+    own = None if layer is None else OBJECTS[int(layer)]
+    out = OBJECTS[int(forward)].attend(q, k, v, labels, own, scale, cap)
+    return out.to(q.dtype).view(-1).view(out.shape)
 
 
 @_layer.register_fake
-def _(q: Tensor, k: Tensor, v: Tensor, *rest: Any) -> Tensor:
-    return v.new_empty((q.shape[0], q.shape[2], q.shape[1], v.shape[3]))
+def _(q: Tensor, *rest: Any) -> Tensor:
+    return q.new_empty((q.shape[0], q.shape[2], q.shape[1], rest[-1]))

@@ -1,6 +1,6 @@
 """Where transformers has no hook: wrappers around a few of its methods, installed on import.
 
-Each leaves the call as it was unless it names gzattn, or concerns a switched model or its cache.
+Each leaves the call as it was unless it names gzattn, or concerns a switched model.
 """
 
 import copy
@@ -8,11 +8,10 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import torch
-from transformers import Cache, PreTrainedModel
+from transformers import PreTrainedModel
 from transformers.generation.continuous_batching import ContinuousMixin
 
-from gzattn.hf import history, switch
+from gzattn.hf import switch
 from gzattn.hf.interface import NAME, NAMES
 from gzattn.hf.support import unsupported
 
@@ -79,22 +78,3 @@ def _(original: Any, model: Any, *args: Any, **kwargs: Any) -> Any:
     if _is_switched(model):  # transformers might put a dense kernel in our place
         raise unsupported("continuous batching", "use generate, or call gzattn.hf.disable")
     return original(model, *args, **kwargs)
-
-
-@_wraps(Cache, "crop")
-def _(original: Any, cache: Cache, *args: Any, **kwargs: Any) -> None:
-    with history.following(cache, lambda rows: rows):
-        original(cache, *args, **kwargs)
-
-
-@_wraps(Cache, "reorder_cache")
-def _(original: Any, cache: Cache, beam_idx: Any) -> None:
-    with history.following(cache, lambda rows: rows[torch.as_tensor(beam_idx).cpu()]):
-        original(cache, beam_idx)
-
-
-@_wraps(Cache, "batch_select_indices")
-def _(original: Any, cache: Cache, indices: Any) -> None:
-    index = indices.cpu() if isinstance(indices, torch.Tensor) else indices
-    with history.following(cache, lambda rows: rows[index]):
-        original(cache, indices)

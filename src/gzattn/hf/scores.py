@@ -1,7 +1,6 @@
 """Scoring blocks of tokens by the compression ratio of their bytes."""
 
-import uuid
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,26 +12,17 @@ from gzattn.masks.scorers import score_blocks, score_span
 # few enough that float64 sums them without rounding, so no block exceeds a mean that it equals.
 _RATIO_BITS = 28
 
-Scores = dict[bytes, float]  # by the block's token ids, so reordering or cropping cannot stale them
-
 
 @dataclass(frozen=True)
 class TokenScorer:
     config: MaskConfig
     spellings: dict[int, bytes]
-    identity: uuid.UUID = field(default_factory=uuid.uuid4)  # marks the scores kept in a cache
 
-    def score(self, ids: np.ndarray, known: Scores, found: Scores) -> np.ndarray:
-        """One score per whole block of `ids`. Reuses `known`, and enters every block in `found`."""
+    def __call__(self, ids: np.ndarray) -> np.ndarray:
+        """One score per whole block of `ids`."""
         size = self.config.block_size
         blocks = ids[: len(ids) // size * size].reshape(-1, size)
-        keys = [block.tobytes() for block in blocks]
-        found.update((key, known[key]) for key in keys if key in known)
-        new = {key: block for key, block in zip(keys, blocks, strict=True) if key not in found}
-        if new:
-            scores = self._ratios([self._spell(block.tolist()) for block in new.values()])
-            found.update(zip(new, scores.tolist(), strict=True))
-        return np.array([found[key] for key in keys], dtype=np.float64)
+        return self._ratios(list(map(self._spell, blocks.tolist())))
 
     def _spell(self, ids: list[int]) -> bytes:
         if not all(token in self.spellings for token in ids):

@@ -45,8 +45,8 @@ def stock_length(config: PreTrainedConfig | None) -> int:
 
     The mask function must know that too, and it is given nothing but the config.
     """
-    entry = config and vars(config).get(KEY)
-    if not entry or vars(config).get("attn_logit_softcapping"):  # which SDPA does not apply
-        return 0
+    entry = getattr(config, KEY, None)
+    if not entry or entry.get("cache_dtype") or getattr(config, "attn_logit_softcapping", None):
+        return 0  # SDPA neither reads narrowed keys nor applies a cap
     method = METHODS[entry["method"]]
     return 0 if method.linked or "scorer" in method.settings else entry["dense_start"]

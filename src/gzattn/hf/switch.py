@@ -16,6 +16,7 @@ from transformers import (
 )
 
 from gzattn.attention.cache.band import CacheConfig
+from gzattn.attention.cache.dtypes import cache_dtype_of
 from gzattn.attention.clusters.settings import (
     AUTO,
     AUTO_MASK,
@@ -25,7 +26,7 @@ from gzattn.attention.clusters.settings import (
 )
 from gzattn.errors import GzattnError, warn
 from gzattn.hf import interface, stored
-from gzattn.hf.forward import Settings
+from gzattn.hf.forward import reads_ids
 from gzattn.hf.hooks import Hooks
 from gzattn.hf.interface import EAGER_NAME, NAME, NAMES
 from gzattn.hf.scores import TokenScorer
@@ -79,6 +80,7 @@ def enable(
     cluster_span: int | None = None,
     open_share: float | None = None,
     dense_start: int | None = None,
+    cache_dtype: str | torch.dtype | None = None,
     **settings: Any,
 ) -> list[int]:
     """Switch a causal language model to sparse attention, in place. Gives the layers switched.
@@ -99,6 +101,8 @@ def enable(
             own, and a smaller `open_share` makes it better and slower. `lz` has summaries and opens
             4 blocks. The other methods have none.
         dense_start: how many first positions attend exactly densely; 2,048 under `auto`, else 0.
+        cache_dtype: under `auto`, the type in which a cache holds keys and values, as in
+            `gzattn.Cache`. With "int8" it takes under 40% of the memory of a stock one in fp32.
     """
     given = dict(locals())
     mask_method = AUTO_MASK["method"] if method == AUTO else MaskConfig(method).start().name
@@ -108,16 +112,24 @@ def enable(
     config = config_from_keywords(of_mask, _DEFAULTS)
     check_int("dense_start", own["dense_start"], 0, MAX_LENGTH)
     clustering = clustering_of(*(own[name] for name in Clustering._fields[:4]))
-    paged = CacheConfig.of(config, backend=backend, clustering=clustering).is_paged
-    decoder = _decoder(model)
+    options = {"dense_start": own["dense_start"], "dtype": cache_dtype_of(cache_dtype)}
+    resolved = CacheConfig.of(config, backend=backend, clustering=clustering, **options)
+    if cache_dtype and (reads_ids(config) or not clustering):
+        raise GzattnError(f'cache_dtype needs the method "auto", not {method!r}')
+    decoder = decoder_of(model)
     check_model(decoder)
+    if cache_dtype and getattr(decoder.config, "kv_lora_rank", None):
+        raise unsupported("cache_dtype with latent attention", "leave it out")
     kinds, kept = layer_kinds(decoder.config), kept_layers(decoder.config)
     switched = [n for n in range(len(kinds)) if n not in kept]
     capped = bool(getattr(decoder.config, "attn_logit_softcapping", None))
-    capped = capped and not (paged and decoder.device.type == "cpu")  # where the kernel caps
+    capped = capped and not (
+        resolved.is_paged and decoder.device.type == "cpu"
+    )  # where the kernel caps
     if capped and backend not in ("auto", "sdpa"):
         raise unsupported(f"soft-capped attention in the {backend} back end", 'pass backend="sdpa"')
-    token_scorer = TokenScorer(config, token_bytes(tokenizer) if config.scored else {})
+    score = TokenScorer(config, token_bytes(tokenizer) if config.scored else {})
+    resolved = resolved._replace(score=score, holds_keys=False)
     if not config.method_class.causal:
         warn(
             f"method {method!r} lets later tokens change earlier logits, and cannot continue from "
@@ -133,11 +145,11 @@ def enable(
     stock = decoder.config._attn_implementation
     _set_name(decoder, stock, own["dense_start"])
     wrappers = [x for x in _models(model) if decoder in x.modules() and x.config.sub_configs]
-    hooks = vars(decoder)[Hooks.ATTRIBUTE] = Hooks(
-        decoder, wrappers, Settings(token_scorer, backend, clustering, own["dense_start"]), stock
-    )
+    hooks = vars(decoder)[Hooks.ATTRIBUTE] = Hooks(decoder, wrappers, resolved, stock)
     keywords = {"seed": config.mask_seed} | own | config.flat() | {"backend": backend}
     del keywords["mask_seed"]
+    if cache_dtype:
+        keywords["cache_dtype"] = str(cache_dtype).removeprefix("torch.")
     keywords = {name: x.item() if isinstance(x, np.generic) else x for name, x in keywords.items()}
     hooks.keywords = keywords | {"method": method}
     stored.write(decoder.config, keywords)
@@ -146,7 +158,7 @@ def enable(
 
 def settings_of(model: torch.nn.Module) -> dict[str, Any] | None:
     """The keywords that make `enable` do again what it did, or None if it is not in force."""
-    decoder = _decoder(model)
+    decoder = decoder_of(model)
     hooks = vars(decoder).get(Hooks.ATTRIBUTE)
     if not (hooks and hooks.keywords and decoder.config._attn_implementation in NAMES):
         return None
@@ -158,9 +170,9 @@ def restore(model: PreTrainedModel, **source: Any) -> None:
 
     `source` holds the keywords of `from_pretrained` that say where the model's files lie.
     """
-    decoder = _decoder(model)
+    decoder = decoder_of(model)
     if hooks := vars(decoder).get(Hooks.ATTRIBUTE):  # switched before, it keeps those settings
-        return _set_name(decoder, hooks.stock, hooks.settings.dense_start)
+        return _set_name(decoder, hooks.stock, hooks.config.dense_start)
     _unshare_config(model)
     # The request has reached every part, a vision tower too, and `enable` starts from stock.
     for part in _models(model):
@@ -189,7 +201,7 @@ def _saved_tokenizer(path: Any, method: str, source: dict[str, Any]) -> PreTrain
 
 def disable(model: torch.nn.Module) -> None:
     """Give the model back the attention that it had before `enable`. Harmless if not enabled."""
-    decoder = _decoder(model)
+    decoder = decoder_of(model)
     hooks = vars(decoder).pop(Hooks.ATTRIBUTE, None)
     for handle in hooks.handles if hooks else ():
         handle.remove()
@@ -225,7 +237,7 @@ def _models(model: torch.nn.Module) -> list[PreTrainedModel]:
     return [module for module in modules if isinstance(module, PreTrainedModel)]
 
 
-def _decoder(model: torch.nn.Module) -> PreTrainedModel:
+def decoder_of(model: torch.nn.Module) -> PreTrainedModel:
     """The innermost model that holds the token embeddings."""
     models = _models(model)
     if not models:

@@ -59,9 +59,8 @@ class CacheConfig(NamedTuple):
 
 
 class Band:
-    def __init__(self, config: CacheConfig, heads: int, rows: int) -> None:
-        self.config, self._heads = config, heads
-        self.streams = [MaskStream(config.mask, config.score) for _ in range(rows)]
+    def __init__(self, config: CacheConfig, heads: int, streams: list[MaskStream]) -> None:
+        self.config, self._heads, self.streams, rows = config, heads, streams, len(streams)
         self.queries = 0  # of the current step
         self.earliest = 0  # the least length to which it can be cropped
         self.pages: dict[int, Pages] = {}  # by layer
@@ -89,7 +88,7 @@ class Band:
         self.queries, self._masks = len(rows[0]), {}
         size = config.mask.block_size
         oldest = max(past - config.rewind, self.earliest) // size if self._frees else 0
-        for group in self.groups if config.holds_keys else ():
+        for group in self.groups:
             freed = group.mask.freed
             group.make_room(self.streams, past, oldest, config.total, 2 if self._frees else 16)
             if group.mask.freed > freed:
@@ -133,14 +132,17 @@ class Band:
             stop = self.length - group.mask.freed * config.mask.block_size
             keys, values = group.store(layer, keys, values, stop, saved)
             if config.clustering and bias is None:
-                return self.attend_over(layer, own, keys, values, scale, 0, v.shape[3])
+                pages = self.pages.setdefault(layer, Pages())
+                pages.crop(self.length - self.queries)  # it may attend again, with other keys
+                value_dim = v.shape[3] if config.dtype else 0
+                return self.attend_over(pages, own, keys, values, scale, 0, value_dim)
             options = (scale, config.backend, False, config.clustering, 0, bias)
             outs.append(api.run(own, keys, values, self.masks()[n], *options)[0].transpose(1, 2))
         return _joined(outs, 2)
 
     def attend_over(
         self,
-        layer: int,
+        pages: Pages | None,
         q: Tensor,
         k: Tensor,
         v: Tensor,
@@ -148,29 +150,21 @@ class Band:
         cap: float,
         value_dim: int = 0,
     ) -> Tensor:
-        """Over all keys and values. Earlier ones must be as `layer` had them.
+        """Over all keys and values. Clusters complete these `pages`, and are dense without any.
 
         Values that were narrowed come with their `value_dim`.
         """
-        config, queries = self.config, q.shape[2]
-        dense, value_dim = (
-            min(max(config.dense_start - self.length + queries, 0), queries),
-            value_dim or v.shape[3],
-        )
-        rule = config.clustering
+        config, rule, queries = self.config, self.config.clustering, q.shape[2]
+        dense = min(max(config.dense_start - self.length + queries, 0), queries)
+        dtype, value_dim = k.dtype if value_dim else None, value_dim or v.shape[3]
         if rule:
-            pages = self.pages.get(layer) or self.pages.setdefault(layer, Pages())
-            pages.crop(self.length - self.queries)  # the layer may attend again, with other keys
-            if not config.dtype:
+            dense, pages = (dense, pages) if pages else (queries, Pages())
+            if not dtype:
                 q, k, v = checks.autocast(q, k, v)
-            if (
-                config.is_paged
-                and k.shape[2] == self.length
-                and paged.fits(q, k, v, scale, config.dtype)
-            ):
+            if config.is_paged and k.shape[2] == self.length and paged.fits(q, k, v, scale, dtype):
                 return paged.attend(q, k, v, value_dim, scale, cap, config.mask, rule, pages, dense)
             rule = rule._replace(pages=pages)
-        if config.dtype:
+        if dtype:
             warn(
                 "only the native kernel reads a cache_dtype in place, so this step copies the cache"
             )

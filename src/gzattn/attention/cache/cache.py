@@ -12,7 +12,7 @@ from gzattn import _native
 from gzattn._compile import can_skip_dispatch, eager, in_backward_pass
 from gzattn.attention import checks, native
 from gzattn.attention.cache.band import Band, CacheConfig
-from gzattn.attention.cache.dtypes import cache_dtype_of
+from gzattn.attention.cache.dtypes import NO_GRADIENTS, cache_dtype_of
 from gzattn.attention.clusters.settings import AUTO, AUTO_MASK, AUTO_SETTINGS, clustering_of
 from gzattn.errors import GzattnError
 from gzattn.masks import METHODS
@@ -177,11 +177,13 @@ class Cache:
                 stream.check_pairs(items)
         self._extend([row[0] for row in rows], width)
 
-    def _extend(self, rows: list[np.ndarray], width: int, kinds: Sequence[Any] = ()) -> None:
-        """Rows stay in one band as long as they bring equally many items and are of one kind."""
-        self._bands = self._bands or [Band(self._config, self._heads, len(rows))]
+    def _extend(self, rows: list[np.ndarray], width: int) -> None:
+        """Rows stay in one band as long as they bring equally many items."""
+        if not self._bands:
+            streams = [MaskStream(self._config.mask, self._config.score) for _ in rows]
+            self._bands = [Band(self._config, self._heads, streams)]
         if len(rows) > 1:
-            self._regroup(range(len(rows)), kinds or list(map(len, rows)))
+            self._regroup(range(len(rows)), list(map(len, rows)))
         first = 0
         for band in self._bands:
             band.extend(rows[first : (first := first + len(band.streams))])
@@ -266,7 +268,7 @@ class Cache:
             raise GzattnError("q, k and v must share one floating dtype and one device")
         learns = torch.is_grad_enabled() and (q.requires_grad or k.requires_grad or v.requires_grad)
         if learns and self._config.dtype is torch.int8:
-            raise GzattnError("an int8 cache has no gradients: attend under torch.no_grad()")
+            raise GzattnError(NO_GRADIENTS)
         if new := type(layer) is not int or self._kinds.get(layer) != kind:
             self._check_layer(layer, kind, begins)
         if begins:

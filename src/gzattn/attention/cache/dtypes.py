@@ -11,6 +11,7 @@ from gzattn.errors import GzattnError
 
 _DTYPES = {name: getattr(torch, name) for name in ("int8", "float16", "bfloat16", "float32")}
 _RUN = 32
+NO_GRADIENTS = "an int8 cache has no gradients: attend under torch.no_grad()"
 
 
 def cache_dtype_of(given: str | torch.dtype | None) -> torch.dtype | None:

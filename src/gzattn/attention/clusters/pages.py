@@ -32,9 +32,9 @@ class Pages:
             self._tensors, self.length, self._format = [], 0, own
         count, old = k.shape[2] // span, self._tensors
         made = min(self.length // span, count)
-        if not old or old[0].shape[2] < count:
+        if not old or old[0].shape[2] < count or old[0].is_inference():
             with torch.inference_mode(False):  # a later step may write outside that mode
-                sizes = (*k.shape[:2], count + count // 16)
+                sizes = (*k.shape[:2], count + count // 32)
                 self._tensors = [k.new_zeros((*sizes, *x), dtype=dtype) for x, dtype in parts]
             for to, held in zip(self._tensors, old, strict=False):
                 to[:, :, :made] = held[:, :, :made]
