@@ -6,6 +6,7 @@ from samples import prose
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 import gzattn.hf
+from gzattn.attention.clusters.pages import Pages
 
 GPT2 = "openai-community/gpt2"
 TINY = {
@@ -32,6 +33,15 @@ class Subject:
         """With blocks so small that 40 tokens are sparse."""
         settings = {"block_size": 4, "top_k": 2} | settings
         gzattn.hf.enable(self.model, self.tokenizer, method, **settings)
+
+    def auto(self, **settings):
+        """Likewise, with spans of 16 after a dense start of 24."""
+        small = {"block_size": 4, "cluster_span": 16, "open_share": 0.3, "dense_start": 24}
+        gzattn.hf.enable(self.model, **small | settings)
+
+    def steps(self, ids, cache, **options):
+        """The logits of these tokens, fed one by one."""
+        return torch.cat([self.logits(x, cache=cache, **options) for x in ids.split(1, 1)], 1)
 
     def ids(self, length, start=0):
         text = prose(8 * length, start).decode()
@@ -101,6 +111,27 @@ def tiny(small_tokenizer):
 @pytest.fixture
 def llama(tiny):
     return tiny("llama")
+
+
+@pytest.fixture
+def hybrid(tiny):
+    """Each layer has both attention and recurrence."""
+    mamba = {"d_ssm": 64, "d_state": 4, "n_heads": 4, "d_head": 16, "chunk_size": 8}
+    return tiny("falcon_h1", **{f"mamba_{name}": size for name, size in mamba.items()})
+
+
+@pytest.fixture
+def spans_made(monkeypatch):
+    """By each call of attention."""
+    counts, room = [], Pages.room
+
+    def counted(pages, k, span, *parts):
+        tensors, made = room(pages, k, span, *parts)
+        counts.append(k.shape[2] // span - made)
+        return tensors, made
+
+    monkeypatch.setattr(Pages, "room", counted)
+    return counts
 
 
 @pytest.fixture(params=["llama", "gpt2"])

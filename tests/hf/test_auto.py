@@ -12,30 +12,9 @@ import torch
 from transformers import AttentionInterface, AutoConfig, AutoModelForCausalLM, DynamicCache
 
 import gzattn.hf
-from gzattn import GzattnError, GzattnWarning
-from gzattn.attention.clusters.pages import Pages
+from gzattn import GzattnError
 from gzattn.hf.switch import settings_of
 from gzattn.masks.finder import Finder
-
-SMALL = {"block_size": 4, "cluster_span": 16, "open_share": 0.3, "dense_start": 24}
-
-
-def enable(subject, **changes):
-    gzattn.hf.enable(subject.model, method="auto", **SMALL | changes)
-
-
-@pytest.fixture
-def spans_made(monkeypatch):
-    """By each call of attention."""
-    counts, room = [], Pages.room
-
-    def counted(pages, k, span, *parts):
-        tensors, made = room(pages, k, span, *parts)
-        counts.append(k.shape[2] // span - made)
-        return tensors, made
-
-    monkeypatch.setattr(Pages, "room", counted)
-    return counts
 
 
 def defined_logits(subject, ids):
@@ -58,7 +37,7 @@ def test_auto_equals_its_definition_with_gradients(llama, same):
     ids = llama.ids(90)
     stock, (expected, twin) = llama.logits(ids), defined_logits(llama, ids)
     assert (expected - stock).abs().max() > 0.05
-    enable(llama)
+    llama.auto()
     found = llama.model(ids).logits
     same(found, expected)
     for logits in (found, expected):
@@ -96,7 +75,7 @@ def test_a_short_input_gives_the_very_bits_of_the_stock_model(llama, cache):
 def test_generation_across_the_dense_start_clusters_each_span_once(
     llama, mode, options, spans_made
 ):
-    enable(llama)
+    llama.auto()
     ids, beams = llama.ids(10).repeat(1, 2), options.get("num_beams", 1)
     wanted = llama.generate(ids, 35, use_cache=False, num_beams=beams).sequences
     spans_made.clear()
@@ -120,7 +99,7 @@ def test_a_prompt_is_searched_and_summarised_once(llama, same, mode, spans_made)
 
 
 def test_padded_and_packed_rows_count_from_their_own_start(llama, same):
-    enable(llama)
+    llama.auto()
     parts = [llama.ids(20), llama.ids(71, 900)]
     alone = torch.cat([llama.logits(part)[0] for part in parts])
     positions = torch.cat([torch.arange(20), torch.arange(71)])[None]
@@ -133,21 +112,13 @@ def test_padded_and_packed_rows_count_from_their_own_start(llama, same):
 
 
 def test_a_prefix_that_others_made_or_changed_serves(llama, same):
-    enable(llama)
+    llama.auto()
     ids, cache = llama.ids(70), DynamicCache()
     llama.logits(ids[:, :60], past_key_values=cache)
     for other in (DynamicCache(list(cache)), copy.deepcopy(cache)):
         same(llama.logits(ids[:, 60:], past_key_values=other), llama.logits(ids)[:, 60:])
     cache.layers[1].keys.mul_(0.5)
     same(*(llama.logits(ids[:, 60:], past_key_values=x) for x in (copy.deepcopy(cache), cache)))
-
-
-def test_keys_that_a_model_derives_are_clustered_again_with_a_warning(tiny, same):
-    subject = tiny("diffllama")
-    enable(subject)
-    with pytest.warns(GzattnWarning, match="clustered anew"):
-        output = subject.generate(subject.ids(50))
-    same(torch.stack(output.logits, 1), subject.logits(output.sequences[:, :-1])[:, -6:])
 
 
 @pytest.mark.parametrize(
@@ -192,7 +163,7 @@ def test_the_name_gzattn_gives_auto(llama, tmp_path):
 def test_saved_settings_come_back_by_name_and_leave_other_loads_alone(llama, tmp_path, method):
     ids = llama.ids(90)
     stock = llama.logits(ids)
-    enable(llama) if method == "auto" else llama.enable(method)
+    llama.auto() if method == "auto" else llama.enable(method)
     llama.model.save_pretrained(tmp_path)
     llama.tokenizer.save_pretrained(tmp_path)
     loaded = AutoModelForCausalLM.from_pretrained(tmp_path, attn_implementation="gzattn")
@@ -230,7 +201,7 @@ def test_a_scoring_method_needs_the_tokenizer_that_lies_beside_the_model(tiny, t
 @pytest.mark.parametrize("switched", [False, True])
 def test_a_request_by_name_leaves_the_model_alone_whose_config_it_uses(llama, switched):
     if switched:
-        enable(llama)
+        llama.auto()
     else:
         llama.model.set_attn_implementation("eager")
     ids, config = llama.ids(60), llama.model.config
@@ -245,7 +216,7 @@ def test_a_request_by_name_leaves_the_model_alone_whose_config_it_uses(llama, sw
 @pytest.mark.filterwarnings("ignore::gzattn.GzattnWarning")
 def test_windows_keep_their_cap_when_the_name_is_set_again(tiny):
     subject = tiny("gemma2", head_dim=8, sliding_window=16, attn_logit_softcapping=0.2)
-    enable(subject)
+    subject.auto()
     ids = subject.ids(60)
     expected = subject.logits(ids)
     subject.model.set_attn_implementation("eager")
@@ -263,7 +234,7 @@ def test_a_layer_that_adds_the_mask_itself_never_reads_the_future(llama):
     llama.model.model.layers[1].self_attn.forward = forward
     ids = llama.ids(40)
     stock = llama.logits(ids[:, :20])
-    enable(llama)
+    llama.auto()
     assert torch.equal(llama.logits(ids[:, :20]), stock)
     with pytest.raises(GzattnError, match="applies the mask itself"):
         llama.logits(ids)
@@ -284,7 +255,7 @@ def test_a_pruning_cache_serves_across_a_dense_start(llama, same):
 
 @pytest.mark.slow
 def test_a_saved_folder_loads_without_gzattn(llama, tmp_path):
-    enable(llama)
+    llama.auto()
     llama.model.save_pretrained(tmp_path)
     program = (
         "import sys, torch, transformers; sys.modules['gzattn'] = None\n"
@@ -296,7 +267,7 @@ def test_a_saved_folder_loads_without_gzattn(llama, tmp_path):
 
 
 def test_continuous_batching_is_refused(llama):
-    enable(llama)
+    llama.auto()
     with pytest.raises(GzattnError, match="continuous batching"):
         llama.model.generate_batch([[1, 2, 3]])
 

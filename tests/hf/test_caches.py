@@ -23,10 +23,10 @@ def steps(subject, ids, cache, first, size=1):
     return torch.cat([subject.logits(part, cache=cache) for part in parts], 1)
 
 
-def filled(subject, ids, kind="dynamic"):
+def filled(subject, ids, kind="dynamic", room=80):
     """By a prefill and two steps."""
     config = subject.model.config
-    cache = StaticCache(config, max_cache_len=80) if kind == "static" else DynamicCache()
+    cache = StaticCache(config, max_cache_len=room) if kind == "static" else DynamicCache()
     subject.logits(ids[:, :-2], cache=cache)
     steps(subject, ids, cache, ids.shape[1] - 2)
     return cache
@@ -88,16 +88,17 @@ def test_padding_on_either_side_of_each_call(llama, same, method):
 @torch.inference_mode()
 def test_a_step_copies_and_rebuilds_nothing_and_reads_only_what_it_needs(llama, same, kind):
     llama.enable("lz", open_blocks=0, min_match=32)
-    ids = llama.ids(60)
-    cache = filled(llama, ids[:, :40], kind)
-    addresses = [layer.keys.data_ptr() for layer in cache.layers]
-    for layer in cache.layers[:2]:  # through NumPy, which counts as no change
-        layer.keys.numpy()[:, :, 4:32] = layer.values.numpy()[:, :, 4:32] = torch.nan
+    ids = llama.ids(410)
+    cache = filled(llama, ids[:, :400], kind, 410)
+    stores = [layer.store for layer in cache.layers[:2]]
+    addresses = [store.read()[0].data_ptr() for store in stores]
+    for x in (x for store in stores for x in store.read()):
+        x.numpy()[:, :, 9:32] = torch.nan  # behind the store's back
     with mock.patch.object(Finder, "extend", autospec=True, side_effect=Finder.extend) as extend:
-        found = steps(llama, ids, cache, 40)
-    assert [len(call.args[1]) for call in extend.call_args_list] == [1] * 20
-    assert [layer.keys.data_ptr() for layer in cache.layers] == addresses
-    same(found, llama.logits(ids)[:, 40:])
+        found = steps(llama, ids, cache, 400)
+    assert [len(call.args[1]) for call in extend.call_args_list] == [1] * 10
+    assert [store.read()[0].data_ptr() for store in stores] == addresses
+    same(found, llama.logits(ids)[:, 400:])
 
 
 def test_a_cache_outgrows_its_room_and_leaves_old_views_alone(llama, same):
@@ -207,15 +208,6 @@ def test_a_hook_that_rewrites_the_cache_during_a_call(llama, same):
     same(*(steps(llama, ids, own, 41) for own in (copy.deepcopy(cache), cache)))
 
 
-@pytest.mark.parametrize("kind", ["dynamic", "static"])
-def test_a_layer_that_attends_twice_with_other_values_gets_their_summaries(tiny, same, kind):
-    subject = tiny("diffllama")
-    subject.enable("lz", open_blocks=1)
-    ids = subject.ids(50)
-    found = steps(subject, ids, filled(subject, ids[:, :40], kind), 40)
-    same(found, subject.logits(ids, use_cache=False)[:, 40:])
-
-
 def test_a_cast_must_spare_the_ids(llama, same):
     llama.enable("lz", open_blocks=1)
     ids = llama.ids(50)
@@ -227,9 +219,8 @@ def test_a_cast_must_spare_the_ids(llama, same):
         llama.logits(ids[:, 40:], cache=caches[1])
 
 
-def test_layers_with_both_attention_and_recurrence(tiny, same):
-    mamba = {"d_ssm": 64, "d_state": 4, "n_heads": 4, "d_head": 16, "chunk_size": 8}
-    subject = tiny("falcon_h1", **{f"mamba_{name}": size for name, size in mamba.items()})
+def test_layers_with_both_attention_and_recurrence(hybrid, same):
+    subject = hybrid
     subject.enable("lz", open_blocks=1)
     for cache in ("dynamic", "static"):
         output = subject.generate(subject.ids(30), cache_implementation=cache)

@@ -4,7 +4,9 @@ import copy
 
 import pytest
 import torch
-from transformers import CompileConfig
+from transformers import AutoConfig, AutoModelForCausalLM, CompileConfig, StaticCache
+from transformers.cache_utils import MtpCache
+from transformers.modeling_layers import MtpModel
 
 import gzattn.hf
 from gzattn import GzattnError
@@ -33,9 +35,11 @@ def test_a_copied_layer(llama, same, stock, copied_while_enabled, added_while_en
     layer = copy.deepcopy(model.model.layers[1])
     switch(added_while_enabled)
     append(model, layer)
-    if copied_while_enabled != added_while_enabled:
+    if added_while_enabled and not copied_while_enabled:
         with pytest.raises(GzattnError, match=r"call gzattn\.hf\.enable"):
             llama.logits(ids)
+    else:
+        same(llama.logits(ids), wanted)
     for on in (added_while_enabled, not added_while_enabled):
         switch(on)
         same(llama.logits(ids), wanted)
@@ -145,3 +149,73 @@ def test_compiled_generation_takes_all_layers_in_one_graph(llama, same):
         output = llama.generate(ids, 14, cache_implementation="static", compile_config=config)
     same(torch.stack(output.logits, 1), llama.logits(output.sequences[:, :-1])[:, 29:])
     assert [count for count in layers if count] in ([2], [2, 2])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::gzattn.GzattnWarning")
+@pytest.mark.parametrize("cache_dtype", [None, "int8"])
+@torch.no_grad()
+def test_one_whole_graph_serves_every_step_and_cache(llama, same, spans_made, cache_dtype):
+    llama.auto(cache_dtype=cache_dtype)
+    graphs, ids = [], torch.cat([llama.ids(60), llama.ids(60, 900)])
+    real = torch.arange(64) >= torch.tensor([[0], [5]])
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return torch._dynamo.lookup_backend("aot_eager")(graph, inputs)
+
+    def step(token, cache):
+        return llama.model(token, attention_mask=real, cache=cache).logits
+
+    torch.compiler.reset()
+    compiled = torch.compile(step, fullgraph=True, backend=backend)
+    for prompt in (10, 40):
+        cache, found = StaticCache(llama.model.config, max_cache_len=64), []
+        spans_made.clear()
+        step(ids[:, :prompt], cache)
+        for token in ids[:, prompt:].split(1, 1):
+            found.append(compiled(token.clone(), cache))
+        assert sum(spans_made) == 2 * 2 * 3  # layers, rows and spans
+        same(torch.cat(found, 1), llama.logits(ids, attention_mask=real[:, :60])[:, prompt:])
+    assert len(graphs) == 1
+    with pytest.raises(GzattnError, match="an uncompiled call began"):
+        compiled(ids[:, :1], StaticCache(llama.model.config, max_cache_len=64))
+
+
+def test_multi_token_layers_draft_with_stock_attention(tiny, same):
+    experts = {"n_routed_experts": 2, "num_experts_per_tok": 1, "moe_intermediate_size": 16}
+    subject = tiny("glm4_moe", num_mtp_layers=1, **experts)
+    ids, states = subject.ids(40), torch.randn(1, 40, 32)
+
+    def drafts():
+        torch.manual_seed(0)
+        layers = MtpModel(subject.model, 1).eval()
+        for weight in layers.layers.parameters():
+            torch.nn.init.normal_(weight)
+        return layers(ids, states, None, torch.arange(1, 41)[None], MtpCache())[1]
+
+    stock = drafts()
+    subject.auto()
+    same(drafts(), stock)
+
+
+@pytest.mark.slow
+def test_a_lora_adapter_comes_back_with_the_settings_that_it_was_trained_under(llama, tmp_path):
+    peft = pytest.importorskip("peft")
+    llama.model.save_pretrained(tmp_path / "base")
+    llama.model = AutoModelForCausalLM.from_pretrained(tmp_path / "base")
+    llama.auto()
+    model = peft.get_peft_model(llama.model, peft.LoraConfig(target_modules=["k_proj"]))
+    ids = llama.ids(60)
+    model(ids, labels=ids).loss.backward()
+    torch.optim.SGD(model.parameters(), lr=1).step()
+    model.save_pretrained(adapter := tmp_path / "adapter")
+    model.config.save_pretrained(adapter / "base")
+    config = AutoConfig.from_pretrained(adapter / "base")
+    loaded = AutoModelForCausalLM.from_pretrained(
+        adapter, config=config, attn_implementation="gzattn"
+    )
+    with torch.no_grad():
+        assert torch.equal(loaded(ids).logits, model(ids).logits)
+        with model.disable_adapter():
+            assert not torch.equal(loaded(ids).logits, model(ids).logits)

@@ -12,7 +12,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 from transformers import Cache, DynamicCache, PreTrainedModel, StaticCache
-from transformers.cache_utils import DummyLayer, DynamicSlidingWindowLayer
+from transformers.cache_utils import DynamicSlidingWindowLayer
 
 from gzattn.errors import GzattnError, check_format
 from gzattn.hf import layers, stored
@@ -75,7 +75,7 @@ def save_cache(cache: Cache, path: str | os.PathLike[str]) -> None:
 
 def _tensors_of(layer: Any, length: int) -> dict[str, Tensor]:
     found = {}
-    if getattr(layer, "is_initialized", False) and not isinstance(layer, DummyLayer):
+    if getattr(layer, "keys", None) is not None and layer.keys.numel():
         found = {"keys": layer.keys[:, :, :length], "values": layer.values[:, :, :length]}
     for n, x in getattr(layer, "conv_states", {}).items():
         found |= {} if x is None else {f"conv.{n}": x[..., -layer.conv_kernel_size[n] :]}

@@ -66,7 +66,7 @@ class Context:
 
     def take(self, cache: Cache) -> None:
         """Until the call ends, the cache's layers give their private tensors to the model."""
-        assert self.forward
+        assert self.forward is not None
         if not cache.layers or layers.adoptable(cache, self.kept):
             layers.adopt(cache, self._config, self.kept)
         self.layers = {n: x for n, x in enumerate(cache.layers) if isinstance(x, StoreLayer)}

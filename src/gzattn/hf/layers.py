@@ -20,6 +20,7 @@ from transformers.cache_utils import (
 
 from gzattn.attention.cache.band import CacheConfig
 from gzattn.attention.cache.store import Store
+from gzattn.errors import GzattnError
 from gzattn.hf.handles import HasHandle
 
 _MARK_FEATURES = 8
@@ -48,11 +49,15 @@ class StoreLayer(CacheLayerMixin, HasHandle):
             self.lazy_initialization(k, v)
         return self.store.convert(k, v, self.config.dtype if self.config else None)
 
-    def _crop(self, tokens_to_remove: int) -> None:
+    def crop(self, tokens_to_remove: int) -> None:
+        if tokens_to_remove > 0:
+            raise GzattnError(f"crop takes a negative count to remove, not {tokens_to_remove}")
         if isinstance(self, LinearAttentionLayer):
             LinearAttentionLayer.crop(self, tokens_to_remove)
         if tokens_to_remove and (length := int(self.get_seq_length())):
-            self.store.crop(max(length + int(tokens_to_remove), 0))
+            self.store.crop(length := max(length + int(tokens_to_remove), 0))
+            if isinstance(self, StaticLayer):
+                self.cumulative_length.fill_(length)
 
     def reorder_cache(self, beam_idx: Any) -> None:
         if isinstance(self, LinearAttentionLayer):
@@ -78,14 +83,10 @@ class StoreLayer(CacheLayerMixin, HasHandle):
 class GrowingLayer(StoreLayer, DynamicLayer):
     def update(self, key_states: Tensor, value_states: Tensor, *args: Any, **kwargs: Any) -> Any:
         new = self._converted(key_states, value_states)
-        return tuple(self.store.append(*new)) if self.config else super().update(new[0], new[1])
+        return tuple(self.store.append(*new)) if self.config else super().update(*new)
 
     def get_seq_length(self) -> int:
         return self.store.length if self.is_initialized else 0
-
-    def crop(self, tokens_to_remove: int) -> None:
-        # The stock layer has the error for a positive count.
-        (super().crop if tokens_to_remove > 0 else self._crop)(tokens_to_remove)
 
 
 class FixedLayer(StoreLayer, StaticLayer):
@@ -95,11 +96,6 @@ class FixedLayer(StoreLayer, StaticLayer):
         self.cumulative_length.add_(k.shape[2])
         held = self.store.write(k, v, positions)
         return tuple(held) if self.config else (self.keys, self.values)
-
-    def crop(self, tokens_to_remove: int) -> None:
-        if tokens_to_remove <= 0:
-            self._crop(tokens_to_remove)
-        StaticLayer.crop(self, tokens_to_remove)
 
 
 class GrowingHybridLayer(GrowingLayer, LinearAttentionAndFullAttentionLayer):

@@ -34,10 +34,12 @@ class Labels(torch.Tensor):
     """Stands where a mask would. Attention that applied it to its scores would read the future, so
     it may not meet a tensor of floats."""
 
+    plain: torch.Tensor
+
     @staticmethod
     def of(labels: torch.Tensor) -> "Labels":
         guarded = labels.as_subclass(Labels)
-        vars(guarded)["plain"] = labels  # the compiler cannot undo as_subclass
+        guarded.plain = labels  # the compiler cannot undo as_subclass
         return guarded
 
     @classmethod
