@@ -219,3 +219,23 @@ def test_a_lora_adapter_comes_back_with_the_settings_that_it_was_trained_under(l
         assert torch.equal(loaded(ids).logits, model(ids).logits)
         with model.disable_adapter():
             assert not torch.equal(loaded(ids).logits, model(ids).logits)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:only layers")
+@torch.no_grad()
+def test_a_compiled_step_beside_windows_sees_a_write_in_its_own_graph(tiny, same):
+    kinds = ["sliding_attention", "full_attention"]
+    subject = tiny("ministral", layer_types=kinds, sliding_window=9, head_dim=8)
+    subject.auto()
+    ids, found = subject.ids(51), []
+
+    def step(cache):
+        cache.layers[1].values[:, :, 5:40] = 0
+        return subject.model(ids[:, 50:], cache=cache).logits
+
+    torch.compiler.reset()
+    for run in (step, torch.compile(step, fullgraph=True, backend="eager")):
+        subject.logits(ids[:, :50], cache=(cache := StaticCache(subject.model.config, 64)))
+        found.append(run(cache))
+    same(*found)

@@ -35,7 +35,7 @@ _IGNORED = (
 
 
 def save_cache(cache: Cache, path: str | os.PathLike[str]) -> None:
-    """Write the cache of a switched model to a safetensors file, which `load_cache` opens.
+    """Write a switched model's dynamic or static cache to a safetensors file.
 
     An earlier file at `path` is replaced only once the new one is whole. Save the cache before you
     change the model's weights, since the file names those that the model has now.
@@ -85,7 +85,7 @@ def _tensors_of(layer: Any, length: int) -> dict[str, Tensor]:
 
 
 def load_cache(model: torch.nn.Module, path: str | os.PathLike[str]) -> DynamicCache:
-    """Open a file of `save_cache`, as a cache from which `model` can go on.
+    """Open a file of `save_cache`, as a dynamic cache from which `model` can go on.
 
     A file that is damaged, or from a model with other weights or another config, is refused.
     """
@@ -156,7 +156,7 @@ def _identity(decoder: PreTrainedModel) -> dict[str, Any]:
         for name, value in decoder.config.to_dict().items()
         if not (name in _IGNORED or name.startswith(("_", "output_")) or name.endswith("_token_id"))
     }
-    name = Path(decoder.name_or_path).name or decoder.config.model_type
+    name = Path(decoder.name_or_path or "").name or decoder.config.model_type
     return {"model": name, "config": config, "weights": _crc("", samples)}
 
 

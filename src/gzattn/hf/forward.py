@@ -1,7 +1,7 @@
 """One call of the model: what it takes from the cache, hands to its layers, and leaves behind."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from transformers import Cache, PreTrainedConfig, PreTrainedModel
 from gzattn._compile import version
 from gzattn.attention.cache.band import CacheConfig
 from gzattn.attention.cache.batch import Batch, Streams
+from gzattn.attention.clusters.pages import Pages
 from gzattn.errors import GzattnError, warn
 from gzattn.hf import layers, tokens
 from gzattn.hf.handles import HasHandle
@@ -143,16 +144,21 @@ class ForwardPass(HasHandle):
         layer: StoreLayer | None,
         scale: float | None,
         cap: float,
+        value_dim: int,
     ) -> Tensor:
-        """[batch, queries, heads, dim]. `layer` is the one that holds `k` and `v`, if any does."""
+        """[batch, queries, heads, dim]. `layer` is the one that holds `k` and `v`, if any does.
+
+        Values that were narrowed come with their `value_dim`.
+        """
         batch = self._batch(labels)
         length, unfilled = batch.held.shape[1], labels.shape[3] - batch.labels.shape[1]
         if k.shape[2] != length + unfilled:
             raise _uneven({k.shape[2], length + unfilled})
-        past, pages = length - q.shape[2] if self.is_standing else self._past, None
+        past = length - q.shape[2] if self.is_standing else self._past
+        pages: Sequence[Pages | None] = ()
         if rule := self.config.clustering:
             sizes = self.config.mask.block_size, rule.cluster_span
-            pages = layer and layer.store.pages(batch.runs, batch.labels, past, sizes)
+            pages = layer.store.pages(batch.runs, batch.labels, past, sizes) if layer else ()
             if not pages and past and q.shape[2] <= _FEW_QUERIES:
                 pages = [None] * len(batch.runs)
                 if length > self.config.dense_start:
@@ -163,8 +169,7 @@ class ForwardPass(HasHandle):
                     )
         if unfilled:
             k, v = k[:, :, :length], v[:, :, :length]
-        value_dim = layer.store.value_dim if layer else 0
-        return batch.attend(q, k, v, pages or [], scale, cap, value_dim).contiguous()
+        return batch.attend(q, k, v, pages, scale, cap, value_dim).contiguous()
 
     def _batch(self, labels: Tensor) -> Batch:
         # A compiled graph may reuse a tensor's memory without counting that.
@@ -219,8 +224,8 @@ class ForwardPass(HasHandle):
         Memo.of(cache).streams = self._streams
         if self._ids is not None:
             tokens.remember(cache, self._past, self._ids)
-        prunes = isinstance(cache, PruningCache) and self._past // size < length // size
-        if prunes and (needed := batch.needed()) is not None:
+        new_block = self._past // size < length // size
+        if isinstance(cache, PruningCache) and new_block and (needed := batch.needed()) is not None:
             cache.keep(torch.from_numpy(needed), length)
 
 

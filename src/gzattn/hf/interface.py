@@ -35,24 +35,28 @@ NAME, EAGER_NAME = NAMES = ("gzattn", "gzattn_eager")
 
 
 def make_mask(**arguments: Any) -> Tensor | None:
+    config, local = arguments.get("config"), arguments.get("local_size") is not None
+    # A multimodal wrapper writes a window as an overlay. A switched layer refuses such a mask.
+    windowed = (local or arguments.get("use_vmap")) and config is not None and kept_layers(config)
+    drafting = not local and arguments["kv_offset"]  # the model's multi-token layers
+    if config is not None and (windowed or drafting):
+        return _stock_mask(arguments)
     # The length of a static cache is a tensor, on which a compiled step cannot branch.
-    traced = torch.compiler.is_compiling() and isinstance(arguments["q_offset"], Tensor)
-    return _make_mask(arguments, None) if traced else _make_mask_eagerly(arguments)
+    if torch.compiler.is_compiling() and isinstance(arguments["q_offset"], Tensor) and not local:
+        return Labels.of(_label_positions(None, **arguments))
+    return _mask_by_length(arguments, local)
+
+
+def _stock_mask(arguments: dict[str, Any]) -> Tensor | None:
+    is_eager = arguments["config"]._attn_implementation == EAGER_NAME
+    return (eager_mask if is_eager else sdpa_mask)(**arguments)
 
 
 @torch.compiler.disable
-def _make_mask_eagerly(arguments: dict[str, Any]) -> Tensor | None:
-    return _make_mask(arguments, int(arguments["q_offset"]) + arguments["q_length"])
-
-
-def _make_mask(arguments: dict[str, Any], length: int | None) -> Tensor | None:
-    config, local = arguments.get("config"), arguments.get("local_size") is not None
-    short = length is not None and length <= stored.stock_length(config)
-    # A multimodal wrapper writes a window as an overlay. A switched layer refuses such a mask.
-    windowed = (local or arguments.get("use_vmap")) and config is not None and kept_layers(config)
-    drafting = arguments["kv_offset"] and not local  # the model's multi-token layers
-    if config is not None and (short or windowed or drafting):
-        return (eager_mask if config._attn_implementation == EAGER_NAME else sdpa_mask)(**arguments)
+def _mask_by_length(arguments: dict[str, Any], local: bool) -> Tensor | None:
+    length = int(arguments["q_offset"]) + arguments["q_length"]
+    if length <= stored.stock_length(arguments.get("config")):
+        return _stock_mask(arguments)
     if local or arguments["kv_offset"]:
         # Some models build this mask without using it, so only a layer that gets it refuses.
         return Labels.of(torch.empty(arguments["batch_size"], 1, 1, 0, dtype=LABEL_DTYPE))
@@ -139,11 +143,12 @@ def attend(
     check_layer_call(module, options)
     if layer is None and context.layers and context.forward.config.dtype:
         raise unsupported("cache_dtype in a model that transforms its cached keys", "leave it out")
-    if torch.compiler.is_compiling() and not torch.is_grad_enabled():
-        handles = context.forward.handle, None if layer is None else layer.handle
-        value_dim = (layer is not None and layer.store.value_dim) or value.shape[3]
-        return _layer(*inputs, labels, *handles, scaling, cap, value_dim), None
-    return _attend_eagerly(context.forward, *inputs, labels, layer, scaling, cap), None
+    value_dim = 0 if layer is None else layer.store.value_dim
+    if not torch.compiler.is_compiling() or torch.is_grad_enabled():
+        return _attend(context.forward, *inputs, labels, layer, scaling, cap, value_dim), None
+    handles = context.forward.handle, None if layer is None else layer.handle
+    lent = layer is not None and layer.store.take_traced_loan()
+    return _layer(*inputs, labels, *handles, scaling, cap, value_dim, lent), None
 
 
 def _is_eager(module: Any) -> bool:
@@ -164,7 +169,7 @@ def _own_attention(module: Any) -> Callable[..., tuple[Tensor, Tensor | None]]:
     raise unsupported(f"{type(module).__name__} under eager attention", "load it with sdpa")
 
 
-_attend_eagerly = torch.compiler.disable(ForwardPass.attend)
+_attend = torch.compiler.disable(ForwardPass.attend)
 
 
 # A break in the graph here would have each layer compiled anew, for its place in the cache.
@@ -179,12 +184,16 @@ def _layer(
     scale: float | None,
     cap: float,
     value_dim: int,
+    lent: bool,
 ) -> Tensor:
+    """What a graph does to Python objects happens after it has run, so that comes as arguments."""
     own = None if layer is None else OBJECTS[int(layer)]
-    out = OBJECTS[int(forward)].attend(q, k, v, labels, own, scale, cap)
+    if own is not None and lent:
+        own.store.is_lent = True
+    out = OBJECTS[int(forward)].attend(q, k, v, labels, own, scale, cap, value_dim)
     return out.to(q.dtype).view(-1).view(out.shape)
 
 
 @_layer.register_fake
-def _(q: Tensor, *rest: Any) -> Tensor:
-    return q.new_empty((q.shape[0], q.shape[2], q.shape[1], rest[-1]))
+def _(q: Tensor, k: Tensor, v: Tensor, *rest: Any) -> Tensor:
+    return q.new_empty((q.shape[0], q.shape[2], q.shape[1], rest[-2] or v.shape[3]))

@@ -98,11 +98,11 @@ class FixedLayer(StoreLayer, StaticLayer):
         return tuple(held) if self.config else (self.keys, self.values)
 
 
-class GrowingHybridLayer(GrowingLayer, LinearAttentionAndFullAttentionLayer):
+class GrowingHybridLayer(GrowingLayer, LinearAttentionAndFullAttentionLayer):  # type: ignore[misc]
     pass
 
 
-class FixedHybridLayer(FixedLayer, LinearAttentionAndStaticFullAttentionLayer):
+class FixedHybridLayer(FixedLayer, LinearAttentionAndStaticFullAttentionLayer):  # type: ignore
     pass
 
 

@@ -1,4 +1,7 @@
-"""Attention step by step. A `Cache` has bands of rows, and a band has groups of heads."""
+"""Attention step by step. A `Cache` has bands of rows, and a band has groups of heads.
+
+A host with its own kind of cache, such as transformers, uses `Store` and `Batch` instead.
+"""
 
 from gzattn.attention.cache.cache import Cache
 

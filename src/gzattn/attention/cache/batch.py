@@ -1,5 +1,7 @@
 """One step of a padded or packed batch whose keys and values the caller holds."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from torch import Tensor
 
@@ -62,12 +64,13 @@ class Batch:
         q: Tensor,
         k: Tensor,
         v: Tensor,
-        pages: list[Pages | None],
+        pages: Sequence[Pages | None],
         scale: float | None,
         cap: float,
         value_dim: int,
     ) -> Tensor:
-        """[batch, queries, heads, dim]. There are `pages` for each of `runs`, or none to keep."""
+        """[batch, queries, heads, dim]. `pages` has an entry for each of `runs`, where None
+        stands for dense attention. If it is empty, pages are made and not kept."""
         _, heads, queries, _ = q.shape
         if queries not in self._cuts:  # a layer that reuses another's keys may get only the last
             self._cuts[queries] = padding.cut(self.held, queries, self.labels)

@@ -29,6 +29,7 @@ class Store:
         self.fixed = fixed
         self.value_dim = 0  # if the buffers are narrowed
         self.is_lent = False  # whether others may have changed the keys since the pages were made
+        self._lent_in_graph = False
         self._buffers: list[Any] = [None, None]  # keys and values, [batch, kv_heads, length, dim]
         self._spare = 0  # unused last positions, which only private buffers have
         self._views: list[Tensor] = []  # of the rest, as the last `append` gave them,
@@ -51,7 +52,13 @@ class Store:
         if self._spare:
             self._buffers = [x.clone(memory_format=torch.contiguous_format) for x in self.read()]
         self._spare, self._views, self.is_lent = 0, [], True
+        self._lent_in_graph = torch.compiler.is_compiling()
         return self._alias(self._buffers[which])
+
+    def take_traced_loan(self) -> bool:
+        """Whether the graph that is being traced has lent them. It runs before `is_lent` is set."""
+        lent, self._lent_in_graph = self._lent_in_graph, False
+        return lent
 
     def replace(self, which: int, x: Tensor | None) -> None:
         self.lend(which)
@@ -119,10 +126,10 @@ class Store:
 
     def pages(
         self, runs: list[range], labels: np.ndarray, past: int, sizes: tuple[int, int]
-    ) -> list[Pages] | None:
+    ) -> list[Pages]:
         """For each run of rows with equal `labels`, to be completed from the column `past` on.
 
-        `sizes` are those of a cluster and of a span. Gives None while the pages are lost so often
+        `sizes` are those of a cluster and of a span. Gives none while the pages are lost so often
         that making them does not pay.
         """
         self._notice_writes()
@@ -130,10 +137,10 @@ class Store:
         if self.is_lent or sizes != self._page_sizes:
             self._pages, self._page_sizes = {}, sizes
             self._debt = min(self._debt + _STEPS_TO_REPAY, 2 * _STEPS_TO_REPAY) if past else 0
-            self.is_lent = self.fixed and any(map(is_shared, self._buffers))
+            self.is_lent = self.fixed and any(x is None or is_shared(x) for x in self._buffers)
         earlier, self._pages = self._pages, {}
         if self._debt > _STEPS_TO_REPAY:
-            return None
+            return []
         for rows in runs:
             own = labels[rows.start]
             pages, seen = earlier.get(rows) or (Pages(), own[:0])
