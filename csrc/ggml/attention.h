@@ -24,9 +24,10 @@ struct Log {
     double looked, read;  // keys of its clusters, as a mean over the heads; -1 if it was dense
   };
   Row* rows;
-  int64_t room, used;
+  int64_t room, used, spans;  // the last counts those whose pages were made
 
   void add(const Rule& rule, const Sequence& s) {
+    spans += s.pages ? s.length / rule.span - s.made : 0;
     for (int64_t n = 0; n < s.queries && used < room; ++n) {
       double means[2] = {s.pages ? 0. : -1, 0};
       for (int64_t head = 0; s.pages && head < s.heads; ++head)
@@ -128,8 +129,10 @@ class Context {
       return (uint16_t*)(mask.data + slice % mask.ne[3] * mask.nb[3] + query * mask.nb[1]);
     };
     std::vector<Run> runs;
-    for (int64_t slice = 0; slice < q.ne[3]; ++slice)
-      if (!find_runs(row(slice, 0), q.ne[1], columns, slice, runs)) return {};
+    for (int64_t slice = 0; slice < q.ne[3]; ++slice) {
+      size_t& window = caches_[rows(k, slice).data].window;
+      if (!find_runs(row(slice, 0), q.ne[1], columns, slice, runs, window)) return {};
+    }
     for (Run& run : runs) {
       // If the node lists cells, the mask has a column for each of those.
       const int32_t* const listed =

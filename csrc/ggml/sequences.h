@@ -19,12 +19,15 @@ struct Rows {
   const char* data;
   int64_t stride, head_bytes;
 
-  uint64_t fingerprint(int32_t cell) const {  // of as much as a line of the processor's cache holds
+  // Of both ends of the first head, since a shift of positions may rotate only one of them.
+  uint64_t fingerprint(int32_t cell) const {
+    const char* const row = data + cell * stride;
     uint64_t hash = 0, word;
-    for (int64_t at = 0; at + 8 <= std::min<int64_t>(head_bytes, 64); at += 8) {
-      memcpy(&word, data + cell * stride + at, 8);
-      hash = ((hash << 29 | hash >> 35) ^ word) * 0x9e3779b97f4a7c15;
-    }
+    for (int64_t at = 0; at + 8 <= std::min<int64_t>(head_bytes, 32); at += 8)
+      for (const char* const from : {row + at, row + head_bytes - 8 - at}) {
+        memcpy(&word, from, 8);
+        hash = ((hash << 29 | hash >> 35) ^ word) * 0x9e3779b97f4a7c15;
+      }
     return hash;
   }
 };
@@ -54,8 +57,9 @@ struct Run {
 };
 
 // Adds the runs of an fp16 mask [queries][columns]. False if stock attention suits it better.
+// If that is because a window slides, it sets `window`.
 inline bool find_runs(const uint16_t* mask, int64_t queries, int64_t columns, int64_t slice,
-                      std::vector<Run>& runs) {
+                      std::vector<Run>& runs, size_t& window) {
   constexpr uint16_t kHidden = 0xfc00;  // minus infinity
   constexpr int64_t kChunk = 256;
   constexpr size_t kMostSequences = 256;  // as in llama.cpp; more runs mean a shuffled batch
@@ -74,8 +78,8 @@ inline bool find_runs(const uint16_t* mask, int64_t queries, int64_t columns, in
       }
     }
     length += gained - lost;
-    const bool slides = lost && newest >= 0 && !mask[newest];
-    if (!length || !(gained + lost) || slides || runs.size() > kMostSequences) return false;
+    if (lost && newest >= 0 && !mask[newest]) return window = length, false;
+    if (!length || !(gained + lost) || runs.size() > kMostSequences) return false;
     if (query && gained == 1 && !lost)
       runs.back().added.push_back(int32_t(last)), ++runs.back().queries, ++runs.back().length;
     else
@@ -88,17 +92,17 @@ inline bool find_runs(const uint16_t* mask, int64_t queries, int64_t columns, in
 // The sequences of one cache.
 class Histories {
  public:
+  size_t window = 0;  // the length at which a sequence was seen to lose a cell for each new one
+
   // The history of a run whose first query sees the `count` cells that are set in `seen`. It has
   // a span for each `span` cells, but none in a sliding window, where no page would last.
   std::shared_ptr<History> follow(const Rows& keys, size_t span, std::vector<char> seen,
                                   size_t count, const Cells& added) {
     auto sees = [&](int32_t cell) { return size_t(cell) < seen.size() && seen[cell]; };
-    for (const auto& own : all_) {
-      auto holds = [&](size_t n) { return sees(own->cells[n]) && unchanged(keys, *own, n); };
-      if (count > 2 && own->cells.size() == count && !holds(0) && holds(1) && holds(count - 1))
-        window_ = count;
-    }
-    const bool slides = count == window_ && added.empty();
+    for (const auto& own : all_)
+      if (count != window && own->cells.size() == count && has_slid(keys, *own, sees))
+        window = count;
+    const bool slides = count == window && added.empty();
     auto own = slides ? std::make_shared<History>() : longest_prefix(keys, span, sees);
     const size_t kept = own->cells.size(), spans = own->spans.size();
     // The order of the others is unknown, as after a restored state. It only decides which keys
@@ -121,6 +125,15 @@ class Histories {
   static bool unchanged(const Rows& keys, const History& own, size_t n) {
     return keys.fingerprint(own.cells[n]) == own.fingerprints[n];
   }
+  // Whether just one cell is gone or new, which is not the last, as it would be after a crop.
+  template <class Sees>
+  static bool has_slid(const Rows& keys, const History& own, Sees sees) {
+    const size_t last = own.cells.size() - 1;
+    auto holds = [&](size_t n) { return sees(own.cells[n]) && unchanged(keys, own, n); };
+    size_t lost = 0;
+    for (size_t n = last + 1; n-- > 0 && lost < 2;) lost += holds(n) ? 0 : 1 + (n == last);
+    return lost == 1;
+  }
   static void crop(History& own, size_t length, size_t span) {
     own.cells.resize(length), own.fingerprints.resize(length), own.spans.resize(length / span);
   }
@@ -128,7 +141,9 @@ class Histories {
   static bool crop_changed(const Rows& keys, History& own, size_t length, size_t span) {
     constexpr size_t kAhead = 32;
     for (size_t n = 0; n < length; ++n) {
-      __builtin_prefetch(keys.data + own.cells[std::min(n + kAhead, length - 1)] * keys.stride);
+      const char* const later =
+          keys.data + own.cells[std::min(n + kAhead, length - 1)] * keys.stride;
+      __builtin_prefetch(later), __builtin_prefetch(later + keys.head_bytes - 1);
       if (!unchanged(keys, own, n)) return crop(own, n, span), true;
     }
     return false;
@@ -167,7 +182,6 @@ class Histories {
   }
 
   std::vector<std::shared_ptr<History>> all_;
-  size_t window_ = 0;  // the length at which a sequence was seen to lose its first cell
 };
 
 }  // namespace gzattn::ggml

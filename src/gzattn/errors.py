@@ -8,7 +8,6 @@ from types import ModuleType
 _EXTRAS = {
     "transformers": "hf",
     "llama_cpp": "llama",
-    "fastapi": "llama",
     "uvicorn": "llama",
     "huggingface_hub": "llama",
     "pyarrow": "parquet",
@@ -45,7 +44,7 @@ def import_extra(module: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
-        extra, package = _EXTRAS[package], package.replace("llama_cpp", "llama-cpp-python")
+        extra, package = _EXTRAS[package], package.replace("llama_cpp", "llama-cpp-python[server]")
         raise GzattnError(
             f'{purpose} needs {package}: run `pip install ".[{extra}]"` in gzattn\'s '
             f"clone, or `pip install {package}`"

@@ -7,6 +7,7 @@ import llama_cpp
 import numpy as np
 
 import gzattn.llama
+from gzattn.llama import backend
 
 WIDTH, HEADS, KV_HEADS, VOCABULARY = 64, 4, 2, 259
 ALL_OPEN = {"open_share": 1e-30, "dense_start": 0}
@@ -24,9 +25,12 @@ def write_model(path, architecture, dim=64, window=0, seed=0):
     out.add_tokenizer_model("llama"), out.add_chat_template(TEMPLATE)
     out.add_token_list(["<unk>", "<s>", "</s>", *(f"<0x{n:02X}>" for n in range(256))])
     out.add_token_types([2, 3, 3, *[6] * 256]), out.add_add_space_prefix(False)
-    heads, kv_heads = (1, 1) if architecture == "mpt" else (HEADS, KV_HEADS)
-    out.add_head_count(heads), out.add_head_count_kv(kv_heads)
-    out.add_key_length(dim), out.add_value_length(dim), out.add_rope_dimension_count(dim)
+    heads, kv_heads = (1, 1) if architecture in ("mpt", "lfm2") else (HEADS, KV_HEADS)
+    out.add_head_count(heads)
+    out.add_head_count_kv({"lfm2": [0, 1], "deepseek2": 1}.get(architecture, kv_heads))
+    latent = 2 * dim * (architecture == "deepseek2")  # which comes before the rotated features
+    out.add_key_length(latent + dim), out.add_value_length(latent or dim)
+    out.add_rope_dimension_count(dim)
 
     def add(name, *shape, gain=1.0):
         x = random.normal(0, gain / shape[-1] ** 0.5, shape) if shape[1:] else np.ones(shape)
@@ -50,12 +54,28 @@ def write_model(path, architecture, dim=64, window=0, seed=0):
         parts |= {"ffn_gate_inp": (2, WIDTH), "ffn_gate_inp.bias": (2,)}
         for name in ("ffn_gate_exps", "ffn_up_exps", "ffn_down_exps"):
             parts |= {name: (2, *square), f"{name}.bias": (2, WIDTH)}
+    elif architecture == "deepseek2":  # latent attention
+        out.add_key_length_mla(2 * dim), out.add_value_length_mla(dim)
+        out.add_kv_lora_rank(latent), out.add_q_lora_rank(WIDTH)
+        out.add_leading_dense_block_count(2), out.add_expert_feed_forward_length(WIDTH)
+        out.add_expert_count(2), out.add_expert_used_count(1), out.add_expert_shared_count(1)
+        parts = dense | {name: parts[name] for name in ("attn_norm", "attn_output")}
+        parts |= {"attn_q_a": square, "attn_q_a_norm": row, "attn_q_b": (heads * 2 * dim, WIDTH)}
+        parts |= {"attn_kv_a_mqa": (latent + dim, WIDTH), "attn_kv_a_norm": (latent,)}
+        parts |= {"attn_k_b": (heads, latent, dim), "attn_v_b": (heads, dim, latent)}
     else:
         parts |= dense
-    add("token_embd", VOCABULARY, WIDTH, gain=4), add("output_norm", WIDTH)
+    layers = [parts, parts]
+    if architecture == "lfm2":  # the first layer is recurrent
+        out.add_shortconv_l_cache(3)
+        layers[0] = dense | {"attn_norm": row, "shortconv.conv": (WIDTH, 3)}
+        layers[0] |= {"shortconv.in_proj": (3 * WIDTH, WIDTH), "shortconv.out_proj": square}
+        parts |= {"attn_q_norm": row, "attn_k_norm": row}
+    add("token_embd", VOCABULARY, WIDTH, gain=4)
+    add("token_embd_norm" if architecture == "lfm2" else "output_norm", WIDTH)
     if architecture != "gemma2":
         add("output", VOCABULARY, WIDTH)
-    for layer in range(2):
+    for layer, parts in enumerate(layers):
         for name, shape in parts.items():
             add(f"blk.{layer}.{name}", *shape, gain=2 if name in ("attn_q", "attn_v") else 1)
     out.write_header_to_file(), out.write_kv_data_to_file(), out.write_tensors_to_file()
@@ -117,7 +137,10 @@ class Session:
 
     def shift(self, sequence, first, stop):
         self.remove(sequence, first, stop)
-        llama_cpp.llama_memory_seq_add(self._memory, sequence, stop, -1, first - stop)
+        self.move(sequence, stop, first - stop)
+
+    def move(self, sequence, first, distance):
+        llama_cpp.llama_memory_seq_add(self._memory, sequence, first, -1, distance)
 
     def save(self, sequence):
         state = (ctypes.c_uint8 * llama_cpp.llama_state_seq_get_size(self.context, sequence))()
@@ -126,6 +149,16 @@ class Session:
 
     def restore(self, state, sequence):
         assert llama_cpp.llama_state_seq_set_data(self.context, state, len(state), sequence)
+
+
+def spans_made(action):
+    """In all layers."""
+    backend.library().gzattn_count(log := (ctypes.c_int64 * 4)())
+    try:
+        action()
+    finally:
+        backend.library().gzattn_count(None)
+    return log[3]
 
 
 def gap(a, b):

@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 import pytest
 from gguf import GGMLQuantizationType as Type
-from llama.support import ALL_OPEN, SPARSE, Session, gap, text
+from llama.support import ALL_OPEN, SPARSE, Session, gap, spans_made, text
 
 CLOSE = 0.05  # stock sums values in fp16. Logits have a spread of 1.
 
@@ -153,7 +153,7 @@ def test_random_use(gguf_file, seed):
                 s.restore(s.save(own), other)
             s.feed(*((x, text(draw.choice([1, 1, 3, 200]), n % 3)) for x in (own, other)))
 
-    assert gap(*both(gguf_file(), scenario, n_ctx=8192)) < CLOSE
+    assert 0 < gap(*both(gguf_file(), scenario, n_ctx=8192)) < CLOSE
 
 
 @pytest.mark.parametrize(
@@ -177,6 +177,46 @@ def test_heads_and_types(gguf_file, dim, keys, values):
 @pytest.mark.parametrize("scenario", [plain, slots])
 def test_a_sliding_window_and_a_cap(gguf_file, scenario, swa_full):
     assert 0 < gap(*both(gguf_file("gemma2", window=600), scenario, swa_full=swa_full)) < CLOSE
+
+
+@pytest.mark.parametrize("prompt", [598, 1800])
+def test_a_window_in_a_ring_makes_no_pages(gguf_file, prompt):
+    path, ring = gguf_file("gemma2", window=600), {"swa_full": False, "n_seq_max": 1}
+
+    def slide(s):
+        for n in range(12):
+            s.steps(1, 0, seed=n), s.feed((0, text(1 + n % 3, n)))
+
+    assert 0 < gap(*both(path, lambda s: (s.feed((0, text(prompt))), slide(s)), **ring)) < CLOSE
+    s = Session(path, SPARSE, **ring)
+    s.feed((0, text(prompt)))
+    assert spans_made(lambda: slide(s)) == 0
+
+
+@pytest.mark.parametrize("unified", [True, False])
+@pytest.mark.parametrize(
+    ("scenario", "spans"), [(plain, 2), (slots, 4), (shuffled_batch, 2), (reused_prefix, 5)]
+)
+def test_a_page_is_made_once(gguf_file, scenario, spans, unified):
+    s = Session(gguf_file(), SPARSE, kv_unified=unified)
+    assert spans_made(lambda: scenario(s)) == 2 * spans
+
+
+def test_copies_share_their_pages(gguf_file):
+    assert spans_made(lambda: copies(Session(gguf_file(), SPARSE))) == 2 * (1 + 3)
+
+
+@pytest.mark.parametrize("architecture", ["lfm2", "deepseek2"])
+def test_recurrent_layers_and_latent_attention(gguf_file, architecture):
+    assert 0 < gap(*both(gguf_file(architecture), slots)) < CLOSE
+
+
+@pytest.mark.parametrize("architecture", ["llama", "deepseek2"])
+def test_keys_that_are_rotated_in_place(gguf_file, architecture):
+    used, fresh = (Session(gguf_file(architecture), SPARSE) for _ in range(2))
+    used.feed((0, text(1300))), used.move(0, 100, 37), used.steps(1, 0)
+    fresh.restore(used.save(0), 0)
+    assert gap(used.feed((0, [7])), fresh.feed((0, [7]))) < 1e-5
 
 
 def test_attention_that_is_not_causal(gguf_file):

@@ -1,6 +1,7 @@
 """gzattn llama, serve and check, with the real programs and the real client."""
 
 import contextlib
+import itertools
 import json
 import os
 import platform
@@ -19,6 +20,8 @@ import llama_cpp
 import openai
 import pytest
 import torch
+from llama.support import text
+from llama_cpp import Llama
 from samples import prose
 
 import gzattn
@@ -26,6 +29,7 @@ from gzattn.attention.work import counting
 from gzattn.errors import GzattnError
 from gzattn.llama.checking import Subject
 from gzattn.llama.models import Model
+from gzattn.llama.rewinding import RewindingLlama
 
 COMMAND = [str(Path(sys.executable).with_name("gzattn"))]
 DOCUMENT = prose(2600).decode()
@@ -60,8 +64,9 @@ def serving(log, *words):
             time.sleep(0.1)
         yield client
     finally:
-        server.terminate()
+        server.send_signal(signal.SIGINT)
         server.wait()
+    assert server.returncode in (0, 130)
 
 
 def ask(client, question, document=DOCUMENT, **options):
@@ -77,7 +82,7 @@ def test_arguments_and_the_exit_status_pass_through():
     done = run("llama", "--dense-start", 9, "--open-share=0.5", "sh", "-c", script, "sh", *words)
     settings, *given = done.stdout.splitlines()
     assert (done.returncode, given) == (7, words) and settings.endswith(f" 9 {(0.5).hex()}")
-    assert done.stderr.startswith("warning: sh does not use llama.cpp's shared libraries")
+    assert done.stderr.startswith("warning: sh is not linked to llama.cpp's shared libraries")
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGPIPE])
@@ -177,6 +182,25 @@ def test_serve(gguf_file, tmp_path, monkeypatch):
     assert said.count("gzattn: active") == 1 and "http://127.0.0.1:" in said
 
 
+def test_a_recurrent_model_reads_a_document_once(gguf_file):
+    options = {"n_ctx": 4096, "n_threads": 1, "n_threads_batch": 1, "verbose": False}
+    ours, fresh = (kind(str(gguf_file("lfm2")), **options) for kind in (RewindingLlama, Llama))
+    sizes, evaluate = [], ours.eval
+    ours.eval = lambda ids: (sizes.append(len(ids)), evaluate(ids))
+    book = text(2000)
+    for prompt, most in [
+        (book + text(20, 1), 2020),
+        (book + text(200, 2), 244),
+        (book + text(9, 3), 53),
+        (book + text(9, 3), 53),
+        (book[:1900] + text(9, 4), 401),
+        (text(99, 5), 99),
+    ]:
+        sizes.clear(), fresh.reset()
+        wanted, got = (list(itertools.islice(x.generate(prompt, temp=0), 6)) for x in (fresh, ours))
+        assert got == wanted and sum(sizes) == most + 5
+
+
 def test_check(cli, gguf_file, tmp_path):
     (book := tmp_path / "book.txt").write_bytes(prose(9000))
     words = ["check", gguf_file(), book, "--tokens", 2048, "--passages", 1, "--threads", 1]
@@ -226,7 +250,11 @@ def test_a_mistake_gets_one_line(cli, gguf_file, tmp_path, monkeypatch):
         (["serve", "short.gguf"], "cut short"),
         (["serve", "header.gguf"], "cut short"),
         (["serve", gguf_file(), "--context", 9000], "at most 8,192 tokens"),
-        (["check", gguf_file(), "--method", "lz"], "--method is for transformers"),
+        (["serve", gguf_file(dim=80), "--cache-type", "q8_0"], "cannot make the cache"),
+        (
+            ["check", shutil.copy(gguf_file(), "blob"), "--method", "lz"],
+            "--method is for transformers",
+        ),
         (["check", gguf_file(), "--dtype", "bf16"], "--dtype is for transformers"),
         (["check", gguf_file(), "--tokens", 9000], "at most 8,192 tokens"),
     ]:

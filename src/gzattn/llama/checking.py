@@ -94,7 +94,7 @@ class Side:
     def count(self, ids: Sequence[int], cache: Any = None, places: Sequence[int] = ()) -> Fed:
         earlier = 0 if cache is None else self._length()
         rows = torch.empty(len(ids) * llama_cpp.llama_model_n_layer(self._model.model), 7).double()
-        log = (ctypes.c_int64 * 3)(rows.data_ptr(), len(rows), 0)  # csrc/ggml/attention.h has Log
+        log = (ctypes.c_int64 * 4)(rows.data_ptr(), len(rows), 0)  # csrc/ggml/attention.h has Log
         backend.library().gzattn_count(log)
         try:
             fed = self.feed(ids, cache, places)._replace(seconds=float("nan"))

@@ -33,8 +33,9 @@ class Threads(Options):
 
 
 def is_gguf(name: str) -> bool:
-    """Whether it looks like such a file, or like a name on the hub that has some."""
-    return bool(re.search(r"[.-]gguf(:[^/]*)?$", name, re.IGNORECASE)) and not os.path.isdir(name)
+    """Whether it is such a file, or is named like one or like a model on the hub that has some."""
+    path, named = Path(os.path.expanduser(name)), re.search(r"(?i)[.-]gguf(:[^/]*)?$", name)
+    return _has_magic(path) or (bool(named) and not path.is_dir())
 
 
 class Model:
@@ -47,7 +48,7 @@ class Model:
         if not path.exists() and not (on_hub or re.fullmatch(r"\w[^/]*/[^/]+:.+", name)):
             raise GzattnError(f"{name} does not exist: name a GGUF file, or owner/name on the hub")
         self.path = path if path.exists() else _download(name)
-        if not self.path.is_file() or _magic(self.path) != b"GGUF":
+        if not _has_magic(self.path):
             raise GzattnError(
                 f"{name} is not a GGUF file: make one with llama.cpp's convert_hf_to_gguf.py"
             )
@@ -66,7 +67,7 @@ class Model:
             yield
         except ValueError as error:
             causes = (
-                "the memory may be too small for this context"
+                "it cannot make the cache, for the reason above"
                 if "llama_context" in str(error)
                 else "it may be cut short, or of a kind that needs a later version"
             )
@@ -75,9 +76,11 @@ class Model:
             raise GzattnError(message) from error
 
 
-def _magic(path: Path) -> bytes:
+def _has_magic(path: Path) -> bool:
+    if not path.is_file():
+        return False
     with path.open("rb") as file:
-        return file.read(4)
+        return file.read(4) == b"GGUF"
 
 
 def _download(name: str) -> Path:

@@ -3,9 +3,9 @@
 import os
 import shutil
 import signal
+import subprocess
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NoReturn
 
 from gzattn.errors import GzattnError, warn
@@ -16,9 +16,10 @@ def become(program: str, arguments: Sequence[str], settings: Settings) -> NoRetu
     """The program replaces this process, and so has its signals and its exit status."""
     if (path := shutil.which(os.path.expanduser(program))) is None:
         raise GzattnError(f"{program} is not a program on the PATH: give its path")
-    if b"libllama" not in Path(path).read_bytes():
+    lister = ["otool", "-L"] if sys.platform == "darwin" else ["ldd"]
+    if b"libllama" not in subprocess.run([*lister, path], capture_output=True).stdout:
         warn(
-            f"{program} does not use llama.cpp's shared libraries, so gzattn is only in the "
+            f"{program} is not linked to llama.cpp's shared libraries, so gzattn is only in the "
             "programs that it starts. If it is llama.cpp, build that with -DBUILD_SHARED_LIBS=ON"
         )
     environment, library = dict(os.environ, GZATTN_LLAMA=settings.words()), library_path()

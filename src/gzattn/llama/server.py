@@ -27,13 +27,16 @@ class Server(Threads, Settings):
     api_key: str | None = setting(None, "A key that clients must send. By default, $API_KEY.")
 
     def run(self, name: str) -> None:
-        for module in ("llama_cpp", "fastapi", "uvicorn"):
+        for module in ("llama_cpp.server.app", "uvicorn"):
             import_extra(module, "gzattn serve")
+        import llama_cpp
         import uvicorn
         from llama_cpp.server.app import create_app
         from llama_cpp.server.settings import ModelSettings, ServerSettings
         from starlette.middleware.cors import CORSMiddleware
         from starlette.middleware.trustedhost import TrustedHostMiddleware
+
+        from gzattn.llama.rewinding import RewindingLlama
 
         enable(**Settings.among(vars(self)))
         model = Model(name)
@@ -56,10 +59,14 @@ class Server(Threads, Settings):
             interrupt_requests=False,  # or a new request would cut a streamed answer short
         )
         os.environ.pop("CONFIG_FILE", None)  # it would replace all of these
+        vars(llama_cpp)["Llama"] = RewindingLlama  # the server has no setting for its class
         with model.loading():
             app = create_app(server_settings=serving, model_settings=[loading])
         # As it comes, the server lets any page in the user's browser ask it questions.
         app.user_middleware = [x for x in app.user_middleware if x.cls is not CORSMiddleware]
         if self.host == _LOCAL:
             app.add_middleware(TrustedHostMiddleware, allowed_hosts=[_LOCAL, "localhost"])
-        uvicorn.run(app, host=self.host, port=self.port)
+        server = uvicorn.Server(uvicorn.Config(app, host=self.host, port=self.port))
+        # It would wait for a prefill, which can take minutes, and it has nothing to save.
+        vars(server)["handle_exit"] = lambda number, _: os._exit(128 + number)
+        server.run()
