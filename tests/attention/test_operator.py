@@ -15,6 +15,12 @@ from gzattn.masks.layout import TENSORS
 FORWARD, BACKWARD = torch.ops.gzattn.attention.default, torch.ops.gzattn.attention_backward.default
 
 
+def arguments(mask, backend, scale=0.0, lse=False, summaries=False, open_blocks=0):
+    """Those that follow q, k and v."""
+    options = (backend, scale, lse, 0.0, False, summaries, open_blocks, 0, 0.0, False)
+    return None, *mask.layout.tensors, *mask.layout.numbers, *options
+
+
 def case(**options):
     options = {"kv_heads": 2, "method": "lz", "block_size": 16, "lengths": [70, 50]} | options
     return make_case(70, 8, **options)
@@ -25,19 +31,19 @@ def case(**options):
 def test_both_pass_pytorchs_own_checks(lse, width, backend):
     (q, k, v, grad), mask = case()
     v, grad = v[..., :width].clone(), grad[..., :width]
-    rest = (*mask.layout.tensors, *mask.layout.numbers, 0.2, backend)
-    out, sums, stats = FORWARD(q, k, v, *rest, lse)
+    rest = arguments(mask, backend, 0.2, lse)
+    out, sums, stats = FORWARD(q, k, v, *rest)
     given = (out, stats, grad, torch.randn_like(sums) if lse else None)
     reports = [torch.library.opcheck(BACKWARD, (*given, q, k, v, *rest))]
     inputs = (x.requires_grad_() for x in (q, k, v))
-    reports.append(torch.library.opcheck(FORWARD, (*inputs, *rest, lse)))
+    reports.append(torch.library.opcheck(FORWARD, (*inputs, *rest)))
     assert [set(report.values()) for report in reports] == [{"SUCCESS"}] * 2
 
 
 @pytest.mark.slow
 def test_they_pass_them_with_skipped_blocks_too(backend):
     (q, k, v, _), mask = case()
-    rest = (*mask.layout.tensors, *mask.layout.numbers, 0.2, backend, True, 0.0, False, True, 1)
+    rest = arguments(mask, backend, 0.2, lse=True, summaries=True, open_blocks=1)
     report = torch.library.opcheck(FORWARD, (*(x.requires_grad_() for x in (q, k, v)), *rest))
     assert set(report.values()) == {"SUCCESS"}
 
@@ -80,12 +86,11 @@ def damaged(mask, name, damage):
 @pytest.mark.parametrize(("name", "damage", "fault"), DAMAGE)
 def test_damaged_lists_are_refused(name, damage, fault, backend):
     (q, k, v, grad), mask = case()
-    numbers = (*mask.layout.numbers, None, backend)
-    out, _, stats = FORWARD(q, k, v, *mask.layout.tensors, *numbers, False)
+    out, _, stats = FORWARD(q, k, v, *arguments(mask, backend))
     mask = damaged(mask, name, damage)
     for call in (
-        lambda: FORWARD(q, k, v, *mask.layout.tensors, *numbers, False),
-        lambda: BACKWARD(out, stats, grad, None, q, k, v, *mask.layout.tensors, *numbers),
+        lambda: FORWARD(q, k, v, *arguments(mask, backend)),
+        lambda: BACKWARD(out, stats, grad, None, q, k, v, *arguments(mask, backend)),
         lambda: gzattn.attention(q, k, v, mask, backend=backend),
         lambda: gzattn.attention(q, k, v, mask, backend="reference"),
         lambda: gzattn.attention(q, k, v, mask, backend="flex"),
@@ -96,17 +101,16 @@ def test_damaged_lists_are_refused(name, damage, fault, backend):
 
 def test_results_of_other_inputs_are_refused(backend):
     (q, k, v, grad), mask = case()
-    rest = (*mask.layout.tensors, *mask.layout.numbers, None, backend)
-    out, _, stats = FORWARD(q, k, v, *rest, False)
+    rest = arguments(mask, backend)
+    out, _, stats = FORWARD(q, k, v, *rest)
     with pytest.raises(GzattnError, match="of other inputs"):
         BACKWARD(out, stats, grad[:, :, 1:], None, q, k, v, *rest)
 
 
 def test_a_mask_without_values_never_gives_an_empty_result():
     (q, k, v, _), mask = case()
-    layout = mask.layout.on("meta")
     with pytest.raises(GzattnError, match="meta device"):
-        FORWARD(q, k, v, *layout.tensors, *layout.numbers, None, "native", False)
+        FORWARD(q, k, v, *arguments(mask.to("meta"), "native"))
 
 
 @pytest.mark.parametrize("name", ["attention", "attention_backward"])

@@ -104,7 +104,7 @@ def own_priors(link_bias: Tensor, q: Tensor, mask: Layout) -> Tensor:
     if not (isinstance(link_bias, Tensor) and link_bias.is_floating_point()):
         given = getattr(link_bias, "dtype", type(link_bias).__name__)
         refuse(f"link_bias must be a tensor of floats, not {given}")
-    _check_bias(untraced_shape(link_bias), link_bias.device, q, mask, own_slots=0)
+    _check_bias(link_bias, q, mask)
     priors = F.pad(link_bias.to(sum_dtype(q)).clamp(min=_LOWEST_BIAS), (1, 0))
     return priors.expand(q.shape[0], -1, -1, -1)
 
@@ -113,27 +113,25 @@ def check_own_priors(call: Call) -> None:
     """As the operator gets them."""
     q, priors = call.q, call.own_priors
     if priors is not None:
-        _check_bias(priors.shape, priors.device, q, call.mask, own_slots=1)
+        _check_bias(priors[..., 1:], q, call.mask)
         if call.clustering or (len(priors), priors.dtype) != (len(q), sum_dtype(q)):
             raise GzattnError("the operator's own_priors do not fit its other arguments")
 
 
-def _check_bias(
-    shape: torch.Size, device: torch.device, q: Tensor, mask: Layout, own_slots: int
-) -> None:
+def _check_bias(bias: Tensor, q: Tensor, mask: Layout) -> None:
     if not mask.link_heads:
         refuse('link_bias needs a mask with link heads, such as one of "lz": leave it out')
     batch, heads, queries, _ = untraced_shape(q)
     heads = heads if untraced_shape(mask.head_group)[0] == 1 else mask.link_heads
-    links = untraced_shape(mask.links)[2] - 1 + own_slots
+    shape, links = untraced_shape(bias), untraced_shape(mask.links)[2] - 1
     fits = len(shape) == 4 and shape[2] == queries and shape[3] == links
     if not (fits and (shape[0] == batch or shape[0] == 1) and (shape[1] == heads or shape[1] == 1)):
         refuse(
             "link_bias must be [batch, 1 or link heads, queries, links], here "
             f"[{batch}, 1 or {heads}, {queries}, {links}], not {list(shape)}"
         )
-    if device != q.device:
-        refuse(f"link_bias must be on the device of q, {q.device}, not on {device}")
+    if bias.device != q.device:
+        refuse(f"link_bias must be on the device of q, {q.device}, not on {bias.device}")
 
 
 def check_no_window(window_tokens: int | None) -> None:
@@ -185,7 +183,7 @@ def plain_mask(call: Call) -> Layout:
     check_layout(mask)
     check_inputs(*call[:4])
     if transformed():
-        mask = outside_transforms(Layout.from_fields)(*mask.tensors, *mask.numbers, *mask.window)
+        mask = outside_transforms(Layout.from_fields)(*mask.tensors, *mask.numbers)
     outside_transforms(check_lists)(mask, call.q.shape[2])
     check_recorded_queries(call)
     return mask.host

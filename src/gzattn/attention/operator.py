@@ -18,12 +18,10 @@ from gzattn.attention.call import Backward, Call, empty_like, sum_dtype
 from gzattn.attention.clusters import merge as clusters
 from gzattn.attention.clusters.settings import Clustering
 from gzattn.errors import GzattnError
-from gzattn.masks.layout import TENSORS, Layout
+from gzattn.masks.layout import NUMBERS, TENSORS, Layout
 
 Triple = tuple[Tensor, Tensor, Tensor]
 Grads = tuple[Tensor, ...]  # of q, k, v and a call's own priors; without those, the last is empty
-
-_PRIORS = 3 + transforms.MASK_FIELDS + transforms.OWN_PRIORS  # their place among the arguments
 
 
 def attend(backend: Backend, call: Call) -> tuple[Tensor, Tensor]:
@@ -58,28 +56,16 @@ def _attend_eagerly(backend: Backend, call: Call) -> tuple[Tensor, Tensor]:
 
 def _arguments(backend: Backend, call: Call, mask: Layout) -> tuple[Any, ...]:
     """In the order of _INPUTS. Only the settings of `clustering` pass, and not its pages."""
-    clustering = (call.clustering or Clustering(False))[:4]
-    options = (call.scale or None, backend.name, call.lse, call.cap, call.recorded, *clustering)
-    return (
-        call.q,
-        call.k,
-        call.v,
-        *mask.tensors,
-        *mask.numbers,
-        *options,
-        call.own_priors,
-        *mask.window,
-    )
+    options = (backend.name, *call[4:8], *(call.clustering or Clustering(False))[:5])
+    return *call[:3], call.own_priors, *mask.tensors, *mask.numbers, *options
 
 
-def _parsed(q: Tensor, k: Tensor, v: Tensor, *rest: Any) -> tuple[str, Call]:
-    """The other way. PyTorch leaves out the last arguments where they have their defaults."""
-    scale, backend, *options = rest[transforms.MASK_FIELDS :]
-    window = (*options[8:], 0)[:2] if options[8:] else ()
-    mask = Layout.from_fields(*rest[: transforms.MASK_FIELDS], *window)
-    clustering = Clustering(*options[3:7], *options[10:]) if any(options[3:7]) else None
-    call = Call(q, k, v, mask, scale or 0.0, *options[:3])
-    return backend, call._replace(clustering=clustering, own_priors=next(iter(options[7:]), None))
+def _parsed(q: Tensor, k: Tensor, v: Tensor, priors: Tensor | None, *rest: Any) -> tuple[str, Call]:
+    """The other way."""
+    backend, scale, lse, cap, recorded, *settings = rest[transforms.MASK_FIELDS :]
+    mask = Layout.from_fields(*rest[: transforms.MASK_FIELDS])
+    clustering = Clustering(*settings) if any(settings[:4]) else None
+    return backend, Call(q, k, v, mask, scale, lse, cap, recorded, clustering, priors)
 
 
 def _checked(*arguments: Any) -> tuple[Backend, Call]:
@@ -127,29 +113,23 @@ class _Attention(transforms.Rule):
     @staticmethod
     def complete(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
         """A recorded program learns only here whether a backward pass may follow."""
-        open_share, *later = arguments[_PRIORS - 1 :] or (0,)
         learns = torch.is_grad_enabled() and any(x.requires_grad for x in arguments[:3])
-        if not (open_share and learns):
-            return arguments
-        return *arguments[:_PRIORS], *later[:3], *(None, 0, 0)[len(later) :], True
+        return *arguments[:-1], arguments[-1] or learns
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        arguments, end = inputs[1:], 3 + len(TENSORS)
-        call = _parsed(*arguments)[1]
-        ctx.numbers, ctx.later = arguments[end:_PRIORS], arguments[_PRIORS + 1 :]
-        ctx.count, ctx.lse = len(arguments), call.lse
-        ctx.save_for_backward(output[0], output[2], *arguments[:end], call.own_priors)
+        arguments, end = inputs[1:], 4 + len(TENSORS)
+        ctx.options, ctx.lse = arguments[end:], _parsed(*arguments)[1].lse
+        ctx.save_for_backward(output[0], output[2], *arguments[:end])
         ctx.mark_non_differentiable(*output[1 + ctx.lse :])
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Any, ...]:
-        out, stats, *inputs, priors = ctx.saved_tensors
+        out, stats, *tensors = ctx.saved_tensors
         given = Backward(out, stats, grads[0], grads[1] if ctx.lse else None)
-        arguments = (*inputs, *ctx.numbers, priors, *ctx.later)[: ctx.count]
-        found = torch.ops.gzattn.attention_backward(*given, *arguments)[: 3 + (priors is not None)]
-        by_place = dict(zip((0, 1, 2, _PRIORS), found, strict=False))
-        return None, *map(by_place.get, range(ctx.count))
+        *found, of_priors = torch.ops.gzattn.attention_backward(*given, *tensors, *ctx.options)
+        others = [None] * (len(TENSORS) + len(ctx.options))
+        return None, *found, None if tensors[3] is None else of_priors, *others
 
 
 def _padded(x: Tensor, dim: int) -> Tensor:
@@ -206,10 +186,7 @@ def _backward(backend: Backend, call: Call, given: Backward) -> Grads:
     grad_q = empty_like(q, dim)
     totals = backend.backward(padded, given, grad_q)
     grad_q = _cropped(grad_q, q, q.shape[3])
-    grad_k, grad_v = (
-        total if total.shape == x.shape else total[..., : x.shape[3]]
-        for total, x in zip(totals, (k, v), strict=True)
-    )
+    grad_k, grad_v = totals[0][..., : k.shape[3]], totals[1][..., : v.shape[3]]
     if extras:
         grad_q, grad_k, grad_v = grad_q.add_(extras[0]), grad_k + extras[1], grad_v + extras[2]
     grads = grad_q, grad_k.to(k.dtype).contiguous(), grad_v.to(v.dtype).contiguous()
@@ -230,19 +207,14 @@ def _checked_backward(*arguments: Any) -> Grads:
 
 def _results_like(call: Call) -> Triple:
     q, lse = call.q, _new_rows(call.q, call.lse)
-    stats = (
-        lse.new_empty((*lse.shape, sum(clusters.widths(call))))
-        if call.clustering
-        else _new_stats(q)
-    )
+    widths = clusters.widths(call)
+    stats = lse.new_empty((*lse.shape, sum(widths))) if call.clustering else _new_stats(q)
     return empty_like(q, call.v.shape[3]), lse, stats
 
 
 def _fake_forward(*arguments: Any) -> Triple:
     call = _parsed(*arguments)[1]
-    if (
-        call.mask.offsets.device.type == "meta" != call.q.device.type
-    ):  # which leads a real call here
+    if call.mask.offsets.device.type == "meta" != call.q.device.type:  # a real call comes here too
         raise GzattnError("the mask is on the meta device: move it to that of the inputs")
     return _results_like(call)
 
@@ -253,25 +225,21 @@ def _fake_backward(*arguments: Any) -> Grads:
     return empty_like(q, q.shape[3]), *(x.new_empty(x.shape) for x in (k, v, priors))
 
 
-_QKV = "Tensor q, Tensor k, Tensor v"
-_MASK = "".join(f"Tensor {name}, " for name in TENSORS)
-_MASK += "SymInt length, SymInt block_size, SymInt link_heads, float? scale, str backend"
 _INPUTS = (
-    f"{_QKV}, {_MASK}, bool lse=False, float cap=0.0, bool recorded=False, "
-    "bool summaries=False, SymInt open_blocks=0, SymInt cluster_span=0, float open_share=0.0, "
-    "Tensor? own_priors=None, SymInt window_tokens=0, SymInt sinks=0, bool whole=False"
+    "Tensor q, Tensor k, Tensor v, Tensor? own_priors, "
+    + "".join([f"Tensor {name}, " for name in TENSORS] + [f"SymInt {name}, " for name in NUMBERS])
+    + "str backend, float scale, bool lse, float cap, bool recorded, "
+    "bool summaries, SymInt open_blocks, SymInt cluster_span, float open_share, bool whole"
 )
-_GIVEN = "Tensor out, Tensor stats, Tensor grad, Tensor? grad_lse"
-_THREE = "Tensor, Tensor, Tensor"
-_LIBRARY = torch.library.Library("gzattn", "DEF")
-for _schema in (
-    f"attention({_INPUTS}) -> ({_THREE})",
-    f"attention_backward({_GIVEN}, {_INPUTS}) -> ({_THREE}, Tensor)",
-):  # a CUDA graph's replay would skip the planning for a new mask
-    _LIBRARY.define(_schema, tags=[torch.Tag.cudagraph_unsafe])
-_LIBRARY.impl("attention", lambda *x: _forward(*_checked(*x)), "CompositeExplicitAutograd")
-torch.library.register_fake("gzattn::attention", _fake_forward)
-transforms.register(_LIBRARY, torch.ops.gzattn.attention.default, 3, _Attention)
-_LIBRARY.impl("attention_backward", _checked_backward, "CompositeExplicitAutograd")
-torch.library.register_fake("gzattn::attention_backward", _fake_backward)
-transforms.register(_LIBRARY, torch.ops.gzattn.attention_backward.default, 7)
+transforms.define(
+    f"attention({_INPUTS}) -> (Tensor, Tensor, Tensor)",
+    lambda *arguments: _forward(*_checked(*arguments)),
+    _fake_forward,
+    _Attention,
+)
+transforms.define(
+    f"attention_backward(Tensor out, Tensor stats, Tensor grad, Tensor? grad_lse, {_INPUTS})"
+    " -> (Tensor, Tensor, Tensor, Tensor)",
+    _checked_backward,
+    _fake_backward,
+)

@@ -5,6 +5,7 @@ as a derivative of zero. These rules act on one level of transforms and hand the
 next, as PyTorch's own operators do. So they also hold in compiled, traced and exported programs.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -14,10 +15,11 @@ from torch import Tensor
 from gzattn._compile import SingleLevelFunction, autograd_kernel
 from gzattn.attention.checks import check_layout
 from gzattn.errors import GzattnError
-from gzattn.masks.layout import TENSORS, Layout
+from gzattn.masks.layout import NUMBERS, TENSORS, Layout
 
-MASK_FIELDS = len(TENSORS) + 3  # among the arguments: its tensors, and then its numbers
-OWN_PRIORS = 9  # their place among the arguments that follow the mask
+MASK_FIELDS = len(TENSORS) + len(NUMBERS)
+_OPTIONS = 10  # the arguments that follow the mask
+_LIBRARY = torch.library.Library("gzattn", "DEF")
 
 
 class Rule(SingleLevelFunction):
@@ -48,32 +50,34 @@ class Rule(SingleLevelFunction):
         raise GzattnError('this back end has no forward-mode derivative: pass backend="reference"')
 
 
-def _batched(operator: Any, count: int) -> Callable[..., Any]:
-    """The mapped dimension joins the batch of the first `count` arguments; the mask's follow."""
+def _batched(operator: Any, info: Any, dims: tuple[int | None, ...], *arguments: Any) -> Any:
+    """The mapped dimension joins the batch of the arguments that come before the mask."""
+    copies, end = info.batch_size, len(arguments) - _OPTIONS
+    first = end - MASK_FIELDS
+    if any(dim is not None for dim in dims[first:end]):
+        raise GzattnError("vmap cannot map over a mask: give it None in in_dims")
 
-    def rule(info: Any, dims: tuple[int | None, ...], *arguments: Any) -> Any:
-        copies, end = info.batch_size, count + MASK_FIELDS
-        if any(dim is not None for dim in dims[count:end]):
-            raise GzattnError("vmap cannot map over a mask: give it None in in_dims")
-        joined = list(arguments)
-        for n, (x, dim) in enumerate(zip(arguments, dims, strict=False)):
-            if x is not None and (n < count or n == end + OWN_PRIORS):
-                stack = x.expand(copies, *x.shape) if dim is None else x.movedim(dim, 0)
-                joined[n] = stack.flatten(0, 1)
-        mask = Layout(*arguments[count:end])
-        check_layout(mask)
-        if mask.batch > 1:
-            mask = mask.repeated(copies, 1)
-        results = operator(*joined[:count], *mask.tensors, *mask.numbers, *joined[end:])
-        split = tuple(x.unflatten(0, (copies, x.shape[0] // copies)) for x in results)
-        return split, (0,) * len(split)
+    def joined(x: Tensor | None, dim: int | None) -> Tensor | None:
+        if x is None:
+            return None
+        return (x.expand(copies, *x.shape) if dim is None else x.movedim(dim, 0)).flatten(0, 1)
 
-    return rule
+    mask = Layout(*arguments[first:end])
+    check_layout(mask)
+    if mask.batch > 1:
+        mask = mask.repeated(copies, 1)
+    inputs = map(joined, arguments[:first], dims)
+    results = operator(*inputs, *mask.tensors, *mask.numbers, *arguments[end:])
+    split = tuple(x.unflatten(0, (copies, x.shape[0] // copies)) for x in results)
+    return split, (0,) * len(split)
 
 
-def register(
-    library: torch.library.Library, operator: Any, count: int, rule: type[Rule] = Rule
-) -> None:
-    """For an operator that takes `count` tensors [batch, ...], and then a mask."""
-    library.impl(operator, autograd_kernel(operator, rule), "Autograd", with_keyset=True)
-    torch.library.register_vmap(operator, _batched(operator, count), lib=library)
+def define(schema: str, run: Any, fake: Any, rule: type[Rule] = Rule) -> None:
+    """An operator that takes tensors [batch, ...], a mask, and then a call's options."""
+    # A CUDA graph's replay would skip the planning for a new mask.
+    name = _LIBRARY.define(schema, tags=[torch.Tag.cudagraph_unsafe])
+    operator = getattr(torch.ops.gzattn, name).default
+    _LIBRARY.impl(name, run, "CompositeExplicitAutograd")
+    _LIBRARY.impl(name, autograd_kernel(operator, rule), "Autograd", with_keyset=True)
+    torch.library.register_fake(operator, fake, lib=_LIBRARY)
+    torch.library.register_vmap(operator, functools.partial(_batched, operator), lib=_LIBRARY)

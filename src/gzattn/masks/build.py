@@ -20,14 +20,16 @@ from gzattn.masks.inputs import (
     read,
     read_context,
 )
-from gzattn.masks.layout import Layout, Lists, as_tensors, block_arrays
+from gzattn.masks.layout import Layout, Lists, as_tensors
 from gzattn.masks.mask import Mask
-from gzattn.masks.methods.base import ALL, METHODS, Found, Role
+from gzattn.masks.methods.base import ALL, METHODS, Role
 from gzattn.masks.scorers import Scorer, score_text
-from gzattn.masks.votes import LinkText, as_int32, fade_of, unused_votes, votes_after
+from gzattn.masks.votes import as_int32, fade_of, votes_after
 
 _MOST_CACHED_BLOCKS = 512  # a dense pattern of this size takes half a megabyte
-_UNUSED = (np.int32(-1), np.float32(-np.inf), np.uint8(0))  # a slot's link, prior and match
+_UNUSED = (-1, -np.inf, 0, 0, -1, 0, 0)  # what the padding holds in each of `_document_links`
+
+Blocks = tuple[list[Lists], list[int], list[int], np.ndarray]  # the first arguments of `Layout.of`
 
 
 class Document(NamedTuple):
@@ -128,30 +130,7 @@ def mask_from_data(
         return Document(len(items), scores, items)
 
     scored_rows = [list(map(scored, row)) for row in rows]
-    layout, matches = _layout(scored_rows, config, heads, length, keeps_text)
-    text = None if matches is None else _link_text(rows, before, matches, config)
-    return Mask(layout, text)
-
-
-def _link_text(
-    rows: list[list[np.ndarray]],
-    context: list[np.ndarray] | None,
-    matches: np.ndarray,
-    config: MaskConfig,
-) -> LinkText:
-    batch, length, slots = matches.shape
-    arrays = [matches, np.zeros((batch, length), np.int32)]
-    if context is not None:
-        arrays.append(unused_votes(batch, length, slots - 1))
-    for number, row in enumerate(rows):
-        stop = 0
-        for items in row:
-            own = slice(stop, stop := stop + len(items))
-            arrays[1][number, own] = as_int32(items)
-            if context is not None:
-                before = items[:0] if own.start else context[number]
-                arrays[2][:, number, own] = votes_after(before, items, config)
-    return LinkText(fade_of(config), *as_tensors(*arrays))
+    return mask_from_documents(scored_rows, config, heads, length, keeps_text, before)
 
 
 def check_bytes(rows: list[list[np.ndarray]], config: MaskConfig) -> None:
@@ -182,46 +161,39 @@ def mask_from_scores(
 
 
 def mask_from_documents(
-    rows: Sequence[Sequence[Document]], config: MaskConfig, heads: int | Roles, length: int
-) -> Mask:
-    """Each row's documents lie end to end, and padding follows them up to `length`."""
-    return Mask(_layout(rows, config, heads, length, keeps_matches=False)[0])
-
-
-def _layout(
     rows: Sequence[Sequence[Document]],
     config: MaskConfig,
     heads: int | Roles,
     length: int,
-    keeps_matches: bool,
-) -> tuple[Layout, np.ndarray | None]:
+    keeps_text: bool = False,
+    context: list[np.ndarray] | None = None,
+) -> Mask:
+    """Each row's documents lie end to end, and padding follows them up to `length`."""
     roles = heads if isinstance(heads, Roles) else head_roles(config, heads)
-    tables = []
+    links, text = None, []
     if config.method_class.linked:
-        tables = _links(rows, config, link_role(roles), length, keeps_matches)
+        keys, priors, *text = _links(rows, config, link_role(roles), length, keeps_text, context)
+        links = keys, priors
     short = len(rows) * length <= _MOST_CACHED_BLOCKS * config.block_size
     fixed = all(len(row) == 1 and row[0].scores is None for row in rows)
     if fixed and short and not callable(config.scorer):
-        sizes = tuple([row[0].length for row in rows])
-        arrays = [x.copy() for x in _cached_arrays(config, roles, sizes, length)]
+        blocks = _cached_blocks(config, roles, tuple([row[0].length for row in rows]), length)
     else:
-        arrays = _arrays(rows, config, roles, length)
-    links, link_heads = (tables[0], tables[1]) if tables else None, sum([x.links for x in roles])
-    layout = Layout.of_arrays(arrays, config.block_size, links, link_heads, config.exact_window)
-    return layout, tables[2] if tables and keeps_matches else None
+        blocks = _blocks(rows, config, roles, length)
+    link_heads = sum([role.links for role in roles])
+    layout = Layout.of(*blocks, config.block_size, links, link_heads, config.exact_window)
+    return Mask(layout, as_tensors(*text), fade_of(config))
 
 
 @functools.lru_cache(maxsize=8)
-def _cached_arrays(
-    config: MaskConfig, roles: Roles, sizes: tuple[int, ...], length: int
-) -> list[np.ndarray]:
+def _cached_blocks(config: MaskConfig, roles: Roles, sizes: tuple[int, ...], length: int) -> Blocks:
     """Of blocks that do not depend on the text."""
-    return _arrays([[Document(size)] for size in sizes], config, roles, length)
+    return _blocks([[Document(size)] for size in sizes], config, roles, length)
 
 
-def _arrays(
+def _blocks(
     rows: Sequence[Sequence[Document]], config: MaskConfig, roles: Roles, length: int
-) -> list[np.ndarray]:
+) -> Blocks:
     groups = tuple(dict.fromkeys(roles))
     cuts = [_block_starts(row, length, config.block_size) for row in rows]
     blocks = max(map(len, cuts))
@@ -241,7 +213,7 @@ def _arrays(
             if first < blocks:  # padding lists itself
                 lists.append((np.ones(blocks - first, np.int64), np.arange(first, blocks)))
     lengths = [sum(document.length for document in row) for row in rows]
-    return block_arrays(lists, list(map(groups.index, roles)), lengths, starts, config.block_size)
+    return lists, list(map(groups.index, roles)), lengths, starts
 
 
 def _block_starts(row: Sequence[Document], length: int, block_size: int) -> np.ndarray:
@@ -258,35 +230,44 @@ def _links(
     config: MaskConfig,
     role: Role,
     length: int,
-    keeps_matches: bool,
+    keeps_text: bool,
+    context: list[np.ndarray] | None,
 ) -> list[np.ndarray]:
-    """The links, the priors and perhaps the matches, [batch, length, slots] each."""
-    unused = _UNUSED[: 2 + keeps_matches]
+    """The `_document_links` in their places, [batch, length, ...] each."""
     tables: list[np.ndarray] = []
     for number, row in enumerate(rows):
         first = 0
         for document in row:
-            found = _document_links(document, config, role)[: len(unused)]
-            keys = found[0]
-            if len(rows) == 1 and len(keys) == length:  # the only document
+            before = None if context is None else context[number][: 0 if first else None]
+            found = _document_links(document, config, role, keeps_text, before)
+            if len(rows) == 1 and document.length == length:  # the only document
                 return [own[None] for own in found]
-            tables = tables or [np.full((len(rows), length, keys.shape[1]), x) for x in unused]
+            tables = tables or [
+                np.full((len(rows), length, *own.shape[1:]), unused, own.dtype)
+                for own, unused in zip(found, _UNUSED, strict=False)
+            ]
             if first:
-                keys += (keys >= 0) * np.int32(first)
+                found[0] += (found[0] >= 0) * np.int32(first)
             for table, own in zip(tables, found, strict=True):
                 table[number, first : first + document.length] = own
             first += document.length
     return tables
 
 
-def _document_links(document: Document, config: MaskConfig, role: Role) -> Found:
-    if document.items is None:
+def _document_links(
+    document: Document, config: MaskConfig, role: Role, keeps_text: bool, before: np.ndarray | None
+) -> list[np.ndarray]:
+    """The links and their priors, and then perhaps a Mask's `text`."""
+    if (items := document.items) is None:
         raise GzattnError(f"{config.method} needs the text itself, not only its scores")
-    links = config.start().follow_to_end(document.items, role)
+    keys, priors, matches = config.start().follow_to_end(items, role)
     if role.far and config.method_class.has_far:
         blocks = -(-document.length // config.block_size)
-        hide_links(*links[:2], _far(config, blocks, document.scores), blocks, config.block_size)
-    return links
+        hide_links(keys, priors, _far(config, blocks, document.scores), blocks, config.block_size)
+    if not keeps_text:
+        return [keys, priors]
+    votes = () if before is None else votes_after(before, items, config)
+    return [keys, priors, matches, as_int32(items), *votes]
 
 
 def _reads(config: MaskConfig, length: int) -> bool:

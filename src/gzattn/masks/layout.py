@@ -14,8 +14,11 @@ from gzattn.masks.limits import FAST_BLOCK_SIZE, check_speed
 
 Lists = tuple[np.ndarray, np.ndarray]  # each row's number of key blocks, and those end to end
 Links = tuple[np.ndarray, np.ndarray]  # Layout.links and Layout.priors
+Tensors = tuple[Tensor, ...]
+Copies = dict[torch.device, Tensors]
 
 TENSORS = ("offsets", "indices", "head_group", "lengths", "starts", "links", "priors")
+NUMBERS = ("length", "block_size", "link_heads", "window_tokens", "sinks")
 DTYPES = (torch.int64, torch.int32, torch.int32, torch.int64, torch.int64, torch.int32, torch.float)
 
 # Operators and pytrees pass only tensors and numbers. Finding their Layout again keeps what it has
@@ -63,7 +66,7 @@ class Layout:
     unchecked: bool = False  # put together from tensors of unknown origin, so it must be checked
     derived: dict[Any, Any] = field(default_factory=dict, init=False)  # the back ends' own tables
     # The tensors by device. A layout and its copies share this and not each other: no cycle.
-    _copies: dict[torch.device, tuple[Tensor, ...]] = field(default_factory=dict, init=False)
+    _copies: Copies = field(default_factory=dict, init=False)
 
     @classmethod
     def of(
@@ -78,50 +81,42 @@ class Layout:
         window: tuple[int, int] = (0, 0),
     ) -> "Layout":
         """`lists` hold the rows in order, in any number of parts."""
-        arrays = block_arrays(lists, head_group, lengths, starts, block_size)
-        return cls.of_arrays(arrays, block_size, links, link_heads, window)
-
-    @classmethod
-    def of_arrays(
-        cls,
-        arrays: Sequence[np.ndarray],
-        block_size: int,
-        links: Links | None,
-        link_heads: int,
-        window: tuple[int, int],
-    ) -> "Layout":
-        """From what `block_arrays` gives."""
-        none = (len(arrays[3]), 0, 0)
-        links = links or (np.empty(none, np.int32), np.empty(none, np.float32))
-        numbers = map(int, (arrays[4][0, -1], block_size, link_heads, *window))
-        fields: list[Any] = [*as_tensors(*arrays, *links), *numbers]
+        offsets = np.concatenate([[0], *(counts for counts, _ in lists)]).cumsum(dtype=np.int64)
+        length, none = int(starts[0, -1]), (len(lengths), 0, 0)
+        if block_size < FAST_BLOCK_SIZE:
+            visits = np.diff(offsets).reshape(len(lengths), -1, starts.shape[1] - 1).sum(2)
+            check_speed(visits[:, head_group].mean(), length, block_size)
+        tensors = as_tensors(
+            offsets,
+            np.concatenate([keys for _, keys in lists], dtype=np.int32),
+            np.array(head_group, dtype=np.int32),
+            np.array(lengths, dtype=np.int64),
+            np.array(starts, dtype=np.int64, order="C"),
+            *links or (np.empty(none, np.int32), np.empty(none, np.float32)),
+        )
+        fields: list[Any] = [*tensors, length, *map(int, (block_size, link_heads, *window))]
         return cls(*fields).interned()
 
     @classmethod
     def from_fields(cls, *fields: Any) -> "Layout":
-        """The layout of these `tensors`, `numbers` and `window`, or else an unchecked one."""
+        """The layout of these `tensors` and `numbers`, or else an unchecked one."""
         known = _KNOWN.get(_identity(fields)) if _can_cache() else None
         return known or replace(cls(*fields), unchecked=True)
 
     def interned(self) -> "Layout":
         """Registers it, so that `from_fields` gives this very object."""
         if _can_cache():
-            _KNOWN.setdefault(_identity((*self.tensors, *self.numbers, *self.window)), self)
+            _KNOWN.setdefault(_identity((*self.tensors, *self.numbers)), self)
         return self
 
     @property
-    def tensors(self) -> tuple[Tensor, ...]:
+    def tensors(self) -> Tensors:
         lists = (self.offsets, self.indices, self.head_group, self.lengths)
         return *lists, self.starts, self.links, self.priors
 
     @property
-    def numbers(self) -> tuple[int, int, int]:
-        return self.length, self.block_size, self.link_heads
-
-    @property
-    def window(self) -> tuple[int, ...]:
-        """The numbers of a window in tokens, or none."""
-        return (self.window_tokens, self.sinks) if self.window_tokens else ()
+    def numbers(self) -> tuple[int, ...]:
+        return self.length, self.block_size, self.link_heads, self.window_tokens, self.sinks
 
     @property
     def window_blocks(self) -> int:
@@ -151,25 +146,17 @@ class Layout:
             device = torch.empty(0, device=device).device
         if device == self.offsets.device:
             return self
-        if not _can_cache():
-            return self._with(tuple(x.to(device) for x in self.tensors))
-        if device not in self.derived:
-            self._copies.setdefault(self.offsets.device, self.tensors)
-            if device not in self._copies:
-                self._copies[device] = tuple(_sent(x, device, non_blocking) for x in self.tensors)
-            self.derived[device] = self._with(self._copies[device])
-            object.__setattr__(self.derived[device], "_copies", self._copies)
-        return self.derived[device]
+        if (caches := _can_cache()) and device in self.derived:
+            return self.derived[device]
+        moved = self._with(copied(self.tensors, self._copies, device, non_blocking))
+        if caches:
+            self.derived[device] = moved
+            object.__setattr__(moved, "_copies", self._copies)
+        return moved
 
-    def _with(self, tensors: tuple[Tensor, ...]) -> "Layout":
-        window = (self.window_tokens, self.sinks)
-        fields: tuple[Any, ...] = (*tensors, *self.numbers, *window, self.unchecked)
+    def _with(self, tensors: Tensors) -> "Layout":
+        fields: tuple[Any, ...] = (*tensors, *self.numbers, self.unchecked)
         return Layout(*fields).interned()
-
-    def pinned(self) -> "Layout":
-        """On the CPU, in page-locked memory."""
-        with torch.inference_mode(False):
-            return self._with(tuple(x.pin_memory() for x in self.host.tensors))
 
     @property
     def batch(self) -> int:
@@ -272,33 +259,12 @@ class Layout:
         self.interned()
 
 
-def block_arrays(
-    lists: Sequence[Lists],
-    head_group: Sequence[int],
-    lengths: Sequence[int],
-    starts: np.ndarray,
-    block_size: int,
-) -> list[np.ndarray]:
-    """A layout's first five tensors."""
-    offsets = np.concatenate([[0], *(counts for counts, _ in lists)]).cumsum(dtype=np.int64)
-    if block_size < FAST_BLOCK_SIZE:
-        visits = np.diff(offsets).reshape(len(lengths), -1, starts.shape[1] - 1).sum(2)
-        check_speed(visits[:, head_group].mean(), int(starts[0, -1]), block_size)
-    return [
-        offsets,
-        np.concatenate([keys for _, keys in lists], dtype=np.int32),
-        np.array(head_group, dtype=np.int32),
-        np.array(lengths, dtype=np.int64),
-        np.ascontiguousarray(starts, dtype=np.int64),
-    ]
-
-
-def as_tensors(*arrays: np.ndarray) -> list[Tensor]:
+def as_tensors(*arrays: np.ndarray) -> Tensors:
     """Never inference tensors, since a later backward pass may save them."""
     if not torch.is_inference_mode_enabled():
-        return list(map(torch.from_numpy, arrays))
+        return tuple(map(torch.from_numpy, arrays))
     with torch.inference_mode(False):
-        return list(map(torch.from_numpy, arrays))
+        return tuple(map(torch.from_numpy, arrays))
 
 
 def window_blocks(tokens: int, block_size: int) -> int:
@@ -318,6 +284,16 @@ def _can_cache() -> bool:
 
 def _identity(fields: tuple[Any, ...]) -> tuple[int, ...]:
     return tuple([x if type(x) is int else id(x) for x in fields])
+
+
+def copied(tensors: Tensors, copies: Copies, device: torch.device, non_blocking: bool) -> Tensors:
+    """On `device`. With the same `copies`, they are sent there only once."""
+    if not _can_cache():
+        return tuple(x.to(device) for x in tensors)
+    copies.setdefault(tensors[0].device, tensors)
+    if device not in copies:
+        copies[device] = tuple(_sent(x, device, non_blocking) for x in tensors)
+    return copies[device]
 
 
 def _sent(x: Tensor, device: torch.device, non_blocking: bool) -> Tensor:

@@ -11,9 +11,11 @@ from gzattn._compile import eager, mark_sizes_dynamic, outside_transforms, pytre
 from gzattn.errors import GzattnError
 from gzattn.masks.config import MaskConfig
 from gzattn.masks.inputs import check_unrecorded
-from gzattn.masks.layout import TENSORS, Layout, _can_cache, _sent, grid
+from gzattn.masks.layout import TENSORS, Copies, Layout, Tensors, copied, grid
 from gzattn.masks.limits import MAX_BLOCK_SIZE, MAX_LENGTH, check_int
-from gzattn.masks.votes import NO_LINKS, LinkText, Votes, distances_of, links_only
+from gzattn.masks.votes import NO_LINKS, Votes, distances_of, links_only
+
+_CPU = torch.device("cpu")
 
 
 class Mask:
@@ -22,15 +24,20 @@ class Mask:
     `batch`, `heads`, `length`, `lengths` and `block_size` describe the inputs that it fits.
     """
 
-    def __init__(self, layout: Layout, text: LinkText | None = None) -> None:
+    def __init__(self, layout: Layout, text: Tensors = (), fade: int = 0) -> None:
+        """`text` is what only votes and learned biases read of links, each [batch, length, ...].
+
+        It holds the matches, like Layout.links, and the items. With a context, the three parts of
+        a `vote_table` follow.
+        """
         self.layout = layout  # the back ends' view, which may change between releases
-        self._text = text
-        self._texts: dict[torch.device, LinkText] = {}  # its copies, which moved masks share
+        self._text, self._fade = text, fade
+        self._texts: Copies = {}  # which moved masks share
         # In a pytree, the length is the size of an empty tensor, which torch.export can vary.
         self._extent: Any = torch.empty(layout.length, 0, device="cpu")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Mask, (self.layout, self._text_on(torch.device("cpu")))
+        return Mask, (self.layout, self._text_on(_CPU), self._fade)
 
     @classmethod
     def from_blocks(
@@ -91,7 +98,7 @@ class Mask:
         with torch.inference_mode(False):
             head_group = torch.from_numpy(host.head_group.numpy()[chosen])
         layout = replace(host, head_group=head_group, link_heads=int(linked.sum()))
-        return Mask(layout.interned(), self._text_on(host.offsets.device)).to(self.device)
+        return Mask(layout.interned(), self._text_on(_CPU), self._fade).to(self.device)
 
     def to(self, device: torch.device | str | int, non_blocking: bool = False) -> "Mask":
         """This mask on `device`. `attention` takes a mask on any device, and moves it if needed."""
@@ -104,27 +111,20 @@ class Mask:
         layout = self.layout.on(device, non_blocking)
         if layout is self.layout:
             return self
-        moved = Mask(layout, self._text_on(layout.offsets.device, non_blocking))
+        moved = Mask(layout, self._text_on(layout.offsets.device, non_blocking), self._fade)
         moved._texts = self._texts
         return moved
 
-    def _text_on(self, device: torch.device, non_blocking: bool = False) -> LinkText | None:
-        """As a layout is, it is copied to each device only once."""
-        if self._text is None or device == self.device:
-            return self._text
-        if not _can_cache():
-            return self._text.map(lambda x: x.to(device))
-        self._texts.setdefault(self.device, self._text)
-        if device not in self._texts:
-            self._texts[device] = self._text.map(lambda x: _sent(x, device, non_blocking))
-        return self._texts[device]
+    def _text_on(self, device: torch.device, non_blocking: bool = False) -> Tensors:
+        return self._text and copied(self._text, self._texts, device, non_blocking)
 
     def pin_memory(self) -> "Mask":
         """This mask in page-locked memory. A `DataLoader` with `pin_memory=True` calls it."""
         try:
             with torch.inference_mode(False):
-                text = self._text_on(torch.device("cpu"))
-                return Mask(self.layout.pinned(), text and text.map(torch.Tensor.pin_memory))
+                layout, text = self.layout.host, self._text_on(_CPU)
+                layout = layout._with(tuple(x.pin_memory() for x in layout.tensors))
+                return Mask(layout, tuple(x.pin_memory() for x in text), self._fade)
         except RuntimeError as error:
             if torch.accelerator.is_available():
                 raise
@@ -143,26 +143,28 @@ class Mask:
 
     def to_matches(self) -> torch.Tensor:
         """int64, like `to_links()`: the length of each link's match, or 0 in an unused place."""
-        if self._text is None and not self.layout.link_heads:
-            return self.to_links()  # which is empty
-        return links_only(self._link_text().matches).long()
+        return self._matches() if self._text or self.layout.link_heads else self.to_links()
 
     def to_votes(self) -> Votes:
         """The `items` that the links point at, with their `matches`, `distances` and `priors`.
 
         Each is [batch, length, links]. These links also reach into the mask's `context`.
         """
-        return self._link_text().votes(self.layout.links)
+        if with_context := self._text[2:]:
+            return Votes.of(torch.stack(with_context), self._fade)
+        matches, keys = self._matches(), self.layout.links
+        rows = torch.arange(keys.shape[0], device=keys.device)[:, None, None]
+        items = self._text[1][rows, links_only(keys).long()].long().where(matches > 0, -1)
+        return Votes.of(torch.stack([items, matches, distances_of(keys)]), self._fade)
 
     def _attended_links(self) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         """The matches, the distances and attention's own priors, each like `to_links()`."""
-        matches = links_only(self._link_text().matches).long()
-        return matches, distances_of(self.layout.links), links_only(self.layout.priors)
+        return self._matches(), distances_of(self.layout.links), links_only(self.layout.priors)
 
-    def _link_text(self) -> LinkText:
-        if self._text is None:
+    def _matches(self) -> torch.Tensor:
+        if not self._text:
             refuse(NO_LINKS)
-        return self._text
+        return links_only(self._text[0]).long()
 
     def to_bias(self) -> torch.Tensor:
         """float32 [batch, heads, length, length], as SDPA's `attn_mask`. Its size is quadratic.
@@ -205,13 +207,9 @@ def _layout_of_blocks(blocks: torch.Tensor, length: int, block_size: int) -> Lay
             "a shared pattern can be widened with .expand()"
         )
     seen: dict[bytes, int] = {}
-    patterns: list[np.ndarray] = []
-    head_group = []
-    for pattern in blocks.unbind(1):
-        group = seen.setdefault(np.packbits(pattern.numpy()).tobytes(), len(seen))
-        if group == len(patterns):
-            patterns.append(pattern.numpy())  # [batch, n, n]
-        head_group.append(group)
+    by_head = [pattern.numpy() for pattern in blocks.unbind(1)]  # [batch, n, n] each
+    head_group = [seen.setdefault(np.packbits(own).tobytes(), len(seen)) for own in by_head]
+    patterns = [by_head[head_group.index(group)] for group in seen.values()]
     if any(np.triu(pattern, 1).any() for pattern in patterns):
         raise GzattnError("blocks has entries above the diagonal: make it causal with .tril()")
     if not all(pattern.diagonal(axis1=1, axis2=2).all() for pattern in patterns):
@@ -223,12 +221,7 @@ def _layout_of_blocks(blocks: torch.Tensor, length: int, block_size: int) -> Lay
 
 
 def _flatten(mask: Mask) -> tuple[list[Any], tuple[int, ...]]:
-    leaves, numbers, text = (
-        [*mask.layout.tensors, mask._extent],
-        (*mask.layout.numbers[1:], *mask.layout.window),
-        mask._text,
-    )
-    return (leaves, numbers) if text is None else ([*leaves, *text.tensors], (*numbers, text.fade))
+    return [*mask.layout.tensors, mask._extent, *mask._text], (*mask.layout.numbers[1:], mask._fade)
 
 
 def _flatten_with_keys(mask: Mask) -> tuple[list[tuple[Any, Any]], tuple[int, ...]]:
@@ -246,10 +239,8 @@ def _unflatten(leaves: Iterable[Any], numbers: tuple[int, ...]) -> Mask:
     # tree_map can have put anything in their place
     length = extent.shape[0] if isinstance(extent, torch.Tensor) and extent.ndim == 2 else 0
     mask = Mask.__new__(Mask)
-    of_layout = numbers[:-1] if text else numbers
-    mask.layout, mask._extent = Layout.from_fields(*tensors, length, *of_layout), extent
-    mask._text = LinkText(numbers[-1], *text) if text else None
-    mask._texts = {}
+    mask.layout, mask._extent = Layout.from_fields(*tensors, length, *numbers[:-1]), extent
+    mask._text, mask._fade, mask._texts = tuple(text), numbers[-1], {}
     return mask
 
 

@@ -15,7 +15,7 @@ from gzattn.masks.edges import hide_links
 from gzattn.masks.layout import Layout, Links
 from gzattn.masks.methods import Method
 from gzattn.masks.methods.base import Found, Role
-from gzattn.masks.votes import unused_votes, vote_table
+from gzattn.masks.votes import vote_table
 
 BlockScorer = Callable[[np.ndarray], np.ndarray]  # from the items of whole blocks to their scores
 
@@ -136,7 +136,8 @@ def step_votes(
     """`MaskStream.votes` for each stream and count, padded on the right to `width` positions."""
     found = {row: own.votes(count, role) for row, (own, count) in enumerate(rows) if count}
     links = next((priors.shape[1] for _, priors in found.values()), links)  # as the method has it
-    table = unused_votes(len(rows), width, links)
+    table = np.zeros((3, len(rows), width, links), np.int32)
+    table[0] = -1
     padded = np.full(table.shape[1:], -np.inf, np.float32)
     for row, (votes, priors) in found.items():
         table[:, row, : len(priors)], padded[row, : len(priors)] = votes, priors

@@ -1,10 +1,8 @@
 """What attention does not read of links: their matches, and the items that they point at."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from gzattn.masks.config import MaskConfig
@@ -29,31 +27,6 @@ class Votes(NamedTuple):
         if fade:
             priors = priors - (distances.clamp(min=fade).float() / fade).log()
         return cls(items, matches, distances, priors)
-
-
-class LinkText(NamedTuple):
-    """What a Mask with links keeps beside its Layout."""
-
-    fade: int
-    matches: Tensor  # uint8, like Layout.links
-    items: Tensor  # int32 [batch, length]
-    with_context: Tensor | None = None  # int32 [3, batch, length, links], as `vote_table` gives
-
-    @property
-    def tensors(self) -> tuple[Tensor, ...]:
-        return tuple(x for x in (self.matches, self.items, self.with_context) if x is not None)
-
-    def map(self, function: Callable[[Tensor], Tensor]) -> "LinkText":
-        return LinkText(self.fade, *map(function, self.tensors))
-
-    def votes(self, keys: Tensor) -> Votes:
-        """`keys` is Layout.links."""
-        if self.with_context is not None:
-            return Votes.of(self.with_context, self.fade)
-        links, matches = links_only(keys).long(), links_only(self.matches).long()
-        rows = torch.arange(keys.shape[0], device=keys.device)[:, None, None]
-        items = self.items[rows, links].long().where(matches > 0, -1)
-        return Votes.of(torch.stack([items, matches, distances_of(keys)]), self.fade)
 
 
 def links_only(table: Tensor) -> Tensor:
@@ -81,13 +54,6 @@ def vote_table(text: np.ndarray, keys: np.ndarray, matches: np.ndarray) -> np.nd
     links, used = keys[:, 1:], matches[:, 1:] > 0
     items = np.where(used, as_int32(text[links]), -1)
     return np.stack([items, matches[:, 1:], (keys[:, :1] - links) * used], dtype=np.int32)
-
-
-def unused_votes(batch: int, length: int, links: int) -> np.ndarray:
-    """The `vote_table` of a batch, [3, batch, length, links], yet to be filled."""
-    table = np.zeros((3, batch, length, links), np.int32)
-    table[0] = -1
-    return table
 
 
 def votes_after(context: np.ndarray, items: np.ndarray, config: MaskConfig) -> np.ndarray:

@@ -3,7 +3,7 @@
 import pytest
 import torch
 from accuracy import assert_same_bits, make_case
-from attention.test_operator import BACKWARD, DAMAGE, FORWARD, case, damaged
+from attention.test_operator import BACKWARD, DAMAGE, FORWARD, arguments, case, damaged
 from attention.test_transforms import FUNCTIONAL, RECORDERS, bound, nested, results
 
 import gzattn
@@ -52,9 +52,9 @@ def test_damaged_lists_never_reach_a_kernel(name, damage, fault, device, monkeyp
     tensors, mask = case()
     q, k, v, grad = (x.to(device) for x in tensors)
     mask, stats = damaged(mask, name, damage), q.new_ones((*q.shape[:3], 2))
-    rest = (*mask.layout.tensors, *mask.layout.numbers, None, "triton")
+    rest = arguments(mask, "triton")
     for call in (
-        lambda: FORWARD(q, k, v, *rest, False),
+        lambda: FORWARD(q, k, v, *rest),
         lambda: BACKWARD(q, stats, grad, None, q, k, v, *rest),
         lambda: gzattn.attention(q, k, v, mask, backend="triton"),
     ):

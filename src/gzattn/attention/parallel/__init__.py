@@ -44,10 +44,8 @@ def attend(
         raise GzattnError("attention with a group cannot be traced, exported or run by torch.func")
     sizes = _agreed_sizes(group, q, k, v, mask, options)
     q, k, v = checks.autocast(q, k, v)
-    whole, shape = (
-        mask.layout.host.widened(*q.shape[:2]),
-        (k.shape[1], sizes, group.rank(), q.device),
-    )
+    whole = mask.layout.host.widened(*q.shape[:2])
+    shape = (k.shape[1], sizes, group.rank(), q.device)
     if (key := ("parallel", *shape)) not in whole.derived:  # all layers share it
         whole.derived[key] = plan(whole, *shape)
     own = whole.derived[key]
@@ -116,7 +114,7 @@ def _described(q: Tensor, k: Tensor, v: Tensor, mask: Mask, options: dict[str, A
 
 def _checksum(mask: Layout) -> int:
     if "checksum" not in mask.derived:
-        crc = zlib.crc32(repr(mask.numbers + mask.window).encode())
+        crc = zlib.crc32(repr(mask.numbers).encode())
         for x in mask.tensors:
             crc = zlib.crc32(x.numpy().ravel().data, crc)
         mask.derived["checksum"] = crc
