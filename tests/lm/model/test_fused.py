@@ -47,7 +47,7 @@ def results(model, length):
 def test_logits_and_gradients(make_model, shape, length, isa):
     model = perturbed(make_model(**shape))
     ours, theirs = results(copy.deepcopy(model).fuse(), length), results(model, length)
-    assert "_Linear" in ours[0].grad_fn.name()
+    assert ours[0].grad_fn.name() == "LinearBackward"  # ours; those of PyTorch end in a digit
     torch.testing.assert_close(ours, theirs)
 
 

@@ -7,7 +7,7 @@ modules' weights and do not call them, so only a model that nobody has altered m
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from gzattn import _native
@@ -65,7 +65,7 @@ def _weight_grads(x: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
     return weight[..., :depth].sum(0), bias[:, :columns].sum(0)
 
 
-class _Linear(torch.autograd.Function):
+class Linear(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, residual: Tensor | None
@@ -83,7 +83,7 @@ class _Linear(torch.autograd.Function):
         )
 
 
-class _FeedForward(torch.autograd.Function):
+class FeedForward(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any, x: Tensor, residual: Tensor | None, needs_grad: bool, *w: Tensor
@@ -104,8 +104,11 @@ class _FeedForward(torch.autograd.Function):
         return of_x, grad if ctx.needs_input_grad[1] else None, None, *of_up, *of_down
 
 
-class _QKV(torch.autograd.Function):
-    """q and k are rotated in place, and rotated back on the way into one gradient for all three."""
+class QKV(torch.autograd.Function):
+    """Gives q, k and v, [batch, length, heads, head_dim] each.
+
+    q and k are rotated in place, and rotated back on the way into one gradient for all three.
+    """
 
     @staticmethod
     def forward(
@@ -134,21 +137,3 @@ class _QKV(torch.autograd.Function):
 
 def _complex(x: Tensor) -> Tensor:
     return torch.view_as_complex(x.unflatten(-1, (-1, 2)))
-
-
-def linear(x: Tensor, weight: Tensor) -> Tensor:
-    return _Linear.apply(x, weight, None, None)
-
-
-def project(x: Tensor, layer: nn.Linear, residual: Tensor | None) -> Tensor:
-    return _Linear.apply(x, layer.weight, layer.bias, residual)
-
-
-def feed_forward(x: Tensor, up: nn.Linear, down: nn.Linear, residual: Tensor | None) -> Tensor:
-    weights = (up.weight, up.bias, down.weight, down.bias)
-    return _FeedForward.apply(x, residual, torch.is_grad_enabled(), *weights)
-
-
-def qkv(x: Tensor, layer: nn.Linear, table: Tensor | None, heads: int) -> tuple[Tensor, ...]:
-    """Each is [batch, length, heads, head_dim]."""
-    return _QKV.apply(x, layer.weight, layer.bias, table, heads)

@@ -27,21 +27,10 @@ Attend = Callable[[Tensor, Tensor, Tensor], Tensor]  # all [batch, heads, length
 _ID_DTYPES = (torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64)
 
 
-class _Unfused:
-    """The steps of `fused` through the modules themselves."""
-
-    @staticmethod
-    def qkv(x: Tensor, layer: nn.Module, rotary: Tensor | None, heads: int) -> tuple[Tensor, ...]:
-        q, k, v = layer(x).unflatten(2, (3, heads, -1)).unbind(2)
-        return (q, k, v) if rotary is None else (rotate(q, rotary), rotate(k, rotary), v)
-
-    @staticmethod
-    def project(x: Tensor, layer: nn.Module, residual: Tensor | None) -> Tensor:
-        return layer(x) if residual is None else residual + layer(x)
-
-    @staticmethod
-    def feed_forward(x: Tensor, up: nn.Module, down: nn.Module, residual: Tensor | None) -> Tensor:
-        return _Unfused.project(F.gelu(up(x)), down, residual)
+def _project(x: Tensor, layer: nn.Linear, residual: Tensor | None, fuses: bool) -> Tensor:
+    if fuses:
+        return fused.Linear.apply(x, layer.weight, layer.bias, residual)
+    return layer(x) if residual is None else residual + layer(x)
 
 
 class Block(nn.Module):
@@ -64,14 +53,23 @@ class Block(nn.Module):
 
     def forward(self, x: Tensor, attend: Attend, rotary: Tensor | None, rate: float) -> Tensor:
         """x is [batch, length, dim]; `rotary` holds rotary embeddings, and `rate` is dropout's."""
-        layers: Any = fused if self.fused and fused.fits(x) else _Unfused
-        q, k, v = layers.qkv(self.attention_norm(x), self.qkv, rotary, self.heads)
+        fuses, normed = self.fused and fused.fits(x), self.attention_norm(x)
+        if fuses:
+            q, k, v = fused.QKV.apply(normed, self.qkv.weight, self.qkv.bias, rotary, self.heads)
+        else:
+            q, k, v = self.qkv(normed).unflatten(2, (3, self.heads, -1)).unbind(2)
+            q, k = (q, k) if rotary is None else (rotate(q, rotary), rotate(k, rotary))
         # Views only: the kernel reads these strides in place and lays its output out like q.
         mixed = attend(q.transpose(1, 2), k.transpose(1, 2), v.transpose(1, 2))
         # Dropout comes between a layer and its residual, which then cannot be one step.
-        y = layers.project(mixed.transpose(1, 2).flatten(2), self.out, None if rate else x)
+        y = _project(mixed.transpose(1, 2).flatten(2), self.out, None if rate else x, fuses)
         x = x + dropout(y, rate) if rate else y
-        y = layers.feed_forward(self.ffn_norm(x), self.up, self.down, None if rate else x)
+        normed, residual = self.ffn_norm(x), None if rate else x
+        if fuses:
+            weights = (self.up.weight, self.up.bias, self.down.weight, self.down.bias)
+            y = fused.FeedForward.apply(normed, residual, torch.is_grad_enabled(), *weights)
+        else:
+            y = _project(F.gelu(self.up(normed)), self.down, residual, fuses)
         return x + dropout(y, rate) if rate else y
 
 
@@ -157,16 +155,17 @@ class Network(nn.Module):
         """To `x`, which embeds the positions `own` of `ids`."""
         if self.ngrams is None:
             return x
-        layers: Any = fused if self.fused and fused.fits(x) else _Unfused
-        return layers.project(self.ngrams.rows(ids, own), self.ngrams.out, x)
+        rows = self.ngrams.rows(ids, own)
+        return _project(rows, self.ngrams.out, x, self.fused and fused.fits(x))
 
     def bias_of(self, links: Any) -> Tensor | None:
         """The `link_bias` of attention, for a mask or a cache's step. All layers share it."""
         return self.link_bias(links) if self.link_bias and self.config.uses_link_bias else None
 
     def unembed(self, x: Tensor) -> Tensor:
-        linear = fused.linear if self.fused and fused.fits(x) else F.linear
-        return linear(self.norm(x), self.embedding)
+        if self.fused and fused.fits(x):
+            return fused.Linear.apply(self.norm(x), self.embedding, None, None)
+        return F.linear(self.norm(x), self.embedding)
 
     def predict(self, x: Tensor, links: Any, start: int) -> Tensor:
         """The logits with any votes, from the last layer's states of the positions from `start`."""

@@ -26,10 +26,8 @@ def rotary_embeddings(
         steps = torch.arange(0, head_dim, 2, dtype=torch.float64, device="cpu") / head_dim
         positions = torch.arange(start, stop, dtype=torch.float64, device="cpu")
         angles = positions[:, None, None] * BASE**-steps
-        table = angles.new_empty(
-            (*angles.shape, 2), dtype=torch.promote_types(dtype, torch.float32)
-        )
-        table[..., 0], table[..., 1] = angles.cos(), angles.sin()
+        wide = torch.promote_types(dtype, torch.float32)
+        table = torch.stack([angles.cos().to(wide), angles.sin().to(wide)], -1)
         if unrotated:
             table = table.repeat(1, heads, 1, 1)
             table[:, -unrotated:, :, 0], table[:, -unrotated:, :, 1] = 1, 0
