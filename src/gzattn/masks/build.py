@@ -27,7 +27,8 @@ from gzattn.masks.scorers import Scorer, score_text
 from gzattn.masks.votes import as_int32, fade_of, votes_after
 
 _MOST_CACHED_BLOCKS = 512  # a dense pattern of this size takes half a megabyte
-_UNUSED = (-1, -np.inf, 0, 0, -1, 0, 0)  # what the padding holds in each of `_document_links`
+# What the padding holds in each of the `_document_links`.
+_UNUSED = (np.int32(-1), np.float32(-np.inf), np.uint8(0), *np.array([0, -1, 0, 0], np.int32))
 
 Blocks = tuple[list[Lists], list[int], list[int], np.ndarray]  # the first arguments of `Layout.of`
 
@@ -149,15 +150,11 @@ def score_items(config: MaskConfig, items: np.ndarray) -> np.ndarray:
 
 
 def mask_from_scores(
-    scores: Sequence[np.ndarray | None],
-    lengths: Sequence[int],
-    config: MaskConfig,
-    heads: int | Roles,
-    length: int | None = None,
+    scores: Sequence[np.ndarray | None], lengths: Sequence[int], config: MaskConfig, heads: int
 ) -> Mask:
     """`scores[b]` has one entry per whole block of sequence b; unscored methods ignore it."""
     rows = [[Document(n, own)] for n, own in zip(lengths, scores, strict=True)]
-    return mask_from_documents(rows, config, heads, max(lengths) if length is None else length)
+    return mask_from_documents(rows, config, heads, max(lengths))
 
 
 def mask_from_documents(
@@ -243,7 +240,7 @@ def _links(
             if len(rows) == 1 and document.length == length:  # the only document
                 return [own[None] for own in found]
             tables = tables or [
-                np.full((len(rows), length, *own.shape[1:]), unused, own.dtype)
+                np.full((len(rows), length, *own.shape[1:]), unused)
                 for own, unused in zip(found, _UNUSED, strict=False)
             ]
             if first:

@@ -292,11 +292,11 @@ def copied(tensors: Tensors, copies: Copies, device: torch.device, non_blocking:
         return tuple(x.to(device) for x in tensors)
     copies.setdefault(tensors[0].device, tensors)
     if device not in copies:
-        copies[device] = tuple(_sent(x, device, non_blocking) for x in tensors)
+        copies[device] = tuple(sent(x, device, non_blocking) for x in tensors)
     return copies[device]
 
 
-def _sent(x: Tensor, device: torch.device, non_blocking: bool) -> Tensor:
+def sent(x: Tensor, device: torch.device, non_blocking: bool) -> Tensor:
     """Only a copy from pinned memory leaves the host free, and one to the host must be awaited."""
     non_blocking = non_blocking and x.is_cpu and device.type == "cuda"
     with torch.inference_mode(False):

@@ -25,12 +25,9 @@ class Mask:
     """
 
     def __init__(self, layout: Layout, text: Tensors = (), fade: int = 0) -> None:
-        """`text` is what only votes and learned biases read of links, each [batch, length, ...].
-
-        It holds the matches, like Layout.links, and the items. With a context, the three parts of
-        a `vote_table` follow.
-        """
         self.layout = layout  # the back ends' view, which may change between releases
+        # What only votes and learned biases read of links, [batch, length, ...] each: the matches,
+        # like Layout.links, the items, and with a context the three parts of a `vote_table`.
         self._text, self._fade = text, fade
         self._texts: Copies = {}  # which moved masks share
         # In a pytree, the length is the size of an empty tensor, which torch.export can vary.

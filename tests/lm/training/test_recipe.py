@@ -1,5 +1,6 @@
 """How the preset fast trains: its optimizers, its schedule, and the text before a window."""
 
+import functools
 import itertools
 import math
 
@@ -15,23 +16,26 @@ from gzattn.lm.data import ReadOptions, open_corpus
 from gzattn.lm.model import ByteLM
 from gzattn.lm.training import Settings
 from gzattn.lm.training.batches import TrainingWindows
-from gzattn.lm.training.optimizers import Muon, RowAdagrad
+from gzattn.lm.training.optimizers import muon, row_adagrad
 
 
-def moved(make, grads, shape):
-    """How far an optimizer takes a weight of ones."""
-    optimizer = make([weight := nn.Parameter(torch.ones(shape))])
-    optimizer.param_groups[0]["lr"] = 0.1
+def moved(step, grads, shape):
+    """How far `step(weight, state)` takes a weight of ones."""
+    weight, state = torch.ones(shape), {}
     for weight.grad in grads:
-        optimizer.step()
-    return weight.detach() - 1
+        step(weight, state)
+    return weight - 1
 
 
 @pytest.mark.parametrize("shape", [(24, 64), (64, 24)])
 def test_muon_is_pytorchs_but_for_its_rounding(shape):
     grads, options = torch.randn(3, *shape), {"momentum": 0.9, "adjust_lr_fn": "match_rms_adamw"}
-    ours = moved(lambda weights: Muon(weights, 0.1), grads, shape)
-    theirs = moved(lambda weights: torch.optim.Muon(weights, **options), grads, shape)
+
+    def pytorchs(weight, state):
+        state.setdefault("optimizer", torch.optim.Muon([weight], lr=0.1, **options)).step()
+
+    ours = moved(functools.partial(muon, lr=0.1, decay=0.1), grads, shape)
+    theirs = moved(pytorchs, grads, shape)
     assert (ours - theirs).norm() < 0.03 * theirs.norm()  # bf16 has 8 bits, and 15 products follow
 
 
@@ -47,7 +51,8 @@ def test_adagrad_has_one_sum_for_a_row_and_takes_either_kind_of_gradient():
         for x in halves
     ]
     for given in (grads, repeated):
-        torch.testing.assert_close(moved(RowAdagrad, given, (5, 4)), wanted)
+        found = moved(functools.partial(row_adagrad, lr=0.1), given, (5, 4))
+        torch.testing.assert_close(found, wanted)
 
 
 def test_each_weight_has_the_state_of_one_rule(train, run):

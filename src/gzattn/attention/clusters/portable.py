@@ -15,7 +15,7 @@ from gzattn.attention.call import capped, sum_dtype
 from gzattn.attention.clusters import rule
 from gzattn.attention.clusters.problem import Problem
 from gzattn.attention.clusters.rule import SINKS
-from gzattn.masks.layout import Layout, _sent
+from gzattn.masks.layout import Layout, sent
 
 _CHUNK_FLOATS = {"cpu": 2**23}  # per chunk: near the cache's size on a CPU,
 _DEVICE_CHUNK_FLOATS = 2**26  # and enough to hide the launches elsewhere
@@ -71,7 +71,7 @@ def _skipped(mask: Layout, first: int, stop: int, device: torch.device) -> Tenso
     entries = torch.arange(len(owner), device="cpu") + (begins - counts.cumsum(0) + counts)[owner]
     table.flatten(0, 2)[owner, mask.indices[entries].long()] = False
     own = torch.arange(first, stop, device=device) // size - first // size
-    return _sent(table, device, non_blocking=True)[:, :, own][:, mask.on(device).head_group.long()]
+    return sent(table, device, non_blocking=True)[:, :, own][:, mask.on(device).head_group.long()]
 
 
 class _Chunk:

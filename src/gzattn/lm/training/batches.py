@@ -16,6 +16,7 @@ from gzattn.lm.data import Corpus
 from gzattn.lm.model import START, ByteLM
 from gzattn.masks import Mask
 from gzattn.masks.inputs import Documents
+from gzattn.masks.layout import sent
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -107,11 +108,7 @@ class Batch:
 
     def on(self, device: torch.device) -> "Batch":
         """For the model, without waiting for the device. As uint8, the ids need no range check."""
-        early = device.type == "cuda"  # only a copy from pinned memory leaves the host free
-        ids, targets = (
-            (x.pin_memory() if early else x).to(device, non_blocking=early)
-            for x in (self.ids.byte(), self.targets)
-        )
+        ids, targets = (sent(x, device, non_blocking=True) for x in (self.ids.byte(), self.targets))
         return Batch(ids, targets, self.mask and self.mask.to(device, non_blocking=True))
 
     def shard(self, group: Any) -> "Batch":

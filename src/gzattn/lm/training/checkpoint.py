@@ -2,11 +2,10 @@
 
 import contextlib
 import dataclasses
-import functools
 import json
 import os
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -40,9 +39,6 @@ class Header:
     @property
     def digests(self) -> tuple[str, str]:
         return self.train_digest, self.validation_digest
-
-
-StoredModel = tuple[Header, Callable[[ByteLM], None]]  # the function fills in the weights
 
 
 def compressor_name(model: ModelConfig) -> str | None:
@@ -118,7 +114,7 @@ def opened(path: Path) -> Iterator[Any]:
         raise _damaged(path, error) from error
 
 
-def _header(file: Any, path: Path) -> Header:
+def header_in(file: Any, path: Path) -> Header:
     metadata = file.metadata() or {}
     version, text = metadata.get("gzattn_format", ""), metadata.get("header", "")
     if not version.isdecimal():
@@ -145,7 +141,7 @@ def header_of(fields: dict[str, Any], fault: str, remedy: str) -> Header:
 def read_header(run: str | os.PathLike[str]) -> Header:
     path = locate(run)
     with opened(path) as file:
-        return _header(file, path)
+        return header_in(file, path)
 
 
 def read_weights(file: Any, path: Path, model: ByteLM, prefix: str = "model.") -> None:
@@ -176,11 +172,3 @@ def restore(run: Path, model: ByteLM, optimizer: Optimizers) -> None:
     for name in names:
         owner, _, key = name.removeprefix("optimizer.").rpartition(".")
         optimizer.state[parameters[owner]][key] = tensors.pop(name).to(parameters[owner].device)
-
-
-@contextlib.contextmanager
-def opened_model(run: str | os.PathLike[str]) -> Iterator[StoredModel]:
-    """Both parts from one opening of the file, which a trainer may replace at any moment."""
-    path = locate(run)
-    with opened(path) as file:
-        yield _header(file, path), functools.partial(read_weights, file, path)

@@ -1,12 +1,10 @@
 """An export: a model's weights and a JSON config, without the optimizer. See docs/formats.md."""
 
-import contextlib
 import dataclasses
-import functools
 import json
 import os
-from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import safetensors.torch
@@ -16,7 +14,7 @@ from gzattn.lm.files import write_files
 from gzattn.lm.model import ByteLM, ModelConfig
 from gzattn.lm.run_files import CHECKPOINT
 from gzattn.lm.training import checkpoint
-from gzattn.lm.training.checkpoint import Header, StoredModel
+from gzattn.lm.training.checkpoint import Header
 
 FORMAT = 1
 CONFIG, WEIGHTS = "config.json", "model.safetensors"
@@ -83,18 +81,21 @@ def _header(content: bytes | str, path: Path) -> Header:
     return checkpoint.header_of(fields, fault, "undo the change, or upgrade gzattn")
 
 
-@contextlib.contextmanager
-def opened_model(folder: Path) -> Iterator[StoredModel]:
+def weights_in(folder: Path) -> Path:
     for name in (CONFIG, WEIGHTS):
         if not (folder / name).is_file():
             raise GzattnError(f"{folder} holds no {name}: an export needs {CONFIG} and {WEIGHTS}")
-    header, path = _header((folder / CONFIG).read_bytes(), folder / CONFIG), folder / WEIGHTS
-    with checkpoint.opened(path) as file:
-        own = _header(copy, path) if (copy := (file.metadata() or {}).get("config")) else header
-        if dataclasses.replace(header, settings=own.settings) != own:  # settings may be edited
-            warn(
-                f"{folder / CONFIG} belongs to other weights, as after an interrupted export, so "
-                f"the settings in {WEIGHTS} are used: export the run again"
-            )
-            header = own
-        yield header, functools.partial(checkpoint.read_weights, file, path, prefix="")
+    return folder / WEIGHTS
+
+
+def header_in(file: Any, path: Path) -> Header:
+    """Of the config beside the open weights, unless that belongs to others."""
+    header = _header((config := path.with_name(CONFIG)).read_bytes(), config)
+    own = _header(copy, path) if (copy := (file.metadata() or {}).get("config")) else header
+    if dataclasses.replace(header, settings=own.settings) == own:  # settings may be edited
+        return header
+    warn(
+        f"{config} belongs to other weights, as after an interrupted export, so "
+        f"the settings in {WEIGHTS} are used: export the run again"
+    )
+    return own

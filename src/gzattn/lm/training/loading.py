@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import torch
 from gzattn.errors import GzattnError
 from gzattn.lm.model import ByteLM, ModelConfig
 from gzattn.lm.training import checkpoint, exports
-from gzattn.lm.training.checkpoint import Header, StoredModel
+from gzattn.lm.training.checkpoint import Header
 from gzattn.lm.training.hardware import fork_rng
 from gzattn.lm.training.settings import Settings, link_settings
 from gzattn.masks import MaskConfig
@@ -21,9 +22,15 @@ from gzattn.masks.config import warn_of_ignored
 _FREE = {*MaskConfig.specs(), "dropout", "link_attention"}
 
 
-def opened_model(path: str | os.PathLike[str]) -> contextlib.AbstractContextManager[StoredModel]:
-    folder = exports.locate(path)
-    return exports.opened_model(folder) if folder else checkpoint.opened_model(path)
+@contextlib.contextmanager
+def opened_model(run: str | os.PathLike[str]) -> Iterator[tuple[Header, Callable[[ByteLM], None]]]:
+    """The header, and what fills in the weights, from one opening: a trainer replaces the file."""
+    folder = exports.locate(run)
+    path = exports.weights_in(folder) if folder else checkpoint.locate(run)
+    with checkpoint.opened(path) as file:
+        header = (exports.header_in if folder else checkpoint.header_in)(file, path)
+        prefix = "" if folder else "model."
+        yield header, lambda model: checkpoint.read_weights(file, path, model, prefix)
 
 
 def _check_method(trained: ModelConfig, config: ModelConfig) -> None:

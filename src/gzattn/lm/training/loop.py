@@ -5,6 +5,7 @@ import dataclasses
 import math
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ from gzattn.lm.training.resume import (
 )
 from gzattn.lm.training.run import Metrics, RunWriter
 from gzattn.lm.training.settings import Settings, with_absolute_paths
-from gzattn.lm.training.signals import Interrupted, StopRequests
+from gzattn.lm.training.signals import Interrupted, stop_requests
 from gzattn.lm.training.trainer import Trainer
 from gzattn.lm.training.world import OnDevice, World, join
 from gzattn.schema import MAX_INT, setting
@@ -82,7 +83,7 @@ def train(out: str | os.PathLike[str], *, observer: Observer | None = None, **gi
         hardware.fork_rng(world.device),
         hardware.explain_oom("lower --micro-batch, or pass --checkpoint-activations"),
     ):
-        world.lead(lambda: run.claim(resume, options.overwrite))
+        world.lead(run.claim, resume, options.overwrite)
         old = checkpoint.read_header(run.path) if resume else None
         settings = resumed_settings(old, given, allow_changes) if old else new_settings(given)
         precision = hardware.pick_precision(settings.precision, world.device)
@@ -93,7 +94,7 @@ def train(out: str | os.PathLike[str], *, observer: Observer | None = None, **gi
         splits = _open_data(settings, None if allow_changes else old, world, observer)
         if not (old or settings.init or "ngram_rows" in given):
             settings = _with_fitting_table(settings, splits.train, observer)
-        world.lead(lambda: run_text.keep_piped(settings, run.path))
+        world.lead(run_text.keep_piped, settings, run.path)
         settings = run_text.with_own_copies(settings, run.path)
         reached = (old.step, old.bytes, old.seconds) if old else (0, 0, 0.0)
         stored = header = Header(settings, *reached, *splits.digests, compressor)
@@ -111,15 +112,13 @@ def train(out: str | os.PathLike[str], *, observer: Observer | None = None, **gi
             with opened_model(settings.init) as (_, fill):
                 fill(trainer.model)
         _describe(trainer, header.step, options.fit_minutes, observer)
-        with StopRequests() as requests:
+        with stop_requests() as signalled:
             if old is None or dataclasses.replace(old, compressor=stored.compressor) != stored:
-                world.lead(lambda: run.save(stored, trainer.model, trainer.optimizer))
-            world.lead(lambda: run.begin(stored, settings.tensorboard))
+                world.lead(run.save, stored, trainer.model, trainer.optimizer)
+            world.lead(run.begin, stored, settings.tensorboard)
             if old is None:
-                world.lead(lambda: run_text.drop_other_copies(settings, run.path))
-            loop = _Loop(trainer, splits.validation, run, header, observer, requests)
-            loop.run(options)
-        return loop.saved
+                world.lead(run_text.drop_other_copies, settings, run.path)
+            return _steps(trainer, splits.validation, run, header, observer, signalled, options)
 
 
 def _check_machine(settings: Settings, world: World, precision: str) -> None:
@@ -197,80 +196,63 @@ def _describe(trainer: Trainer, step: int, fit_minutes: float | None, observer: 
     observer.note(plan)
 
 
-@dataclasses.dataclass
-class _Loop:
-    trainer: Trainer
-    validation: Corpus
-    writer: RunWriter
-    saved: Header
-    observer: Observer
-    requests: StopRequests
+def _steps(
+    trainer: Trainer,
+    validation: Corpus,
+    run: RunWriter,
+    saved: Header,
+    observer: Observer,
+    signalled: Callable[[], int],
+    options: RunOptions,
+) -> Header:
+    """From the checkpoint `saved` on. Gives the header of the last one."""
+    settings, model, world = trainer.settings, trainer.model, trainer.world
+    last = min(settings.steps, options.stop_at or settings.steps)
+    steps = range(saved.step + 1, last + 1)
+    deadline = time.monotonic() + 60 * (options.max_minutes or math.inf)
+    pacer = Pacer(settings, options.fit_minutes, world) if options.fit_minutes else None
+    seen, seconds, saved_at = saved.bytes, saved.seconds, time.monotonic()
+    with contextlib.closing(trainer.batches(steps)) as batches:
+        for step in steps:
+            began = time.monotonic()
+            bpb, norm = trainer.step(step, next(batches))
+            now = time.monotonic()
+            seen, seconds = seen + trainer.step_bytes, seconds + now - began
+            _check_finite(bpb + norm, step, saved)
 
-    def run(self, options: RunOptions) -> None:
-        trainer, settings, world = self.trainer, self.trainer.settings, self.trainer.world
-        last = min(settings.steps, options.stop_at or settings.steps)
-        steps = range(self.saved.step + 1, last + 1)
-        deadline = time.monotonic() + 60 * (options.max_minutes or math.inf)
-        pacer = Pacer(settings, options.fit_minutes, world) if options.fit_minutes else None
-        seen, seconds, saved_at = self.saved.bytes, self.saved.seconds, time.monotonic()
-        save_interval = 60 * settings.save_minutes
-        with contextlib.closing(trainer.batches(steps)) as batches:
-            for step in steps:
-                began = time.monotonic()
-                bpb, norm = trainer.step(step, next(batches))
-                now = time.monotonic()
-                seen, seconds = seen + trainer.step_bytes, seconds + now - began
-                self._check_finite(step, bpb + norm)
-
-                # Clocks and signals differ between processes; one that wants to stop stops all.
-                late, save_due, signum = world.max(
-                    [now >= deadline, now - saved_at >= save_interval, self.requests.signum]
+            # Clocks and signals differ between processes; one that wants to stop stops all.
+            late, save_due, signum = world.max(
+                [now >= deadline, now - saved_at >= 60 * settings.save_minutes, signalled()]
+            )
+            ending = late or step in (last, trainer.settings.steps)
+            validates = ending or (settings.eval_every and step % settings.eval_every == 0)
+            if saves := validates or save_due or signum:  # never weights that nothing has tried
+                chunks, precision = settings.eval_chunks if validates else 1, trainer.precision
+                tried = score(model, validation, chunks=chunks, precision=precision, world=world)
+                _check_finite(tried.bpb, step, saved)
+            lr = trainer.settings.lr_at(step)
+            metrics = Metrics(step, seen, seconds, lr, norm, bpb, tried.bpb if validates else None)
+            if pacer is not None and step < trainer.settings.steps:
+                trainer.settings = pacer.plan(step, trainer.settings)
+            world.lead(run.log, metrics)
+            if saves:
+                saved = dataclasses.replace(
+                    saved, settings=trainer.settings, step=step, bytes=seen, seconds=seconds
                 )
-                periodic = settings.eval_every and step % settings.eval_every == 0
-                ending = late or step in (last, trainer.settings.steps)
-                validation = None
-                if periodic or ending:
-                    validation = self._validate(step, settings.eval_chunks)
-                elif save_due or signum:
-                    self._validate(step, 1)  # never save weights that nothing has tried
-                lr = trainer.settings.lr_at(step)
-                metrics = Metrics(step, seen, seconds, lr, norm, bpb, validation)
-                if pacer is not None and step < trainer.settings.steps:
-                    trainer.settings = pacer.plan(step, trainer.settings)
-                save = bool(validation is not None or save_due or signum)
-                self._record(metrics, save)
-                if save:
-                    saved_at = time.monotonic()
-                if signum or ending:
-                    break
-        (signum,) = world.max([self.requests.signum])  # it may have come during the last save
-        if signum:
-            raise Interrupted(signum, self.saved.step)
+                world.lead(run.save, saved, model, trainer.optimizer)
+            observer.step(metrics, trainer.settings.steps)
+            saved_at = time.monotonic() if saves else saved_at
+            if signum or ending:
+                break
+    (signum,) = world.max([signalled()])  # it may have come during the last save
+    if signum:
+        raise Interrupted(signum, saved.step)
+    return saved
 
-    def _validate(self, step: int, chunks: int) -> float:
-        model, precision, world = self.trainer.model, self.trainer.precision, self.trainer.world
-        bpb = score(model, self.validation, chunks=chunks, precision=precision, world=world).bpb
-        self._check_finite(step, bpb)
-        return bpb
 
-    def _check_finite(self, step: int, value: float) -> None:
-        if not math.isfinite(value):
-            raise GzattnError(
-                f"the loss or its gradient is not finite at step {step}; the checkpoint of step "
-                f"{self.saved.step} is kept: use --resume --allow-changes with a lower --lr"
-            )
-
-    def _record(self, metrics: Metrics, save: bool) -> None:
-        trainer = self.trainer
-        trainer.world.lead(lambda: self.writer.log(metrics))
-        if save:
-            header = dataclasses.replace(
-                self.saved,
-                settings=trainer.settings,
-                step=metrics.step,
-                bytes=metrics.bytes,
-                seconds=metrics.seconds,
-            )
-            trainer.world.lead(lambda: self.writer.save(header, trainer.model, trainer.optimizer))
-            self.saved = header
-        self.observer.step(metrics, trainer.settings.steps)
+def _check_finite(value: float, step: int, saved: Header) -> None:
+    if not math.isfinite(value):
+        raise GzattnError(
+            f"the loss or its gradient is not finite at step {step}; the checkpoint of step "
+            f"{saved.step} is kept: use --resume --allow-changes with a lower --lr"
+        )

@@ -1,11 +1,10 @@
 """Which rule updates which weights."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.optim import AdamW, Optimizer
+from torch.optim import AdamW
 
 from gzattn.lm.model import ByteLM
 from gzattn.lm.training.settings import Settings
@@ -27,46 +26,28 @@ def orthogonalised(x: Tensor) -> Tensor:
     return x
 
 
-class _Rule(Optimizer):
-    """An optimizer that updates each weight on its own."""
-
-    def __init__(self, weights: Iterable[Any], weight_decay: float = 0.0) -> None:
-        super().__init__(weights, {"lr": 0.0, "weight_decay": weight_decay})
-
-    @torch.no_grad()
-    def step(self, closure: None = None) -> None:  # type: ignore[override]
-        for group in self.param_groups:
-            for weight in (weight for weight in group["params"] if weight.grad is not None):
-                if group["weight_decay"]:
-                    weight.mul_(1 - group["lr"] * group["weight_decay"])
-                self.update(weight, weight.grad, self.state[weight], group["lr"])
-
-    def update(self, weight: Tensor, grad: Tensor, state: dict[str, Tensor], lr: float) -> None:
-        raise NotImplementedError
-
-
-class Muon(_Rule):
+def muon(weight: Tensor, state: dict[str, Tensor], lr: float, decay: float) -> None:
     """As torch.optim.Muon with "match_rms_adamw", but in fp32. That one computes in bf16, which
     takes three times as long on a CPU without such instructions."""
+    if (grad := weight.grad) is None:
+        return
+    if not state:
+        state["momentum_buffer"] = torch.zeros_like(weight)
+    momentum = state["momentum_buffer"].lerp_(grad, 1 - _MOMENTUM)
+    direction = orthogonalised(grad.lerp(momentum, _MOMENTUM))
+    weight.mul_(1 - lr * decay).sub_(direction, alpha=lr * 0.2 * max(weight.shape) ** 0.5)
 
-    def update(self, weight: Tensor, grad: Tensor, state: dict[str, Tensor], lr: float) -> None:
-        if not state:
-            state["momentum_buffer"] = torch.zeros_like(weight)
-        momentum = state["momentum_buffer"].lerp_(grad, 1 - _MOMENTUM)
-        direction = orthogonalised(grad.lerp(momentum, _MOMENTUM))
-        weight.sub_(direction, alpha=lr * 0.2 * max(weight.shape) ** 0.5)
 
-
-class RowAdagrad(_Rule):
+def row_adagrad(weight: Tensor, state: dict[str, Tensor], lr: float) -> None:
     """Adagrad with one sum for each row. A step takes time only for the rows that were read."""
-
-    def update(self, weight: Tensor, grad: Tensor, state: dict[str, Tensor], lr: float) -> None:
-        if not state:
-            state["sum"] = weight.new_full((len(weight),), 1e-16)
-        grad = grad.coalesce() if grad.is_sparse else grad.to_sparse(1)
-        (rows,), values = grad.indices(), grad.values()
-        sums = state["sum"][rows] = state["sum"][rows] + values.square().mean(1)
-        weight.index_add_(0, rows, values * (-lr * sums.rsqrt())[:, None])
+    if (grad := weight.grad) is None:
+        return
+    if not state:
+        state["sum"] = weight.new_full((len(weight),), 1e-16)
+    grad = grad.coalesce() if grad.is_sparse else grad.to_sparse(1)
+    (rows,), values = grad.indices(), grad.values()
+    sums = state["sum"][rows] = state["sum"][rows] + values.square().mean(1)
+    weight.index_add_(0, rows, values * (-lr * sums.rsqrt())[:, None])
 
 
 class Optimizers:
@@ -85,24 +66,23 @@ class Optimizers:
             {"params": cells, "weight_decay": 0.0, "rate": _CELL_RATE},
         ]
         betas, decay = (settings.beta1, settings.beta2), settings.weight_decay
-        self._all = [
-            AdamW(groups, betas=betas, eps=settings.eps, weight_decay=decay, fused=True),
-            Muon([{"params": matrices}], decay),
-            RowAdagrad([{"params": rows, "rate": _ROW_RATE}]),
-        ]
-        self.state = self._all[0].state
-        for optimizer in self._all:
-            optimizer.state = self.state
+        self._adamw = AdamW(groups, betas=betas, eps=settings.eps, weight_decay=decay, fused=True)
+        self.state = self._adamw.state
+        self._model, self._matrices, self._rows, self._decay = model, matrices, rows, decay
         # Adagrad bounds its own steps, and a sparse gradient has no norm.
         self._clipped = [weight for weight in model.parameters() if weight not in {*rows}]
         self._limit = settings.clip or torch.inf
 
+    @torch.no_grad()
     def step(self, lr: float) -> Tensor:
         """Updates the weights and drops their gradients. Gives the norm before clipping."""
         norm = nn.utils.clip_grad_norm_(self._clipped, self._limit)
-        for optimizer in self._all:
-            for group in optimizer.param_groups:
-                group["lr"] = lr * group.get("rate", 1)
-            optimizer.step()
-            optimizer.zero_grad()
+        for group in self._adamw.param_groups:
+            group["lr"] = lr * group.get("rate", 1)
+        self._adamw.step()
+        for weight in self._matrices:
+            muon(weight, self.state[weight], lr, self._decay)
+        for weight in self._rows:
+            row_adagrad(weight, self.state[weight], lr * _ROW_RATE)
+        self._model.zero_grad()
         return norm

@@ -1,7 +1,6 @@
 """The two ways to predict every byte of a corpus: in windows, or each document in one pass."""
 
 import contextlib
-import functools
 import itertools
 from collections.abc import Generator, Iterator, Sequence
 from typing import NamedTuple
@@ -63,18 +62,6 @@ def _windows(
     return len(numbers), map(window, numbers)
 
 
-def _prepare(
-    model: ByteLM, corpus: Corpus, length: int, shards: int, group: list[_Window]
-) -> tuple[list[_Window], Batch, int]:
-    """The batch, and how many of its blocks have a flag that reads the future."""
-    texts = [batches.read_document(corpus, d, start, start + length + 1) for d, start, _ in group]
-    batch = batches.make_batch(model, texts, shards=shards)
-    for targets, window in zip(batch.targets, group, strict=True):
-        targets[: window.context] = IGNORED
-    flags = sum((len(text) - 1) // model.config.block_size for text in texts)
-    return group, batch, 0 if model.config.method_class.causal else flags
-
-
 def in_windows(
     model: ByteLM, corpus: Corpus, world: World, length: int, stride: int, chunks: int | None
 ) -> Pass:
@@ -98,7 +85,15 @@ def _in_batches(
 ) -> Generator[Prediction, None, None]:
     batched = iter(lambda: list(itertools.islice(windows, max(_BATCH_BYTES // length, 1))), [])
     groups = itertools.islice(batched, world.replica, None, world.replicas)
-    prepare = functools.partial(_prepare, model, corpus, length, world.shards)
+
+    def prepare(group: list[_Window]) -> tuple[list[_Window], Batch, int]:
+        texts = [batches.read_document(corpus, d, at, at + length + 1) for d, at, _ in group]
+        batch = batches.make_batch(model, texts, shards=world.shards)
+        for targets, window in zip(batch.targets, group, strict=True):
+            targets[: window.context] = IGNORED
+        flags = sum((len(text) - 1) // model.config.block_size for text in texts)
+        return group, batch, 0 if model.config.method_class.causal else flags
+
     with contextlib.closing(batches.prefetched(prepare, groups)) as prepared:
         for group, batch, flags in prepared:
             logits = model(batch.ids.to(world.device), batch.mask, world.context)

@@ -44,14 +44,8 @@ def check_same_data(header: Header, settings: Settings, splits: Splits, allow: b
         for name in Sources.specs()
         if now[name] != before[name]
     )
-    changed = [
-        name
-        for name, corpus, digest in (
-            ("training", splits.train, header.train_digest),
-            ("validation", splits.validation, header.validation_digest),
-        )
-        if corpus.digest != digest
-    ]
+    pairs = zip(("training", "validation"), header.digests, splits.digests, strict=True)
+    changed = [name for name, stored, found in pairs if stored != found]
     if changed:
         difference = f"the {' and '.join(changed)} data differs from the run's{details}"
         if not (details or allow):

@@ -1,9 +1,10 @@
 """Turning Ctrl-C and SIGTERM into a request to stop at the end of the step."""
 
+import contextlib
 import signal
 import threading
 import time
-from typing import Any
+from collections.abc import Callable, Iterator
 
 _ECHO_SECONDS = 1.0  # wrappers such as make and uv pass on the Ctrl-C that we also get ourselves
 
@@ -16,26 +17,21 @@ class Interrupted(KeyboardInterrupt):
         self.signum, self.step = signum, step
 
 
-class StopRequests:
-    """While entered, `signum` is the first signal received, or 0. A second Ctrl-C stops at once."""
+@contextlib.contextmanager
+def stop_requests() -> Iterator[Callable[[], int]]:
+    """Gives a function for the first signal received, or 0. A second Ctrl-C stops at once."""
+    first, since = 0, 0.0
 
-    def __init__(self) -> None:
-        self.signum = 0
-        self._since = 0.0
-        self._previous: dict[int, Any] = {}
+    def receive(signum: int, _: object) -> None:
+        nonlocal first, since
+        if not first:
+            first, since = signum, time.monotonic()
+        elif signum == signal.SIGINT and time.monotonic() - since > _ECHO_SECONDS:
+            raise KeyboardInterrupt
 
-    def __enter__(self) -> "StopRequests":
+    with contextlib.ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():  # no other may set handlers
             for signum in (signal.SIGINT, signal.SIGTERM):
-                self._previous[signum] = signal.signal(signum, self._receive)
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        for signum, handler in self._previous.items():
-            signal.signal(signum, signal.SIG_DFL if handler is None else handler)
-
-    def _receive(self, signum: int, _: object) -> None:
-        if not self.signum:
-            self.signum, self._since = signum, time.monotonic()
-        elif signum == signal.SIGINT and time.monotonic() - self._since > _ECHO_SECONDS:
-            raise KeyboardInterrupt
+                previous = signal.signal(signum, receive)
+                stack.callback(signal.signal, signum, previous or signal.SIG_DFL)
+        yield lambda: first

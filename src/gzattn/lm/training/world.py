@@ -86,12 +86,12 @@ class World:
             dist.all_gather_object(values, value)
         return values
 
-    def lead(self, action: Callable[[], T]) -> T:
+    def lead(self, action: Callable[..., T], *arguments: Any) -> T:
         """Run `action` in the leader, and broadcast its result or its failure to the others."""
         outcome: list[Any] = [None, None]
         if self.leader:
             try:
-                outcome[0] = action()
+                outcome[0] = action(*arguments)
             except (GzattnError, OSError) as error:
                 outcome[1] = error
         if self.size > 1:
