@@ -1,4 +1,4 @@
-"""The templates of pages and of prose. In HTML, every value not marked `safe` is escaped."""
+"""The templates of pages and of reports. In HTML, every value not marked `safe` is escaped."""
 
 import base64
 from pathlib import Path
@@ -14,7 +14,7 @@ def png_url(png: bytes) -> str:
 
 TEMPLATES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(Path(__file__).parent),
-    autoescape=jinja2.select_autoescape(disabled_extensions=["txt"], default=True),
+    autoescape=True,
     undefined=jinja2.StrictUndefined,
     trim_blocks=True,
     keep_trailing_newline=True,

@@ -11,7 +11,7 @@ from gzattn.lab.studies.paper.measure import RunRecord
 from gzattn.lab.studies.paper.plan import Variant, resolve_scale
 from gzattn.lab.studies.paper.study import PaperStudy
 from gzattn.lab.studies.records import Curve
-from gzattn.lab.studies.report.stats import Estimate, bpb_after, steps_to, t_quantile
+from gzattn.lab.studies.report.stats import Estimate, reading, steps_to, t_quantile
 from gzattn.lm.training import Settings
 from gzattn.schema import setting
 
@@ -37,7 +37,7 @@ def test_a_difference_is_paired_by_seed():
 def test_readings_off_a_curve():
     curve = Curve([10, 20, 30, 40], [1, 2, 4, 8], [0] * 4, [4.0, 3.0, 3.5, 2.0])
     assert [steps_to(curve, bpb) for bpb in (5, 3.25, 2.75, 2, 1)] == [10, 17.5, 35, 40, None]
-    assert [bpb_after(curve, seconds) for seconds in (0.5, 1, 6)] == [None, 4, 2.75]
+    assert [reading(curve, curve.seconds, at) for at in (0.5, 1, 6)] == [None, 4, 2.75]
 
 
 def test_verdicts(invent, tables):

@@ -1,18 +1,20 @@
 """What a study must say about itself, and how any study is run and reported."""
 
 import dataclasses
-import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
+import numpy as np
+from matplotlib.axes import Axes
+
 from gzattn.errors import GzattnError
 from gzattn.lab.studies.records import Data, Split, read_records
-from gzattn.lab.studies.report.document import Heading, Part, publish
+from gzattn.lab.studies.report import figures, markup
+from gzattn.lab.studies.report.document import publish
+from gzattn.lab.studies.report.stats import Estimate, reading
 from gzattn.lab.studies.runner import Job, Runner
-from gzattn.lab.templates import TEMPLATES
-from gzattn.lm.data.sources import counted
 
 STUDIES: dict[str, type["Study"]] = {}
 
@@ -21,17 +23,18 @@ S = TypeVar("S", bound=Any)
 
 @dataclass
 class Study(Generic[S]):
-    """A subclass gives `resolve`, `jobs`, `sections` and `setup`. Its name registers it.
+    """A subclass gives `resolve`, `jobs` and a `template`. Its name registers it.
 
     `scale` is a dataclass of sizes, which every result file holds. It has a `name`, the `base` that
     --scale takes, `seeds`, `gflops`, the `settings` by which the data is read, and `terms`: for
-    each series of runs, what must be equal for two of them to be compared.
+    each series of runs, what must be equal for two of them to be compared. The record of a
+    trained run has a `seed`, a `curve`, and a `variant` with a `method` and a `scorer`.
     """
 
     name: ClassVar[str]
     folder: ClassVar[str]  # of the result files, in --out; studies that share it share their runs
     kinds: ClassVar[Mapping[str, type]]  # of its records, as for `read_records`
-    prose: ClassVar[str]  # the template whose blocks `say` fills in
+    template: ClassVar[str]  # of the report on `records`, which may be any part of the plan
     scale_key: ClassVar[str] = "scale"  # in the report's JSON
     takes_test: ClassVar[bool] = False
 
@@ -53,14 +56,6 @@ class Study(Generic[S]):
         """The plan for `seeds`, in the order in which it is carried out."""
         raise NotImplementedError
 
-    def sections(self) -> Iterator[Part]:
-        """The report on `records`, which may be any part of the plan."""
-        raise NotImplementedError
-
-    def setup(self) -> Iterator[Part]:
-        """The report's last section."""
-        raise NotImplementedError
-
     @property
     def data(self) -> Data:
         return next(iter(self.records.values())).data
@@ -68,12 +63,32 @@ class Study(Generic[S]):
     def missing(self) -> list[str]:
         return [job.name for job in self.jobs() if job.name not in self.records]
 
-    def say(self, block: str, **values: Any) -> str:
-        """A block of `prose`, with each paragraph on one line. It also sees `study` and `scale`."""
-        template = TEMPLATES.get_template(self.prose)
-        context = template.new_context({"study": self, "scale": self.scale, **values})
-        text = "".join(template.blocks[block](context))
-        return re.sub(r"(?<!\n)\n(?!\n)", " ", text.strip())
+    def of(self, variant: Any) -> dict[int, Any]:
+        """The variant's records, in the order of their seeds."""
+        own = {r.seed: r for r in self.records.values() if getattr(r, "variant", None) == variant}
+        return dict(sorted(own.items()))
+
+    def measure(self, variant: Any, read: Callable[[Any], float | None]) -> Estimate:
+        values = {seed: read(record) for seed, record in self.of(variant).items()}
+        return Estimate({seed: value for seed, value in values.items() if value is not None})
+
+    def steps(self, variants: Iterable[Any]) -> list[int]:
+        """Those at which any of these was validated."""
+        return sorted({n for v in variants for r in self.of(v).values() for n in r.curve.steps})
+
+    def at_step(self, variant: Any, step: float) -> Estimate:
+        return self.measure(variant, lambda record: reading(record.curve, record.curve.steps, step))
+
+    def curves(self, axes: Axes, variants: Sequence[Any], machine: str | None = None) -> None:
+        """Means over seeds with their range: over steps, or over the seconds of one `machine`."""
+        alpha = min(0.2, 0.8 / len(variants))  # the bands pile up
+        for v in variants:
+            if own := [r.curve for r in self.of(v).values() if not machine or r.machine == machine]:
+                x = np.mean([curve.seconds if machine else curve.steps for curve in own], axis=0)
+                y = np.array([curve.validation_bpb for curve in own])  # [seeds, points]
+                colour = figures.line(axes, x, y.mean(0), v.method, v.scorer)
+                axes.fill_between(x, y.min(0), y.max(0), color=colour, alpha=alpha, linewidth=0)
+        figures.label_curves(axes, "seconds of training" if machine else "step")
 
     def done(self, out: Path, data: Data | None = None, test: Split | None = None) -> set[str]:
         """The names of the folder's results, which must be comparable with this study's."""
@@ -108,7 +123,6 @@ class Study(Generic[S]):
 
     def report(self, out: Path) -> str:
         """Write the report into `out`, and give its tables as Markdown."""
-        setup = Heading("setup", "setup: settings, data and hardware")
         facts = {
             "study": self.name,
             "missing": self.missing(),
@@ -116,13 +130,5 @@ class Study(Generic[S]):
             "data": dataclasses.asdict(self.data),
         }
         title = f"gzattn study {self.name}, at scale {self.scale.name}"
-        return publish(out, self.name, title, [*self.sections(), setup, *self.setup()], facts)
-
-
-def describe(role: str, split: Split) -> str:
-    more = split.documents - len(split.names)
-    return (
-        f"{role} data: {split.bytes:,} bytes, digest {split.digest[:16]}, in "
-        f"{counted(split.documents, 'document')}: {', '.join(split.names)}"
-        + (f" and {more:,} more." if more else ".")
-    )
+        parts = markup.render(self.template, study=self, scale=self.scale)
+        return publish(out, self.name, title, parts, facts)

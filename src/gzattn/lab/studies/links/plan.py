@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from gzattn.errors import GzattnError
 from gzattn.lab.studies.paper.plan import SCALES
@@ -46,6 +46,12 @@ class Design:
     settings = property(lambda self: self.short.settings)
     terms = property(lambda self: [self.short.terms, self.full.terms])
     gflops = property(lambda self: SCALES[self.scale].gflops)
+
+
+class Variant(NamedTuple):
+    series: str
+    method: str
+    scorer: str = "gzip"
 
 
 @dataclass(frozen=True)

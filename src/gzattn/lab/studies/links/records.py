@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gzattn.lab.studies.links.plan import Design, Run
+from gzattn.lab.studies.links.plan import Design, Run, Variant
 from gzattn.lab.studies.records import Curve, Data, Finite, Split, check_columns, check_settings
 
 PACE, COMPRESSORS = "pace", "compressors"
@@ -18,6 +18,9 @@ class Scores:
 
     def __post_init__(self) -> None:
         check_columns(self.bytes, self.bits, self.mixed_bits)
+
+    def bpb(self, mixed: bool = False) -> float:
+        return sum(self.mixed_bits if mixed else self.bits) / sum(self.bytes)
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,7 @@ class RunRecord(_Record):
 
     name = property(lambda self: self.run.name)
     seed = property(lambda self: self.run.seed)
+    variant = property(lambda self: Variant(self.run.series, self.run.method))
 
     def __post_init__(self) -> None:
         super().__post_init__()

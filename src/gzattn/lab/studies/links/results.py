@@ -1,33 +1,33 @@
-"""The runs of the study `links`, and the questions that its report puts to their results."""
-
-from collections import defaultdict
+"""The questions that the report of the study `links` puts to its results, and their figures."""
 
 import numpy as np
 
 from gzattn.lab.studies.links import records
-from gzattn.lab.studies.links.plan import FULL, LZ, SHORT, Design, Run
-from gzattn.lab.studies.links.records import HeldOutRecord, PaceRecord, RunRecord, Scores
-from gzattn.lab.studies.report.stats import Estimate
+from gzattn.lab.studies.links.plan import FULL, LOCAL, LZ, SHORT, Design, Run, Variant
+from gzattn.lab.studies.links.records import HeldOutRecord, PaceRecord, RunRecord
+from gzattn.lab.studies.report import cells, figures
+from gzattn.lab.studies.report.document import Cell
+from gzattn.lab.studies.report.stats import Estimate, exact, per_byte
 from gzattn.lab.studies.study import Study
+from gzattn.masks import METHODS
 
-MIXED = " with the match model"
-FADED = f"{LZ} (fading)"
-
-
-def bpb(scores: Scores, mixed: bool = False) -> float:
-    return sum(scores.mixed_bits if mixed else scores.bits) / sum(scores.bytes)
+_MIXED, _FADED = " with the match model", f"{LZ} (fading)"
 
 
 class Results(Study[Design]):
+    def variants(self, series: str) -> list[Variant]:
+        """`lz`, and then its rivals."""
+        return [Variant(series, method) for method in self.scale.series[series].methods]
+
     def plan(self) -> list[Run]:
         """The short runs seed by seed, and then the full ones whose seed is among `seeds`."""
         seeds = list(dict.fromkeys(self.seeds))
         chosen = {SHORT: seeds, FULL: [seed for seed in self.scale.full.seeds if seed in seeds]}
         return [
-            Run(name, seed, method)
-            for name, series in self.scale.series.items()
-            for seed in chosen[name]
-            for method in series.methods
+            Run(series, seed, variant.method)
+            for series in chosen
+            for seed in chosen[series]
+            for variant in self.variants(series)
         ]
 
     @property
@@ -40,50 +40,46 @@ class Results(Study[Design]):
 
     @property
     def tested(self) -> list[HeldOutRecord | records.CompressorRecord]:
-        names = [run.test_name for run in self.plan() if run.series == FULL]
-        return [
-            self.records[name] for name in (*names, records.COMPRESSORS) if name in self.records
-        ]
+        names = [*(run.test_name for run in self.plan() if run.series == FULL), records.COMPRESSORS]
+        return [self.records[name] for name in names if name in self.records]
 
-    def of(self, series: str, method: str) -> list[RunRecord]:
-        return [r for r in self.runs if (r.run.series, r.run.method) == (series, method)]
+    def bpb(self, variant: Variant, mixed: bool = False) -> Estimate:
+        return self.measure(variant, lambda record: record.validation.bpb(mixed))
 
-    def bpb(self, series: str, method: str, mixed: bool = False) -> Estimate:
-        if method == FADED:
-            runs = self.of(series, LZ)
-            return Estimate({r.seed: bpb(r.faded.validation, mixed) for r in runs if r.faded})
-        return Estimate({r.seed: bpb(r.validation, mixed) for r in self.of(series, method)})
+    def gaps(self, series: str) -> dict[str, Estimate]:
+        """`lz` minus each rival."""
+        ours, *rivals = self.variants(series)
+        scores = {rival.method: self.bpb(rival) for rival in rivals}
+        scores[LOCAL + _MIXED] = self.bpb(Variant(series, LOCAL), mixed=True)
+        return {name: self.bpb(ours) - score for name, score in scores.items()}
 
-    def at_step(self, series: str, method: str, step: float) -> Estimate:
-        """Read off the curve; nothing before its first point."""
-        curves = {record.seed: record.curve for record in self.of(series, method)}
-        return Estimate(
-            {
-                seed: float(np.interp(step, curve.steps, curve.validation_bpb))
-                for seed, curve in curves.items()
-                if step >= curve.steps[0]
-            }
-        )
+    def full_rivals(self) -> list[Variant]:
+        return [rival for rival in self.variants(FULL)[1:] if self.gaps(FULL)[rival.method]]
 
-    def cost(self, series: str, method: str) -> float | None:
+    def gap_at(self, rival: Variant, step: float, cost: float = 1) -> Estimate:
+        """`lz` minus a rival whose steps cost that much more, when the faster is at `step`."""
+        ours = self.at_step(Variant(rival.series, LZ), step * min(cost, 1))
+        return ours - self.at_step(rival, step / max(cost, 1))
+
+    def cost(self, variant: Variant) -> float | None:
         """The time of its step over that of `lz`."""
-        seconds = self.pace.step_seconds[series] if self.pace else {}
-        return seconds[method] / seconds[LZ] if seconds else None
+        seconds = self.pace.step_seconds[variant.series] if self.pace else {}
+        return seconds[variant.method] / seconds[LZ] if seconds else None
 
-    def at_equal_time(self, series: str, rival: str) -> Estimate:
-        """`lz` minus the rival, when the faster of the two ends."""
-        if (cost := self.cost(series, rival)) is None:
-            return Estimate({})
-        last = self.scale.series[series].settings["steps"]
-        ours = self.at_step(series, LZ, last * min(cost, 1))
-        return ours - self.at_step(series, rival, last / max(cost, 1))
+    def at_equal_time(self, rival: Variant) -> Estimate:
+        last, cost = self.scale.series[rival.series].settings["steps"], self.cost(rival)
+        return self.gap_at(rival, last, cost) if cost else Estimate({})
 
-    def by_reach(self, series: str) -> dict[int, Estimate]:
-        scores: dict[int, dict[int, float]] = defaultdict(dict)
-        for record in self.of(series, LZ):
-            for reach, score in record.reach.items():
-                scores[reach][record.seed] = score
-        return {reach: Estimate(scores[reach]) for reach in sorted(scores)}
+    def by_reach(self, series: str) -> dict[str, Estimate]:
+        """The scores of `lz` by how far its links may point, and last with fading if it has any."""
+        ours = Variant(series, LZ)
+        runs = self.of(ours)
+        scores = {
+            f"{size:,}": Estimate({s: r.reach[size] for s, r in runs.items() if size in r.reach})
+            for size in sorted({size for record in runs.values() for size in record.reach})
+        }
+        faded = self.measure(ours, lambda record: record.faded and record.faded.validation.bpb())
+        return scores | {"whole": self.bpb(ours)} | ({"whole, fading": faded} if faded else {})
 
     def test_bits(self) -> tuple[list[int], dict[str, list[float]]]:
         """The test documents' sizes, and their bits under each model and compressor."""
@@ -92,10 +88,59 @@ class Results(Study[Design]):
         for record in self.tested:
             if isinstance(record, HeldOutRecord):
                 sizes = record.scores.bytes
-                for name, scores in ((record.run.method, record.scores), (FADED, record.faded)):
+                for name, scores in ((record.run.method, record.scores), (_FADED, record.faded)):
                     if scores:
-                        bits |= {name: scores.bits, name + MIXED: scores.mixed_bits}
+                        bits |= {name: scores.bits, name + _MIXED: scores.mixed_bits}
             else:
                 sizes = record.bytes
                 bits |= {name: [*map(float, own)] for name, own in record.compressed_bits.items()}
         return sizes, bits
+
+    def test_gap(self, rival: str) -> Cell:
+        sizes, bits = self.test_bits()
+        if LZ not in bits or rival == LZ:
+            return cells.number(None)
+        return cells.interval(*per_byte(np.subtract(bits[LZ], bits[rival]), sizes), "+.4f")
+
+    def draw_short(self) -> bytes:
+        panels = figures.panels(["Learning curves", "lz minus each rival, at equal steps"])
+        self.curves(panels[0], self.variants(SHORT))
+        figures.forest(panels[1], list(self.gaps(SHORT).items()))
+        return figures.png(panels)
+
+    def draw_full(self) -> bytes:
+        panels = figures.panels(["Learning curves", "lz minus each rival"])
+        self.curves(panels[0], self.variants(FULL))
+        for rival in self.full_rivals():
+            steps = self.steps([rival])
+            figures.line(
+                panels[1], steps, [self.gap_at(rival, n).mean for n in steps], rival.method
+            )
+            panels[1].axhline(0, color="black", linewidth=0.8)
+        figures.label_curves(panels[1], "step", "difference in bits per byte")
+        return figures.png(panels)
+
+    def draw_reach(self) -> bytes:
+        panels = figures.panels(["Short runs", "Full runs"])
+        for axes, series in zip(panels, (SHORT, FULL), strict=True):
+            scores = self.by_reach(series)
+            faded = scores.pop("whole, fading", None)
+            if not scores["whole"]:
+                continue
+            figures.line(axes, range(len(scores)), [s.mean for s in scores.values()], LZ)
+            if faded:
+                axes.plot(len(scores) - 1, faded.mean, "*", color=METHODS[LZ].colour, label=_FADED)
+            for rival in self.scale.full.methods[1:]:
+                if score := self.bpb(Variant(series, rival)):
+                    axes.axhline(score.mean, color=METHODS[rival].colour, label=rival)
+            axes.set_xticks(range(len(scores)), list(scores))
+            axes.set(xlabel="reach in bytes", ylabel=figures.BPB)
+        return figures.png(panels)
+
+    def draw_test(self) -> bytes:
+        panels, (sizes, bits) = figures.panels(["Whole test documents"]), self.test_bits()
+        colours = {name: method.colour for name, method in METHODS.items() if name != "gzip"}
+        scores = sorted((sum(own) / sum(sizes), name) for name, own in bits.items())
+        bars = [(name, colours.get(name.split()[0], "#cccccc"), exact(x)) for x, name in scores]
+        figures.bars(panels[0], bars, 3, "test bits per byte")
+        return figures.png(panels)

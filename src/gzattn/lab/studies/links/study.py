@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from gzattn.errors import GzattnError
 from gzattn.lab.machine import hardware_kind
-from gzattn.lab.studies.links import measure, mixing, records, sections
+from gzattn.lab.studies.links import measure, mixing, records
 from gzattn.lab.studies.links.plan import FULL, LZ, Run, reaches, resolve_design
 from gzattn.lab.studies.links.results import Results
 from gzattn.lab.studies.records import Split, read_records
@@ -19,7 +19,7 @@ from gzattn.masks import METHODS
 
 class Links(Results, name="links"):
     folder, scale_key, takes_test = "results/links", "design", True
-    prose = "studies/links/prose.txt"
+    template = "links/report"
     kinds: ClassVar[Mapping[str, type]] = {
         "scores": records.HeldOutRecord,
         "compressed_bits": records.CompressorRecord,
@@ -27,7 +27,6 @@ class Links(Results, name="links"):
         "curve": records.RunRecord,
     }
     resolve = staticmethod(resolve_design)
-    sections, setup = sections.report, sections.setup
 
     def jobs(self) -> list[Job]:
         runs = self.plan()

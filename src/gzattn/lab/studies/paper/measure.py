@@ -85,6 +85,10 @@ class EdgeRecord:
         if "gzip" not in self.edges:
             raise ValueError("it lacks the edges of gzip")
 
+    @property
+    def shares(self) -> list[float]:
+        return [count / self.blocks for count in self.literal_blocks]
+
 
 def train_and_score(run: Run, scale: Scale, runner: Runner) -> RunRecord:
     given = run.settings(scale)

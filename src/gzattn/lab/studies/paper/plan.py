@@ -80,6 +80,9 @@ class Variant:
         return method_label(self.method, self.scorer)
 
 
+Pair = tuple[Variant, Variant]
+
+
 @dataclass(frozen=True)
 class Run:
     variant: Variant

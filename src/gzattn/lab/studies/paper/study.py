@@ -1,35 +1,36 @@
-"""What the paper's studies share: their plan, their results, and the frame of their report."""
+"""What the paper's studies share: their plan, and how their results are compared and drawn."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import ClassVar
 
+from gzattn.lab.studies.paper import quoted as paper
 from gzattn.lab.studies.paper.measure import EdgeRecord, RunRecord, train_and_score
 from gzattn.lab.studies.paper.plan import Run, Scale, Variant, budgets, resolve_scale
-from gzattn.lab.studies.report import cells, stats
-from gzattn.lab.studies.report.document import Heading, Part, Table
+from gzattn.lab.studies.report import cells, figures, markup, stats
+from gzattn.lab.studies.report.document import Cell, Part
 from gzattn.lab.studies.report.stats import Estimate
 from gzattn.lab.studies.runner import Job
-from gzattn.lab.studies.study import Study, describe
+from gzattn.lab.studies.study import Study
 from gzattn.masks import METHODS
 from gzattn.masks.scorers import SCORERS
 
 
 class PaperStudy(Study[Scale]):
-    """A subclass gives its `subject`, its `methods` or `variants`, and its `section`."""
+    """A subclass gives its `subject`, its `methods` or `variants`, and a template or `section`."""
 
-    folder, prose = "results", "studies/paper/prose.txt"
+    folder, template = "results", "paper/report"
     kinds: ClassVar[Mapping[str, type]] = {"edges": EdgeRecord, "curve": RunRecord}
     resolve = staticmethod(resolve_scale)
     subject: ClassVar[str]
     methods: ClassVar[tuple[str, ...]] = ()
+    TARGETS = (3.5, 3.0, 2.5, 2.0)  # bits per byte; the paper has the last three
 
     def variants(self) -> list[Variant]:
         return [self.variant(method) for method in self.methods]
 
-    def section(self) -> Iterator[Part]:
-        raise NotImplementedError
+    def section(self) -> Iterable[Part]:
+        return markup.render(f"paper/{self.name}", study=self, scale=self.scale, paper=paper)
 
     def members(self) -> list["PaperStudy"]:
         """The studies whose sections the report has."""
@@ -63,12 +64,11 @@ class PaperStudy(Study[Scale]):
     def variant(self, method: str, positions: str = "learned", scorer: str = "gzip") -> Variant:
         return Variant(method, self.scale.seq_len, positions, scorer)
 
-    def of(self, variant: Variant) -> dict[int, RunRecord]:
-        return {r.seed: r for r in self.records.values() if getattr(r, "variant", None) == variant}
+    def finished(self) -> list[RunRecord]:
+        return [self.records[run.name] for run in self.runs() if run.name in self.records]
 
-    def measure(self, variant: Variant, read: Callable[[RunRecord], float | None]) -> Estimate:
-        values = {seed: read(record) for seed, record in sorted(self.of(variant).items())}
-        return Estimate({seed: value for seed, value in values.items() if value is not None})
+    def density(self, variant: Variant) -> Estimate:
+        return self.measure(variant, lambda record: record.density)
 
     def bpb(self, variant: Variant) -> Estimate:
         return self.measure(variant, lambda record: record.final.bpb)
@@ -82,9 +82,38 @@ class PaperStudy(Study[Scale]):
     def steps_to(self, variant: Variant, target: float) -> Estimate:
         return self.measure(variant, lambda record: stats.steps_to(record.curve, target))
 
-    def machines(self, variants: Iterable[Variant]) -> list[str]:
-        records = (record for variant in variants for record in self.of(variant).values())
-        return sorted({record.machine for record in records if record.machine})
+    def winner(self, difference: Estimate, first: Variant, second: Variant) -> str:
+        """The verdict on first - second, and whether a look at the future could explain it."""
+        labels = [v.positions if first.label == second.label else v.label for v in (first, second)]
+        text = cells.verdict(difference, *(f"{label} is better" for label in labels))
+        if difference.margin is not None and not difference.inside_noise:
+            # The loser's price is no discount: it bounds a gain that may be nil, as under a hash.
+            price = self.future_price(first if difference.mean < 0 else second)
+            if abs(difference.mean) - difference.margin <= price:
+                text += ", but reading the future could explain it"
+        return text
+
+    def compared(self, first: Variant, second: Variant) -> list[Cell | str]:
+        difference = self.gap(first, second)
+        return cells.judged(difference, self.winner(difference, first, second))
+
+    def speed_up(self, variant: Variant, baseline: Variant) -> Cell:
+        """The baseline's steps over the variant's, to the lowest target that every pair reaches."""
+
+        def steps(side: Variant, target: float) -> Estimate:
+            # A target met at the first validation was crossed at a step that nobody saw.
+            seen = self.measure(side, lambda r: 1 if r.curve.validation_bpb[0] > target else None)
+            return self.steps_to(side, target).shared_with(seen)
+
+        pairs = self.gap(variant, baseline)
+        for target in sorted(self.TARGETS):
+            ratio = steps(baseline, target) / steps(variant, target)
+            if ratio and len(ratio) == len(pairs):
+                cell = cells.estimate(ratio, ".2f")
+                excess = Estimate({seed: value - 1 for seed, value in ratio.by_seed.items()})
+                noise = f", {cells.NOISE}" if excess.inside_noise and variant != baseline else ""
+                return Cell(f"{cell.text} (to {target}{noise})", cell.value | {"target": target})
+        return Cell("no common target" if pairs else cells.MISSING, None)
 
     def per_second(self, first: Variant, second: Variant) -> tuple[Estimate, Estimate]:
         """first / second in training time, and first - second in score when the faster ends.
@@ -92,12 +121,12 @@ class PaperStudy(Study[Scale]):
         A seed counts only if both of its runs had the same kind of hardware throughout.
         """
         ratios, gaps, others = {}, {}, self.of(second)
-        for seed, record in sorted(self.of(first).items()):
+        for seed, record in self.of(first).items():
             if seed in others and record.machine and record.machine == others[seed].machine:
                 curves = record.curve, others[seed].curve
                 times = [curve.seconds[-1] for curve in curves]
                 ratios[seed] = times[0] / times[1]
-                ours, theirs = (stats.bpb_after(curve, min(times)) for curve in curves)
+                ours, theirs = (stats.reading(curve, curve.seconds, min(times)) for curve in curves)
                 if ours is not None and theirs is not None:
                     gaps[seed] = ours - theirs
         return Estimate(ratios), Estimate(gaps)
@@ -107,44 +136,25 @@ class PaperStudy(Study[Scale]):
         mark = "" if self.scale.name == "paper" else " (another scale)"
         return f"Paper's {what}".strip() + mark
 
-    def sections(self) -> Iterator[Part]:
-        yield from self.say("introduction").split("\n\n")
-        for study in self.members():
-            yield Heading(study.name, f"{study.name}: {study.subject}")
-            if missing := study.missing():
-                yield f"Incomplete. Still missing: {', '.join(missing)}."
-            yield from study.section()
+    def draw_beside(
+        self, ours: Mapping[str, Sequence[Variant]], theirs: Mapping[str, int], height: float = 3.9
+    ) -> bytes:
+        """Curves over steps, by the title of their panel: ours, and the paper's at some lengths."""
+        panels = figures.panels([*ours, *theirs], height)
+        for axes, variants in zip(panels, ours.values(), strict=False):
+            self.curves(axes, variants)
+        for axes, length in zip(panels[len(ours) :], theirs.values(), strict=True):
+            for method in self.methods:
+                figures.line(axes, paper.STEPS[length], paper.CURVES[length][method], method)
+            figures.label_curves(axes, "step")
+        return figures.png(panels)
 
-    def setup(self) -> Iterator[Part]:
-        records = [self.records[run.name] for run in self.runs() if run.name in self.records]
-        compressors = defaultdict(set)
-        for record in records:
-            if record.compressor:
-                compressors[record.variant.scorer].add(record.compressor)
-        for scorer, names in compressors.items():
-            if len(names) > 1:
-                yield f"Warning: the runs' {scorer} scorers differ ({', '.join(sorted(names))})."
-        yield "Settings: " + ", ".join(f"{k} {v}" for k, v in self.scale.terms[0].items()) + "."
-        yield describe("Training", self.data.train)
-        yield describe("Validation", self.data.validation)
-        if not records:
-            return
-        kinds = list(dict.fromkeys(kind for record in records for kind in record.hardware))
-        rows = [[str(number), kind] for number, kind in enumerate(kinds, 1)]
-        yield Table("hardware", "Kinds of hardware", ["Number", "Hardware"], rows)
-        yield Table(
-            "runs",
-            "Runs",
-            ["Run", "Bits per byte", "Parameters", "Seconds of training", "Hardware"],
-            [
-                [
-                    record.name,
-                    cells.number(record.final.bpb, ".4f"),
-                    cells.number(record.parameters, ",d"),
-                    cells.number(record.curve.seconds[-1], ",.1f"),
-                    " and ".join(str(kinds.index(kind) + 1) for kind in record.hardware),
-                ]
-                for record in records
-            ],
-            "A run that moved between kinds of hardware is left out of every comparison of times.",
-        )
+    def draw_curves(self) -> bytes:
+        return self.draw_beside({"Ours": self.variants()}, {self.papers(): paper.SEQ_LEN})
+
+    def draw_times(self, variants: Sequence[Variant]) -> bytes:
+        machines = sorted({r.machine for v in variants for r in self.of(v).values() if r.machine})
+        panels = figures.panels(machines or ["Ours"])
+        for axes, machine in zip(panels, machines, strict=False):
+            self.curves(axes, variants, machine)
+        return figures.png(panels)

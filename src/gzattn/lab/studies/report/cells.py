@@ -12,12 +12,19 @@ def number(value: float | None, spec: str = ".2f", absent: str = "-") -> Cell:
     return Cell(absent if value is None else format(value, spec), value)
 
 
+def mean(value: Estimate, spec: str, absent: str = "-") -> Cell:
+    return number(value.mean if value else None, spec, absent)
+
+
+def interval(mean: float, margin: float | None, spec: str, **more: object) -> Cell:
+    text = format(mean, spec) + ("" if margin is None else f" ± {margin:{spec.lstrip('+')}}")
+    return Cell(text, {"mean": mean, "margin": margin, **more})
+
+
 def estimate(value: Estimate, spec: str = ".4f", absent: str = MISSING) -> Cell:
     if not value:
         return Cell(absent, None)
-    margin = "" if value.margin is None else f" ± {value.margin:{spec.lstrip('+')}}"
-    fields = {"mean": value.mean, "margin": value.margin, "by_seed": value.by_seed}
-    return Cell(f"{value.mean:{spec}}{margin}", fields)
+    return interval(value.mean, value.margin, spec, by_seed=value.by_seed)
 
 
 def seeds(value: Estimate) -> Cell:

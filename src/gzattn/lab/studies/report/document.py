@@ -39,14 +39,14 @@ class Table:
 @dataclass(frozen=True)
 class Picture:
     name: str
-    caption: str
     png: bytes
+    caption: str
 
 
 @dataclass(frozen=True)
 class Heading:
     name: str
-    title: str
+    subject: str
 
 
 Part = Heading | Table | Picture | str
@@ -69,7 +69,7 @@ def to_markdown(title: str, parts: Sequence[Part]) -> str:
     blocks = [f"# {_plain(title)}"]
     for part in parts:
         if isinstance(part, Heading):
-            blocks.append(f"## {_plain(part.title)}")
+            blocks.append(f"## {_plain(part.name)}: {_plain(part.subject)}")
         elif isinstance(part, Table):
             blocks += [f"### {_plain(part.title)}", markdown_table(part), _plain(part.note)]
         elif isinstance(part, Picture):

@@ -4,14 +4,12 @@ import io
 import textwrap
 from collections.abc import Sequence
 
-import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
-from gzattn.lab.studies.records import Curve
-from gzattn.lab.studies.report.document import Picture
 from gzattn.lab.studies.report.stats import Estimate
 from gzattn.lab.studies.scales import method_label
 from gzattn.masks import METHODS
@@ -22,9 +20,9 @@ _LINES = {"gzip": "-", "hash": "--", "zstd": ":", "brotli": "-."}
 _PAPER_BACKGROUND = "#f2f2f2"
 
 
-def panels(titles: Sequence[str], columns: int = 2, height: float = 3.9) -> list[Axes]:
+def panels(titles: Sequence[str], height: float = 3.9) -> list[Axes]:
     """One panel per title; those that quote the paper are grey."""
-    columns = min(columns, len(titles))
+    columns = min(2, len(titles))
     rows = -(-len(titles) // columns)
     figure = Figure(figsize=(11 if columns > 1 else 8, height * rows), layout="constrained")
     all_axes = []
@@ -39,7 +37,7 @@ def panels(titles: Sequence[str], columns: int = 2, height: float = 3.9) -> list
     return all_axes
 
 
-def picture(name: str, caption: str, all_axes: Sequence[Axes]) -> Picture:
+def png(all_axes: Sequence[Axes]) -> bytes:
     """Render the panels' figure, with one legend for all of them."""
     figure = all_axes[0].figure
     entries: dict[str, Artist] = {}
@@ -57,43 +55,24 @@ def picture(name: str, caption: str, all_axes: Sequence[Axes]) -> Picture:
         )
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
-    return Picture(name, caption, buffer.getvalue())
+    return buffer.getvalue()
 
 
-def line(
-    axes: Axes, x: Sequence[float], y: Sequence[float], method: str, scorer: str = "gzip"
-) -> None:
+def line(axes: Axes, x: ArrayLike, y: ArrayLike, method: str, scorer: str = "gzip") -> str:
+    """In the method's colour, which it gives."""
     label, colour = method_label(method, scorer), METHODS[method].colour
     axes.plot(x, y, _LINES[scorer], color=colour, label=label, marker="o", markersize=2.5)
+    return colour
 
 
-def band(
-    axes: Axes,
-    xs: Sequence[Sequence[float]],
-    seeds: Sequence[Curve],
-    method: str,
-    scorer: str = "gzip",
-    alpha: float = 0.2,
-) -> None:
-    """The mean of the seeds' curves, and their range."""
-    x, y = np.mean(xs, axis=0), np.array([curve.validation_bpb for curve in seeds])
-    line(axes, x.tolist(), y.mean(0).tolist(), method, scorer)
-    axes.fill_between(x, y.min(0), y.max(0), color=METHODS[method].colour, alpha=alpha, linewidth=0)
-
-
-def label_curves(axes: Axes, x: str) -> None:
-    axes.set(xlabel=x, ylabel=BPB)
+def label_curves(axes: Axes, x: str, y: str = BPB) -> None:
+    axes.set(xlabel=x, ylabel=y)
     axes.set_xlim(left=0)
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=x == "step", steps=[1, 2, 5, 10]))
     axes.grid(alpha=0.25)
 
 
-def quoted(value: float) -> Estimate:
-    """One of the paper's numbers, which come from a single seed."""
-    return Estimate({42: value})
-
-
-def bars(axes: Axes, values: Sequence[tuple[str, str, Estimate]], digits: int, unit: str) -> None:
+def bars(axes: Axes, values: list[tuple[str, str, Estimate]], digits: int, unit: str = BPB) -> None:
     """(label, colour, value) from the top down, with intervals. What is missing keeps its place."""
     for row, (_, colour, value) in enumerate(values):
         if value:

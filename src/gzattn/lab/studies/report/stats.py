@@ -50,6 +50,11 @@ class Estimate:
         return self.margin is not None and abs(self.mean) <= self.margin
 
 
+def exact(value: float) -> Estimate:
+    """A number without an interval, such as one of the paper's, which come from a single seed."""
+    return Estimate({42: value})
+
+
 def per_byte(bits: ArrayLike, sizes: Sequence[int]) -> tuple[float, float | None]:
     """Summed bits over summed bytes, and half its interval over the documents."""
     count, total = len(sizes), sum(sizes)
@@ -62,19 +67,13 @@ def per_byte(bits: ArrayLike, sizes: Sequence[int]) -> tuple[float, float | None
 
 def steps_to(curve: Curve, target: float) -> float | None:
     """Where the curve first reaches `target`, interpolated, and never before its first point."""
-    scores = curve.validation_bpb
+    steps, scores = curve.steps, curve.validation_bpb
     n = next((n for n, bpb in enumerate(scores) if bpb <= target), None)
-    if n is None:
-        return None
-    if n == 0:
-        return curve.steps[0]
-    return float(
-        np.interp(target, [scores[n], scores[n - 1]], [curve.steps[n], curve.steps[n - 1]])
-    )
+    if not n:
+        return None if n is None else steps[0]
+    return float(np.interp(target, [scores[n], scores[n - 1]], [steps[n], steps[n - 1]]))
 
 
-def bpb_after(curve: Curve, seconds: float) -> float | None:
-    """The score after that much training; None before the curve's first point."""
-    if seconds < curve.seconds[0]:
-        return None
-    return float(np.interp(seconds, curve.seconds, curve.validation_bpb))
+def reading(curve: Curve, axis: Sequence[float], at: float) -> float | None:
+    """The score where `axis`, its steps or its seconds, is `at`; None before its first point."""
+    return None if at < axis[0] else float(np.interp(at, axis, curve.validation_bpb))
