@@ -9,7 +9,7 @@ import torch
 from cyclopts import Parameter
 
 from gzattn.cli.console import note
-from gzattn.cli.flags import flags
+from gzattn.cli.flags import SEVERAL, flags
 from gzattn.cli.paths import UserPath
 from gzattn.errors import GzattnError
 from gzattn.lab.bench import attention, clusters, decode, report, step
@@ -28,7 +28,7 @@ JSON_VERSION = 1
 _THREADS = 16 * (os.cpu_count() or 1)
 
 Rival = Literal["dense", "flex", "sdpa", "materialised", "one-thread", "local", "unfused"]
-_SEVERAL = Parameter(consume_multiple=True)
+_BENCHMARKS = {"attention": attention, "step": step, "decode": decode, "clusters": clusters}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,9 +48,9 @@ def bench(
     /,
     *,
     text: UserPath | None = None,
-    lengths: Annotated[tuple[int, ...], _SEVERAL] = (8192,),
+    lengths: Annotated[tuple[int, ...], SEVERAL] = (8192,),
     precision: Literal["fp32", "bf16", "fp16"] = "fp32",
-    against: Annotated[tuple[Rival, ...] | None, _SEVERAL] = None,
+    against: Annotated[tuple[Rival, ...] | None, SEVERAL] = None,
     plot: UserPath | None = None,
     as_json: Annotated[bool, Parameter(name="--json")] = False,
     **settings: Any,
@@ -105,7 +105,8 @@ def bench(
     torch.set_num_threads(options.threads or torch.get_num_threads())
     corpus = open_stdlib(None) if text is None else open_corpus([text], ReadOptions())
     shape = options.batch_size, options.heads or model.heads, options.head_dim or model.head_dim
-    setup = Setup(corpus, method, *shape, precision, join(options.device).device, options.rounds)
+    device, rest = join(options.device).device, (options.preset, model.layers, against or ())
+    setup = Setup(corpus, method, *shape, precision, device, options.rounds, *rest)
     facts = setup.describe()
     title = ", ".join(f"{name} {value}" for name, value in facts.items() if value is not None)
 
@@ -114,16 +115,8 @@ def bench(
     show(report.HEADER)
     rows = []
     for length in lengths:
-        if what == "attention":
-            measured = attention.measure(setup, length, against or attention.RIVALS)
-        elif what == "step":
-            measured = step.measure(setup, length, options.preset, against or step.RIVALS[:1])
-        else:
-            measured = (decode if what == "decode" else clusters).measure(
-                setup, length, model.layers
-            )
         with explain_oom("lower --lengths or --batch-size"):
-            for row in measured:
+            for row in _BENCHMARKS[what].measure(setup, length):
                 show(report.line(row))
                 rows.append(row)
     finish()

@@ -10,6 +10,8 @@ from gzattn.schema import Options, Schema, Setting, Texts
 
 F = TypeVar("F", bound=Callable[..., None])
 
+SEVERAL = Parameter(consume_multiple=True)  # the flag takes every value that follows it
+
 
 def flags(
     *schemas: type[Schema], but: Collection[str] = (), presets: bool = False

@@ -6,10 +6,8 @@ import time
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from cyclopts import Parameter
-
 from gzattn.cli.console import note
-from gzattn.cli.flags import flags
+from gzattn.cli.flags import SEVERAL, flags
 from gzattn.cli.paths import UserPath
 from gzattn.cli.progress import Status
 from gzattn.errors import GzattnError
@@ -21,8 +19,6 @@ from gzattn.lm.training.settings_file import read_settings
 from gzattn.lm.training.world import OnDevice, finish, join, launch_rank
 from gzattn.masks.limits import check_int
 from gzattn.schema import MAX_INT, setting
-
-_SEVERAL = Parameter(consume_multiple=True)
 
 
 @dataclass(frozen=True)
@@ -38,10 +34,10 @@ def study(
     name: str,
     /,
     *,
-    data: Annotated[list[str] | None, _SEVERAL] = None,
-    test: Annotated[list[str] | None, _SEVERAL] = None,
+    data: Annotated[list[str] | None, SEVERAL] = None,
+    test: Annotated[list[str] | None, SEVERAL] = None,
     out: UserPath | None = None,
-    seeds: Annotated[list[int] | None, _SEVERAL] = None,
+    seeds: Annotated[list[int] | None, SEVERAL] = None,
     config: UserPath | None = None,
     **settings: Any,
 ) -> None:

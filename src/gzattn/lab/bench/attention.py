@@ -1,7 +1,7 @@
 """The attention call. Every sparse contender builds its mask anew within the timed call."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -12,11 +12,10 @@ from gzattn._compile import recompile_limit
 from gzattn.attention import attention, flex, native
 from gzattn.errors import warn
 from gzattn.lab.bench.setup import Setup
-from gzattn.lab.bench.timing import BASELINE, PEAK, Call, Row, peak_memory, race, speedup
+from gzattn.lab.bench.timing import BASELINE, OURS, PEAK, Call, Row, peak_memory, race, rows
 from gzattn.lm.training.hardware import memory_limit
 from gzattn.masks import Mask, build_mask
 
-OURS = "gzattn"
 RIVALS = (BASELINE, "flex", "sdpa", "materialised")
 ONE_THREAD = "one-thread"  # ours again; only on request
 FORWARD, BOTH = "forward", "forward+backward"
@@ -28,7 +27,7 @@ _BURN_ROUNDS = 2_000_000
 _MOST_SHAPES = 256  # that FlexAttention is compiled for
 
 
-def measure(setup: Setup, length: int, rivals: Sequence[str]) -> Iterator[Row]:
+def measure(setup: Setup, length: int) -> Iterator[Row]:
     setup.check_fits(9, length)
     make_mask = functools.partial(build_mask, setup.texts(length), setup.method, setup.heads)
     mask = make_mask()
@@ -36,7 +35,7 @@ def measure(setup: Setup, length: int, rivals: Sequence[str]) -> Iterator[Row]:
     for task, per_pair in _FLOPS.items():
         inputs = [x.requires_grad_(task == BOTH) for x in inputs]
         calls: dict[str, Call] = {}
-        for name in (OURS, *rivals):
+        for name in (OURS, *(setup.rivals or RIVALS)):
             if reason := _obstacle(name, inputs, mask, per_pair):
                 warn(f"{name} is left out of {task} at length {length:,}: {reason}")
             else:
@@ -46,18 +45,14 @@ def measure(setup: Setup, length: int, rivals: Sequence[str]) -> Iterator[Row]:
         if "flex" in calls:
             calls["flex"]()  # compiles
         flops = dict.fromkeys(calls, per_pair * setup.dim * float(mask.layout.pairs()))
-        flops[BASELINE] = flops[OURS] / mask.density
+        if BASELINE in calls:
+            flops[BASELINE] /= mask.density
         if not native.obstacle(grad):
             calls[PEAK] = functools.partial(native.burn, grad.dtype, _BURN_ROUNDS)
             flops[PEAK] = native.burn(grad.dtype, _BURN_ROUNDS)
         seconds = race(calls, setup.rounds, setup.device)
-        rates = {name: flops[name] / seconds[name] / 1e9 for name in calls}
-        for name, rate in rates.items():
-            memory = None if name == PEAK else peak_memory(calls[name], setup.device)
-            share = rate / rates[PEAK] if PEAK in rates else None
-            yield Row(
-                length, task, name, seconds[name], speedup(seconds, name), memory, rate, share
-            )
+        memory = {name: peak_memory(calls[name], setup.device) for name in calls if name != PEAK}
+        yield from rows(length, task, seconds, memory, flops)
 
 
 def _run(attend: Callable[..., Tensor], inputs: list[Tensor], grad: Tensor) -> None:

@@ -1,6 +1,7 @@
 """Attention with clusters, as the switch for pretrained models runs it, on synthetic inputs."""
 
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,9 +11,10 @@ from torch import Tensor
 
 from gzattn.attention import Cache, attention, work
 from gzattn.attention.clusters.settings import AUTO, AUTO_MASK, AUTO_SETTINGS
-from gzattn.lab.bench.attention import OURS, dense
+from gzattn.lab.bench.attention import dense
+from gzattn.lab.bench.decode import race_steps
 from gzattn.lab.bench.setup import Setup
-from gzattn.lab.bench.timing import BASELINE, PEAK, Call, Row, race, speedup
+from gzattn.lab.bench.timing import BASELINE, OURS, Call, Row, race, rows
 from gzattn.masks import build_mask
 
 _SIZE, _SPAN = AUTO_MASK["block_size"], AUTO_SETTINGS["cluster_span"]
@@ -22,8 +24,8 @@ _STEPS = 8
 _PEAKED, _SPREAD = 2.5, 0.3  # the size of the queries, and of a key's distance from its centre
 
 
-def measure(setup: Setup, length: int, layers: int) -> Iterator[Row]:
-    setup.check_fits(2 * layers + 4, length)
+def measure(setup: Setup, length: int) -> Iterator[Row]:
+    setup.check_fits(2 * setup.layers + 4, length)
     q, k, v = inputs = [_PEAKED * setup.random(length), _keys(setup, length), setup.random(length)]
     window = build_mask(bytes(length), heads=setup.heads, **AUTO_MASK)
 
@@ -46,13 +48,10 @@ def measure(setup: Setup, length: int, layers: int) -> Iterator[Row]:
         "dense mask": functools.partial(attention, *inputs, every),
         BASELINE: functools.partial(dense, *inputs),
     }
-    seconds = race(calls, setup.rounds, setup.device)
-    for name, time in seconds.items():
-        rate = (
-            None if name == OURS else 2e-9 * setup.dim * setup.heads * length * (length + 1) / time
-        )
-        yield Row(length, "prefill", name, time, speedup(seconds, name), None, rate)
-    yield from _decode(setup, inputs, layers, cache())
+    pairs = setup.heads * length * (length + 1) // 2
+    flops = dict.fromkeys(calls.keys() - {OURS}, 4 * setup.dim * pairs)
+    yield from rows(length, "prefill", race(calls, setup.rounds, setup.device), flops=flops)
+    yield from _decode(setup, inputs, setup.layers, cache())
 
 
 def _keys(setup: Setup, length: int) -> Tensor:
@@ -78,18 +77,13 @@ def _decode(setup: Setup, inputs: list[Tensor], layers: int, cache: Cache) -> It
             for layer in range(layers):
                 cache.attention(layer, q, *new)
 
+    def theirs() -> None:
+        for q, (keys, values) in itertools.product(queries, full):
+            F.scaled_dot_product_attention(q, keys, values)
+
     with work.counting() as records:
         ours()
-    read = {OURS: float(sum(x.sum() for x in records)) / len(queries) * 2 * setup.dim * k.itemsize}
-    plain = k.new_ones(int(read[OURS]) // 4, dtype=torch.float32)
-    read |= {PEAK: plain.nbytes, BASELINE: 2 * layers * full[0][0].nbytes}
-    calls: dict[str, Call] = {
-        OURS: ours,
-        BASELINE: lambda: [F.scaled_dot_product_attention(q, *x) for q in queries for x in full],
-        PEAK: lambda: [plain.sum() for _ in queries],
-    }
-    seconds = race(calls, setup.rounds, setup.device)
-    rates = {name: read[name] * len(queries) / time / 1e9 for name, time in seconds.items()}
-    for name, time in seconds.items():
-        ratio, shares = speedup(seconds, name), (rates[name] / rates[PEAK], rates[name])
-        yield Row(length, "decode a token", name, time / len(queries), ratio, None, None, *shares)
+    read = float(sum(x.sum() for x in records)) / len(queries) * 2 * setup.dim * k.itemsize
+    dense_read = 2 * layers * full[0][0].nbytes
+    seconds, sizes = race_steps(setup, len(queries), ours, read, theirs, dense_read)
+    yield from rows(length, "decode a token", seconds, read=sizes)

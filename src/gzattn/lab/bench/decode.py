@@ -8,19 +8,18 @@ import torch.nn.functional as F
 
 from gzattn.attention.cache import Cache
 from gzattn.attention.cache.band import CacheConfig
-from gzattn.lab.bench.attention import OURS
 from gzattn.lab.bench.setup import Setup
-from gzattn.lab.bench.timing import BASELINE, PEAK, Row, race, speedup
+from gzattn.lab.bench.timing import BASELINE, OURS, PEAK, Call, Row, race, rows
 from gzattn.masks import MaskConfig
 
 
-def measure(setup: Setup, length: int, layers: int) -> Iterator[Row]:
+def measure(setup: Setup, length: int) -> Iterator[Row]:
     """A call decodes one block, so it includes one rearrangement of our cache.
 
     Our context grows from `length` on, while the dense one stays there.
     """
+    config, layers = MaskConfig(setup.method), setup.layers
     setup.check_fits(2 * layers, length)
-    config = MaskConfig(setup.method)
     (text,) = setup.texts(length)
     cache = Cache._of(CacheConfig.of(config, total=length + config.block_size), setup.heads)
     cache.extend(text)
@@ -50,20 +49,17 @@ def measure(setup: Setup, length: int, layers: int) -> Iterator[Row]:
             step(byte)
             pairs += sum(int(x.layout.bias(1).isfinite().sum()) for x in cache._bands[0].masks())
         memory = {OURS: cache.nbytes, BASELINE: sum(x.nbytes for pair in full for x in pair)}
-        read = {OURS: pairs * layers * 2 * setup.dim * q.itemsize / config.block_size}
-        read[BASELINE] = memory[BASELINE]
-        # As many bytes as we read, so that the processor's caches help the peak as much as us.
-        plain = q.new_ones(int(read[OURS]) // 4 + 1, dtype=torch.float32)
-        read[PEAK] = plain.nbytes
-        calls = {
-            OURS: ours,
-            BASELINE: dense,
-            PEAK: lambda: [plain.sum() for _ in range(config.block_size)],
-        }
-        seconds = race(calls, setup.rounds, setup.device)
-    rates = {name: read[name] * config.block_size / time / 1e9 for name, time in seconds.items()}
-    for name, time in seconds.items():
-        ratio = speedup(seconds, name)
-        shares = (rates[name] / rates[PEAK], rates[name])
-        per_byte = time / config.block_size
-        yield Row(length, "decode a byte", name, per_byte, ratio, memory.get(name), None, *shares)
+        read = pairs * layers * 2 * setup.dim * q.itemsize / config.block_size
+        seconds, sizes = race_steps(setup, config.block_size, ours, read, dense, memory[BASELINE])
+    yield from rows(length, "decode a byte", seconds, memory, read=sizes)
+
+
+def race_steps(
+    setup: Setup, steps: int, ours: Call, read: float, dense: Call, dense_read: int
+) -> tuple[dict[str, float], dict[str, float]]:
+    """The seconds of one of a call's `steps`, and the bytes that it reads, beside a plain sum."""
+    # As many bytes as we read, so that the processor's caches help the peak as much as us.
+    plain = torch.ones(int(read) // 4 + 1, dtype=torch.float32, device=setup.device)
+    calls = {OURS: ours, BASELINE: dense, PEAK: lambda: [plain.sum() for _ in range(steps)]}
+    seconds = {name: time / steps for name, time in race(calls, setup.rounds, setup.device).items()}
+    return seconds, {OURS: read, BASELINE: dense_read, PEAK: plain.nbytes}

@@ -1,5 +1,6 @@
 """What a benchmark runs on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,9 @@ class Setup:
     precision: str
     device: torch.device
     rounds: int
+    preset: str
+    layers: int
+    rivals: Sequence[str]
 
     def texts(self, length: int) -> list[bytes]:
         """One per sequence, from the middle of the corpus: a book's front matter is not prose."""
@@ -51,15 +55,11 @@ class Setup:
 
     def describe(self) -> dict[str, Any]:
         kernel = self.device.type == "cpu" and native.instruction_sets()
+        sizes = ("method", "batch", "heads", "dim", "precision", "rounds")
         return {
             "hardware": device_name(self.device),
             "threads": torch.get_num_threads(),
             "instruction_set": native.instruction_set() if kernel else None,
             "torch": torch.__version__,
-            "method": self.method,
-            "batch": self.batch,
-            "heads": self.heads,
-            "dim": self.dim,
-            "precision": self.precision,
-            "rounds": self.rounds,
+            **{name: getattr(self, name) for name in sizes},
         }

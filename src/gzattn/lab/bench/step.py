@@ -1,11 +1,11 @@
 """A whole training step, against the same model on dense SDPA."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
-from gzattn.lab.bench.attention import OURS, dense
+from gzattn.lab.bench.attention import dense
 from gzattn.lab.bench.setup import Setup
-from gzattn.lab.bench.timing import BASELINE, Call, Row, race, speedup
+from gzattn.lab.bench.timing import BASELINE, OURS, Call, Row, race, rows
 from gzattn.lm.training import Settings, batches, hardware
 from gzattn.lm.training.trainer import Trainer
 from gzattn.lm.training.world import World
@@ -14,9 +14,9 @@ UNFUSED = "unfused"  # ours, with PyTorch's layers around attention
 RIVALS = (BASELINE, "local", UNFUSED)  # the first two are methods
 
 
-def measure(setup: Setup, length: int, preset: str, rivals: Sequence[str]) -> Iterator[Row]:
+def measure(setup: Setup, length: int) -> Iterator[Row]:
     shape = {"seq_len": length, "batch_size": setup.batch, "micro_batch": setup.batch}
-    chosen = {"preset": preset, "method": setup.method, "precision": setup.precision}
+    chosen = {"preset": setup.preset, "method": setup.method, "precision": setup.precision}
     settings = Settings.resolve(**shape, **chosen)
     hardware.check_training_fits(settings, setup.batch, setup.precision, setup.device)
     hardware.keep_freed_memory()  # as `gzattn train` does; both contenders gain
@@ -32,6 +32,5 @@ def measure(setup: Setup, length: int, preset: str, rivals: Sequence[str]) -> It
                 block.register_forward_pre_hook(lambda _, args: (args[0], dense, *args[2:]))
         return lambda: trainer.step(1, [batches.make_batch(trainer.model, windows)])
 
-    seconds = race({name: stepper(name) for name in (OURS, *rivals)}, setup.rounds, setup.device)
-    for name, time in seconds.items():
-        yield Row(length, f"{preset} step", name, time, speedup(seconds, name))
+    calls = {name: stepper(name) for name in (OURS, *(setup.rivals or [BASELINE]))}
+    yield from rows(length, f"{setup.preset} step", race(calls, setup.rounds, setup.device))

@@ -5,14 +5,14 @@ import os
 import statistics
 import time
 import tracemalloc
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import torch
 
 Call = Callable[[], object]
 
-BASELINE, PEAK = "dense", "peak"
+OURS, BASELINE, PEAK = "gzattn", "dense", "peak"
 _SAMPLE_SECONDS = 0.05  # a quicker call is repeated for about this long
 _SETTLED_SECONDS = 10.0  # beside a call this long, what warming up saves is lost in the noise
 
@@ -24,10 +24,10 @@ class Row:
     contender: str
     seconds: float
     speedup: float | None  # over the baseline, if that ran; PEAK has none
-    memory_bytes: int | None = None
-    gflops: float | None = None
-    share_of_peak: float | None = None
-    gigabytes_per_second: float | None = None
+    memory_bytes: int | None
+    gflops: float | None
+    share_of_peak: float | None
+    gigabytes_per_second: float | None
 
 
 def _time(call: Call, repeats: int, device: torch.device) -> float:
@@ -57,8 +57,21 @@ def race(calls: Mapping[str, Call], rounds: int, device: torch.device) -> dict[s
     }
 
 
-def speedup(seconds: Mapping[str, float], name: str) -> float | None:
-    return seconds[BASELINE] / seconds[name] if BASELINE in seconds and name != PEAK else None
+def rows(
+    length: int,
+    task: str,
+    seconds: Mapping[str, float],
+    memory: Mapping[str, int] = {},
+    flops: Mapping[str, float] = {},
+    read: Mapping[str, float] = {},
+) -> Iterator[Row]:
+    """By contender: a call's `seconds`, its `memory`, and its `flops` or the bytes `read`."""
+    rates = {name: (flops or read)[name] / seconds[name] / 1e9 for name in flops or read}
+    for name, own in seconds.items():
+        speedup = seconds[BASELINE] / own if BASELINE in seconds and name != PEAK else None
+        share = rates[name] / rates[PEAK] if PEAK in rates else None
+        gflops, gigabytes = (rates.get(name) if work else None for work in (flops, read))
+        yield Row(length, task, name, own, speedup, memory.get(name), gflops, share, gigabytes)
 
 
 def peak_memory(call: Call, device: torch.device) -> int:
