@@ -9,6 +9,7 @@ import numpy as np
 
 from gzattn.lab.inspection.analysis import Group, Inspection, Passage, Summary, summarise
 from gzattn.lab.inspection.links import LinkTable
+from gzattn.lab.templates import TEMPLATES
 from gzattn.lm.data.sources import counted
 
 # Orange against blue and grey stays distinct under the common colour blindnesses.
@@ -61,33 +62,9 @@ def block_texts(inspection: Inspection, start: int) -> Iterator[str]:
 
 def facts(inspection: Inspection, summary: Summary) -> dict[str, str]:
     """The summary's lines, by label."""
-    config, links, size = inspection.config, summary.links, summary.bytes
-    sequences, heads = counted(summary.sequences, "sequence"), counted(inspection.heads, "head")
-    lines = {
-        "text": f"{counted(size, 'byte')} in {sequences} of up to {inspection.seq_len:,}",
-        "mask": f"{config.method}, {heads}, blocks of {counted(config.block_size, 'byte')}",
-    }
-    by_group = ", ".join(f"{name} heads {n:,}" for name, n in summary.edges.items() if n)
-    edges = f"{by_group} (BigBird {summary.bigbird_edges:,}, dense {summary.dense_edges:,})"
-    if links:
-        linked, far = links.linked_bytes, links.long_range / max(links.total, 1)
-        lines |= {
-            "linked bytes": f"{linked / size:.1%} ({linked:,} of {size:,})",
-            "links": f"{links.total:,} ({links.total / size:.1f} per byte), "
-            f"{far:.1%} beyond the local window",
-            "next byte found": f"by the best link for {links.best_hits / size:.1%} of bytes, "
-            f"by any link for {links.any_hits / size:.1%}",
-            "edges per head": edges,
-        }
-    else:
-        whole, far = counted(summary.whole_blocks, "whole block"), summary.long_range_edges
-        lines |= {
-            "literal share": f"{summary.literal_share:.1%} ({summary.literal_blocks:,} of {whole})",
-            "edges per head": edges,
-            "long-range edges": f"{far:,} ({far / summary.sequences:,.0f} per sequence)",
-        }
-    saved = f"{1 - summary.density:.1%} of dense attention, {1 / summary.density:.1f}x less"
-    return lines | {"work saved": f"{saved} (BigBird {1 - summary.bigbird_density:.1%})"}
+    template = TEMPLATES.get_template("inspection/facts.jinja")
+    lines = template.render(inspection=inspection, summary=summary).replace("\n  ", " ")
+    return dict(line.split(": ", 1) for line in lines.splitlines())
 
 
 def headline(inspection: Inspection, passage: Passage) -> str:

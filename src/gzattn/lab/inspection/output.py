@@ -27,11 +27,9 @@ def write(inspection: Inspection, passages: Iterable[Passage], index: int, out: 
     """`passages` are all of the inspection's. The figure shows `index`; the page opens at it."""
     # Imported here because the numbers alone need no matplotlib.
     if out.suffix.lower() in PAGE_SUFFIXES:
-        from gzattn.lab.inspection.page import Page
+        from gzattn.lab.inspection.page import render_page
 
-        page = Page(inspection)
-        summary = summarise(map(page.add, passages))
-        content = page.render(summary, index)
+        content, summary = render_page(inspection, passages, index)
     else:
         from gzattn.lab.inspection.figure import render_figure
 
