@@ -154,7 +154,8 @@ def test_the_plan(cli):
     assert {run.series for run in Links(design, [43]).plan()} == {"short"}
     assert reaches(500_000) == [256, 1024, 4096, 16_384, 65_536]
     assert "In all: 18 runs" in cli("study", "links", "--dry-run")[1]
-    assert "no scale 'paper'" in cli("study", "links", "--scale", "paper", "--dry-run")[2]
+    refusal = cli("study", "links", "--scale", "paper", "--dry-run")[2]
+    assert "unknown scale 'paper' for this study: choose from cpu, smoke," in refusal
 
 
 def test_a_sample_takes_the_beginnings_of_the_first_documents(held_out):

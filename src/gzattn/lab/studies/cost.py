@@ -5,10 +5,10 @@ import random
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from gzattn.lab.studies.report.document import Table, markdown_table
+from gzattn.lab.studies.report.document import Table
+from gzattn.lab.studies.report.markup import render
 from gzattn.lab.studies.runner import Job
 from gzattn.lab.studies.scales import validation_steps
-from gzattn.lm.data.sources import counted
 from gzattn.lm.model import ModelConfig
 from gzattn.lm.model.config import VOCABULARY
 from gzattn.lm.training import Settings
@@ -41,25 +41,8 @@ def flops(given: Mapping[str, Any], scored: float) -> float:
 
 def listing(jobs: Sequence[Job], scale: Any, done: Collection[str]) -> str:
     """The jobs in their order with what each costs, and the sums over those that train."""
-    per_minute, rows, costs = 60e9 * scale.gflops, [], {}
-    for job in jobs:
-        state = "done" if job.name in done else "to do"
-        if given := job.settings:
-            cost = costs[job.name] = flops(given, job.windows or 0)
-            trained = given["steps"] * given["batch_size"] * given["seq_len"]
-            tflop = f"{cost / 1e12:,.3f}" if cost < 1e12 else f"{cost / 1e12:,.0f}"
-            rows.append([job.name, f"{trained:,}", tflop, f"{cost / per_minute:,.1f}", state])
-        elif job.windows is not None:
-            rows.append([job.name, "0", "0", "0", state])
-    table = Table("cost", "Cost", ["Run", "Bytes trained on", "TFLOP", "Minutes", "State"], rows)
+    costs = {j.name: flops(j.settings, j.windows or 0) / 1e12 for j in jobs if j.settings}
     waiting = [cost for name, cost in costs.items() if name not in done]
-    totals = (
-        f"{counted(len(own), 'run')}, {sum(own) / 1e12:,.0f} TFLOP, "
-        f"{sum(own) / per_minute / 60:,.1f} hours"
-        for own in (costs.values(), waiting)
-    )
-    return (
-        f"{markdown_table(table)}\n\nIn all: {next(totals)}. To do: {next(totals)}.\n"
-        f"Times are estimates, at an assumed {scale.gflops:,.0f} useful GFLOP/s"
-        + (" on large GPUs." if scale.base == "paper" else " on a CPU.")
-    )
+    table, *totals = render("cost", jobs=jobs, scale=scale, done=done, costs=costs, waiting=waiting)
+    assert isinstance(table, Table)
+    return "\n".join([table.markdown(), "", *map(str, totals)])

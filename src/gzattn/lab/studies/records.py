@@ -1,6 +1,7 @@
 """The result files: all that a study keeps of a run. See docs/formats.md.
 
 A record is a dataclass with a `name`, a `scale` and `data`, and `test` if it scored test documents.
+That of a trained run has its `run` and its `curve`.
 A file that lacks a field gets its default, so a new field needs one: the behaviour before it.
 """
 
@@ -16,7 +17,7 @@ from typing import Annotated, Any
 import msgspec
 
 from gzattn.errors import GzattnError, check_format
-from gzattn.lab.studies.scales import difference, other_data, validation_steps
+from gzattn.lab.studies.scales import difference, validation_steps
 from gzattn.lm.data import Corpus
 from gzattn.lm.files import write_file
 
@@ -25,6 +26,7 @@ _MAX_NAMES = 500  # PG-19 has 28,602 books, and a result file is meant to be com
 _NEEDED = ("seq_len", "steps", "batch_size", "dim", "layers", "heads", "eval_every")
 
 Finite = Annotated[float, msgspec.Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
+Seconds = Annotated[float, msgspec.Meta(gt=0, le=sys.float_info.max)]
 
 
 @dataclass(frozen=True)
@@ -53,14 +55,12 @@ class Data:
 @dataclass(frozen=True)
 class Curve:
     steps: list[int]
-    seconds: list[Finite]  # in training steps alone
+    seconds: list[Seconds]  # in training steps alone
     train_bpb: list[Finite]  # the mean since the point before
     validation_bpb: list[Finite]
 
     def __post_init__(self) -> None:
         check_columns(*vars(self).values())
-        if min(self.seconds) <= 0:
-            raise ValueError("its curve has a time that is not above 0")
 
 
 def check_columns(sizes: list[int], *others: list) -> None:
@@ -68,10 +68,12 @@ def check_columns(sizes: list[int], *others: list) -> None:
         raise ValueError("its lists are empty or of unequal length")
 
 
-def check_settings(settings: Mapping[str, Any], curve: Curve | None = None) -> None:
+def _check_scale(record: Any) -> None:
     """Stored settings must have all that a report reads, and a run's curve must follow them."""
-    complete = all(type(settings.get(name)) is int for name in _NEEDED)
-    if not complete or (curve and curve.steps != validation_steps(settings)):
+    fits = all(type(terms.get(name)) is int for terms in record.scale.terms for name in _NEEDED)
+    if fits and hasattr(record, "curve"):
+        fits = record.curve.steps == validation_steps(record.run.settings(record.scale))
+    if not fits:
         raise ValueError("it does not fit its own scale")
 
 
@@ -93,6 +95,7 @@ def _read(path: Path, kinds: Mapping[str, type]) -> Any:
         if version <= FORMAT:
             kind = next((kinds[name] for name in kinds if name in fields), kinds["curve"])
             record: Any = msgspec.convert(fields, kind, str_keys=True)
+            _check_scale(record)
     except (ValueError, msgspec.ValidationError, RecursionError) as error:
         raise GzattnError(
             f"{path} is damaged or not a result ({error}): "
@@ -119,11 +122,11 @@ def read_records(
     for path, record in records.items():
         own_test = getattr(record, "test", None)
         scale, data, test = scale or record.scale, data or record.data, test or own_test
+        same_data = record.data.digests == data.digests
         cause = next(filter(None, map(difference, record.scale.terms, scale.terms)), "")
         if cause and record.scale.base != scale.base:
             cause = f"--scale {record.scale.base} (not {scale.base})"
-        if not cause and record.data.digests != data.digests:
-            cause = other_data(record.scale.settings, scale.settings)
+        cause = cause or difference(record.scale.settings, scale.settings, same_data)
         if not cause and test and own_test and own_test.digest != test.digest:
             cause = "other test data"
         if cause:

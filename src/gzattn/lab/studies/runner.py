@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from gzattn.errors import GzattnError
 from gzattn.lab import machine
 from gzattn.lab.studies.records import Curve, Data, Split, write_record
-from gzattn.lab.studies.scales import difference, other_data, validation_steps
+from gzattn.lab.studies.scales import difference, validation_steps
 from gzattn.lm import training
 from gzattn.lm.data import Corpus, ReadOptions, Splits, open_corpus, open_splits
 from gzattn.lm.data.overlap import repeated
@@ -73,22 +73,19 @@ class Runner:
         self.test = open_corpus(test, options, packing)
         for note in self.test.notes:
             self.observer.note(note)
-        for role, other in (
-            ("training", self.splits.train),
-            ("validation", self.splits.validation),
-        ):
+        for role, other in self._by_role():
             if len(both := repeated(self.test, other)):
                 raise GzattnError(
                     f"the test document {self.test.name(both[0])} is also in the {role} data, "
                     "whole or in large part: remove it from one side"
                 )
 
+    def _by_role(self) -> list[tuple[str, Corpus]]:
+        return [("training", self.splits.train), ("validation", self.splits.validation)]
+
     def check_enough(self, train: int, validation: int, scale: str) -> None:
         """Shorter windows would be filed under a length that they do not have."""
-        for name, corpus, needed in (
-            ("training", self.splits.train, train),
-            ("validation", self.splits.validation, validation),
-        ):
+        for (name, corpus), needed in zip(self._by_role(), (train, validation), strict=True):
             if corpus.size < needed:
                 raise GzattnError(
                     f"the {name} data has {corpus.size:,} bytes, less than one window of "
@@ -150,10 +147,8 @@ class Runner:
         reached, kinds, log = None, [], folder / _HARDWARE
         if (folder / checkpoint.CHECKPOINT).exists():
             header = checkpoint.read_header(folder)
-            cause = difference(header.settings.flat(), settings.flat())
-            if not cause and header.digests != self.data.digests:
-                cause = other_data(header.settings.flat(), settings.flat())
-            if cause:
+            same_data = header.digests == self.data.digests
+            if cause := difference(header.settings.flat(), settings.flat(), same_data):
                 raise GzattnError(
                     f"{folder} was begun with {cause}: repeat the first command, "
                     "or remove that folder to start the run again"

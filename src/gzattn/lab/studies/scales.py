@@ -1,7 +1,9 @@
 """The settings that a study's runs share, and when two runs may be compared."""
 
 import json
+import tomllib
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from gzattn.errors import GzattnError
@@ -28,13 +30,8 @@ def comparable(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if name not in _INCIDENTAL}
 
 
-def _completed(settings: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: spec.default for name, spec in Settings.specs().items()} | migrated(settings)
-
-
-def other_data(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
-    """For digests that differ. The same files give other bytes if they are read otherwise."""
-    stored, wanted = _completed(stored), _completed(wanted)
+def _other_data(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
+    """The same files give other bytes if they are read otherwise."""
     flags = [
         f"--{name.replace('_', '-')} {json.dumps(stored[name])}"
         for name in ReadOptions.specs()
@@ -43,25 +40,39 @@ def other_data(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
     return "other data" + (f", or with {' and '.join(flags)}" if flags else "")
 
 
-def difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
-    """The first few that differ, or "". A setting that one side lacks has its implied value there.
+def difference(stored: Mapping[str, Any], wanted: Mapping[str, Any], same_data: bool = True) -> str:
+    """Why two runs cannot be compared, or "": the first few settings that differ, or their data.
 
-    One that has no default here, because only another release knows it, is passed over.
+    A setting that one side lacks has its implied value there. One that has no default here, because
+    only another release knows it, is passed over.
     """
-    stored, wanted = comparable(_completed(stored)), _completed(wanted)
-    names = [name for name in stored if name in wanted and stored[name] != wanted[name]]
-    return " and ".join(f"{name} {stored[name]} (not {wanted[name]})" for name in names[:3])
+    defaults = {name: spec.default for name, spec in Settings.specs().items()}
+    stored, wanted = defaults | migrated(stored), defaults | migrated(wanted)
+    names = [name for name in comparable(stored) if stored[name] != wanted.get(name, stored[name])]
+    cause = " and ".join(f"{name} {stored[name]} (not {wanted[name]})" for name in names[:3])
+    return cause or ("" if same_data else _other_data(stored, wanted))
 
 
-def shared_settings(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """`changes` on top of `base`, with every setting that all runs share spelled out."""
+def read_scale(family: str, name: str) -> dict[str, Any]:
+    """A table of the family's scales.toml."""
+    scales = tomllib.loads((Path(__file__).parent / family / "scales.toml").read_text("utf-8"))
+    if name not in scales:
+        raise GzattnError(
+            f"unknown scale {name!r} for this study: choose from {', '.join(scales)}, "
+            "and change its sizes with --config"
+        )
+    return scales[name]
+
+
+def changed(sizes: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`sizes` with `changes` on top of its settings, and all that its runs share spelled out."""
     left_out = (*_PER_RUN, *PATH_SETTINGS)
     if refused := [key for key in changes if key in (*left_out, "preset", "init")]:
         raise GzattnError(
             f"a study takes {refused[0]} from its own plan and flags: remove it from the settings"
         )
-    flat = Settings.resolve(**{**base, **changes}).flat()
-    return {name: value for name, value in flat.items() if name not in left_out}
+    flat = Settings.resolve(**{**sizes["settings"], **changes}).flat()
+    return sizes | {"settings": {name: x for name, x in flat.items() if name not in left_out}}
 
 
 def method_label(method: str, scorer: str) -> str:

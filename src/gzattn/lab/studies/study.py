@@ -1,6 +1,7 @@
 """What a study must say about itself, and how any study is run and reported."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -68,7 +69,9 @@ class Study(Generic[S]):
         own = {r.seed: r for r in self.records.values() if getattr(r, "variant", None) == variant}
         return dict(sorted(own.items()))
 
-    def measure(self, variant: Any, read: Callable[[Any], float | None]) -> Estimate:
+    def measure(self, variant: Any, read: str | Callable[[Any], float | None]) -> Estimate:
+        """A field of the variant's records, or any function of them, where it is not None."""
+        read = operator.attrgetter(read) if isinstance(read, str) else read
         values = {seed: read(record) for seed, record in self.of(variant).items()}
         return Estimate({seed: value for seed, value in values.items() if value is not None})
 

@@ -1,12 +1,12 @@
 """The runs of the study `links`, and their sizes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Annotated, Any, NamedTuple
 
-from gzattn.errors import GzattnError
-from gzattn.lab.studies.paper.plan import SCALES
-from gzattn.lab.studies.scales import comparable, shared_settings
+from msgspec import Meta
+
+from gzattn.lab.studies.scales import changed, comparable, read_scale
 
 LZ, LOCAL = "lz", "local"
 SHORT, FULL = "short", "full"
@@ -45,7 +45,7 @@ class Design:
     seeds = property(lambda self: self.short.seeds)
     settings = property(lambda self: self.short.settings)
     terms = property(lambda self: [self.short.terms, self.full.terms])
-    gflops = property(lambda self: SCALES[self.scale].gflops)
+    gflops = property(lambda self: read_scale("paper", self.scale)["gflops"])
 
 
 class Variant(NamedTuple):
@@ -56,7 +56,7 @@ class Variant(NamedTuple):
 
 @dataclass(frozen=True)
 class Run:
-    series: str
+    series: Annotated[str, Meta(pattern=f"^({SHORT}|{FULL})$")]
     seed: int
     method: str
 
@@ -77,38 +77,10 @@ class Run:
         return design.series[self.series].settings | own
 
 
-_ALL, _MAIN = [LZ, "lz-random", LOCAL, "gzip-causal", "dense"], [LZ, LOCAL, "dense"]
-# The precision is not `auto`, because the scores of several machines are pooled.
-_TINY: dict[str, Any] = {"preset": "tiny", "precision": "fp32"}
-_SHORT = _TINY | {"layers": 2, "steps": 400, "eval_every": 50, "eval_chunks": 16}
-_SMOKE = _TINY | {"dim": 32, "layers": 1, "ffn": 32, "seq_len": 256, "block_size": 32}
-_SMOKE |= {"lr": 1e-2, "eval_every": 2, "eval_chunks": 2}
-DESIGNS = {
-    "cpu": Design(
-        "cpu",
-        Series(SHORT, _SHORT, _ALL, [42, 43, 44], 2**15, 2**18),
-        Series(FULL, _TINY | {"eval_every": 300, "eval_chunks": 32}, _MAIN, [42], 2**22, 2**19),
-    ),
-    "smoke": Design(
-        "smoke",
-        Series(SHORT, _SMOKE | {"steps": 4}, _ALL, [42, 43], 2**9, 2**10),
-        Series(FULL, _SMOKE | {"steps": 6}, _MAIN, [42], 2**11, 2**11),
-    ),
-}
-
-
 def resolve_design(name: str, changes: Mapping[str, Any]) -> Design:
     """The named scale with `changes` on top of both series, and every setting spelled out."""
-    if name not in DESIGNS:
-        raise GzattnError(
-            f"the study links has no scale {name!r}: choose {' or '.join(DESIGNS)}, "
-            "and change its sizes with --config"
-        )
-    short, full = (
-        replace(series, settings=shared_settings(series.settings, changes))
-        for series in DESIGNS[name].series.values()
-    )
-    return Design(name, short, full)
+    series = read_scale("links", name).items()
+    return Design(name, **{key: Series(key, **changed(sizes, changes)) for key, sizes in series})
 
 
 def reaches(longest: int) -> list[int]:

@@ -3,7 +3,14 @@
 from dataclasses import dataclass
 
 from gzattn.lab.studies.links.plan import Design, Run, Variant
-from gzattn.lab.studies.records import Curve, Data, Finite, Split, check_columns, check_settings
+from gzattn.lab.studies.records import (
+    Curve,
+    Data,
+    Finite,
+    Seconds,
+    Split,
+    check_columns,
+)
 
 PACE, COMPRESSORS = "pace", "compressors"
 
@@ -38,10 +45,6 @@ class _Record:
 
     scale = property(lambda self: self.design)
 
-    def __post_init__(self) -> None:
-        for series in self.design.series.values():
-            check_settings(series.settings)
-
 
 @dataclass(frozen=True)
 class RunRecord(_Record):
@@ -58,11 +61,6 @@ class RunRecord(_Record):
     name = property(lambda self: self.run.name)
     seed = property(lambda self: self.run.seed)
     variant = property(lambda self: Variant(self.run.series, self.run.method))
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        series = self.design.series.get(self.run.series)
-        check_settings(series.settings if series else {}, self.curve)
 
 
 @dataclass(frozen=True)
@@ -84,19 +82,17 @@ class CompressorRecord(_Record):
     name = COMPRESSORS
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         check_columns(self.bytes, *self.compressed_bits.values())
 
 
 @dataclass(frozen=True)
 class PaceRecord(_Record):
-    step_seconds: dict[str, dict[str, Finite]]  # by series and method
+    step_seconds: dict[str, dict[str, Seconds]]  # by series and method
     hardware: str
 
     name = PACE
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         for name, series in self.design.series.items():
-            if min(self.step_seconds.get(name, {}).get(m, 0) for m in series.methods) <= 0:
+            if not self.step_seconds.get(name, {}).keys() >= set(series.methods):
                 raise ValueError("it lacks the time of a method")

@@ -45,7 +45,7 @@ class Links(Results, name="links"):
 
         def train_and_score(runner: Runner) -> records.RunRecord:
             trained = runner.train(run.folder, given)
-            return runner.world.lead(lambda: self._score_validation(run, runner, trained))
+            return runner.world.lead(lambda: self._score(run, runner, trained))
 
         return Job(
             run.name, train_and_score, given, passes * series.sample_bytes / given["seq_len"]
@@ -59,9 +59,7 @@ class Links(Results, name="links"):
         """No link is this long in training, so the weights are those of a run with this setting."""
         return run.settings(self.scale)["seq_len"]
 
-    def _score_validation(
-        self, run: Run, runner: Runner, trained: dict[str, Any]
-    ) -> records.RunRecord:
+    def _score(self, run: Run, runner: Runner, trained: dict[str, Any]) -> records.RunRecord:
         texts = self._sample(runner, run.series)
         size, read = sum(text.size for text in texts), partial(_read, runner, run, texts)
         evidence, by_reach, faded = list(read()), {}, None
@@ -72,12 +70,9 @@ class Links(Results, name="links"):
                 bits = sum(measure.bits(-own.log_target) for own in read(reach=reach))
                 by_reach[reach] = round(bits / size, 6)
             faded = records.Faded(*measure.tuned_scores(list(read(fade=self._fade(run)))))
-        measured: dict[str, Any] = {
-            "validation": scores,
-            "reach": by_reach,
-            "mixing_weights": weights,
-        }
-        return records.RunRecord(self.scale, run=run, faded=faded, **measured | trained)
+        return records.RunRecord(
+            self.scale, trained.pop("data"), run, scores, by_reach, weights, faded=faded, **trained
+        )
 
     def _score_test(self, run: Run, runner: Runner) -> records.HeldOutRecord:
         results = runner.out / self.folder

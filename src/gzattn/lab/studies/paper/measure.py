@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 
 from gzattn.lab.studies.paper.plan import Run, Scale, Variant, budgets
-from gzattn.lab.studies.records import Curve, Data, Finite, check_columns, check_settings
+from gzattn.lab.studies.records import Curve, Data, Finite, check_columns
 from gzattn.lab.studies.runner import RUNS, Runner
 from gzattn.lab.studies.scales import method_label
 from gzattn.lm import training
@@ -19,15 +19,13 @@ from gzattn.lm.training import Settings, hardware
 from gzattn.lm.training.batches import TrainingWindows, make_batch
 from gzattn.lm.training.checkpoint import compressor_name, read_header
 from gzattn.lm.training.world import World
-from gzattn.masks import Mask, MaskConfig, mask_from_scores
+from gzattn.masks import Mask, mask_from_data
 from gzattn.masks.methods.base import literal_flags
 from gzattn.masks.scorers import score_text
 
 _SAMPLE_SEED = 42
-_COUNTED = (
-    *(("gzip", "gzip"), ("gzip", "hash"), ("gzip-causal", "gzip")),
-    *(("gzip-topk", "gzip"), ("bigbird", "gzip")),
-)
+_COUNTED = [("gzip", "gzip"), ("gzip", "hash")]
+_COUNTED += [(method, "gzip") for method in ("gzip-causal", "gzip-topk", "bigbird")]
 
 
 @dataclass(frozen=True)
@@ -54,12 +52,8 @@ class RunRecord:
     scale: Scale
     data: Data
 
-    def __post_init__(self) -> None:
-        check_settings(self.scale.settings, self.curve)
-
-    @property
-    def name(self) -> str:
-        return Run(self.variant, self.seed).name
+    run = property(lambda self: Run(self.variant, self.seed))
+    name = property(lambda self: self.run.name)
 
     @property
     def machine(self) -> str | None:
@@ -80,7 +74,6 @@ class EdgeRecord:
     name = "edges"
 
     def __post_init__(self) -> None:
-        check_settings(self.scale.settings)
         check_columns([self.blocks] * len(self.literal_blocks), *self.edges.values())
         if "gzip" not in self.edges:
             raise ValueError("it lacks the edges of gzip")
@@ -91,8 +84,7 @@ class EdgeRecord:
 
 
 def train_and_score(run: Run, scale: Scale, runner: Runner) -> RunRecord:
-    given = run.settings(scale)
-    trained = runner.train(run.name, given)
+    trained = runner.train(run.name, run.settings(scale))
     validation, world, precision = runner.splits.validation, runner.world, runner.precision
     model = runner.load(run.name)
     final = training.score(
@@ -107,7 +99,7 @@ def train_and_score(run: Run, scale: Scale, runner: Runner) -> RunRecord:
         final=Final(round(final.bpb, 6), stderr, final.bytes, round(final.future_price_bpb, 6)),
         context=context,
         density=density,
-        settings=given,
+        settings=run.settings(scale),
         compressor=read_header(runner.out / RUNS / run.name).compressor,
         scale=scale,
         **trained,
@@ -160,23 +152,12 @@ def count_edges(corpus: Corpus, scale: Scale, data: Data) -> EdgeRecord:
     length = max(scale.lengths)
     model = Settings.resolve(**scale.settings, method="gzip", scorer="gzip").model
     assert model.mask is not None
-    configs = {
-        method_label(method, scorer): dataclasses.replace(
-            model.mask, method=method, scorer=scorer, split_heads=False
-        )
-        for method, scorer in _COUNTED
-    }
-    literal: list[int] = []
-    edges: dict[str, list[int]] = {label: [] for label in configs}
-    for window in _sample(corpus, length, scale.edge_sequences):
-        scores = {s: score_text(window[:-1], model.block_size, s) for s in ("gzip", "hash")}
-        literal.append(int(literal_flags(scores["gzip"]).sum()))
-        for label, config in configs.items():
-            mask = mask_from_scores([scores[str(config.scorer)]], [length], config, 1)
-            edges[label].append(_long_range(mask, config))
+    texts = [window[:-1] for window in _sample(corpus, length, scale.edge_sequences)]
+    literal = [int(literal_flags(score_text(t, model.block_size, "gzip")).sum()) for t in texts]
+    edges = {}
+    for method, scorer in _COUNTED:
+        config = dataclasses.replace(model.mask, method=method, scorer=scorer, split_heads=False)
+        far = (mask_from_data(t, config, 1).to_blocks().tril(-config.window - 1) for t in texts)
+        edges[method_label(method, scorer)] = [int(table.sum()) for table in far]
     blocks = length // model.block_size
     return EdgeRecord(length, blocks, literal, edges, compressor_name(model), scale, data)
-
-
-def _long_range(mask: Mask, config: MaskConfig) -> int:
-    return int(mask.to_blocks().tril(-config.window - 1).sum())

@@ -1,13 +1,13 @@
 """The runs of the paper's studies, and their sizes."""
 
-import tomllib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
-from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from msgspec import Meta
 
 from gzattn.errors import GzattnError
-from gzattn.lab.studies.scales import comparable, method_label, shared_settings
+from gzattn.lab.studies.scales import changed, comparable, method_label, read_scale
 
 _MODIFIED = ", modified"
 
@@ -18,16 +18,12 @@ class Scale:
     settings: dict[str, Any]  # of training, shared by all runs; seq_len is the main context
     seeds: list[int]
     sbm_seeds: list[int] | None  # None for every seed
-    lengths: list[int]  # of `scaling`; `edges` takes the longest
+    lengths: Annotated[list[int], Meta(min_length=1)]  # of `scaling`; `edges` takes the longest
     final_chunks: int  # validation windows behind a run's final score
     context_chunks: int
     context_tail: int  # bytes scored at the end of each window
     edge_sequences: int
     gflops: float  # assumed useful rate, for the estimate of cost alone
-
-    def __post_init__(self) -> None:
-        if not self.lengths:
-            raise ValueError("its scale has no lengths")
 
     @property
     def base(self) -> str:
@@ -45,25 +41,16 @@ class Scale:
         return [comparable(self.settings) | {name: getattr(self, name) for name in sizes}]
 
 
-_FILE = tomllib.loads(Path(__file__).with_name("scales.toml").read_text("utf-8"))
-SCALES = {name: Scale(name, **{"sbm_seeds": None} | sizes) for name, sizes in _FILE.items()}
-
-
 def resolve_scale(name: str, changes: Mapping[str, Any]) -> Scale:
     """The named scale with `changes` on top, and every shared setting spelled out."""
-    if name not in SCALES:
-        raise GzattnError(f"unknown scale {name!r}: choose from {', '.join(SCALES)}")
-
-    def resolved(given: Mapping[str, Any]) -> Scale:
-        return replace(SCALES[name], settings=shared_settings(SCALES[name].settings, given))
-
-    scale = resolved(changes)
+    sizes = {"sbm_seeds": None} | read_scale("paper", name)
+    scale, plain = (Scale(name, **changed(sizes, given)) for given in (changes, {}))
     if scale.seq_len < scale.context_tail:
         raise GzattnError(
             f"a study scores the last {scale.context_tail} bytes of a window: "
             f"raise seq_len from {scale.seq_len} to at least that"
         )
-    return scale if scale.terms == resolved({}).terms else replace(scale, name=name + _MODIFIED)
+    return scale if scale.terms == plain.terms else replace(scale, name=name + _MODIFIED)
 
 
 @dataclass(frozen=True)

@@ -67,11 +67,8 @@ class PaperStudy(Study[Scale]):
     def finished(self) -> list[RunRecord]:
         return [self.records[run.name] for run in self.runs() if run.name in self.records]
 
-    def density(self, variant: Variant) -> Estimate:
-        return self.measure(variant, lambda record: record.density)
-
     def bpb(self, variant: Variant) -> Estimate:
-        return self.measure(variant, lambda record: record.final.bpb)
+        return self.measure(variant, "final.bpb")
 
     def gap(self, first: Variant, second: Variant) -> Estimate:
         return self.bpb(first) - self.bpb(second)
@@ -92,10 +89,6 @@ class PaperStudy(Study[Scale]):
             if abs(difference.mean) - difference.margin <= price:
                 text += ", but reading the future could explain it"
         return text
-
-    def compared(self, first: Variant, second: Variant) -> list[Cell | str]:
-        difference = self.gap(first, second)
-        return cells.judged(difference, self.winner(difference, first, second))
 
     def speed_up(self, variant: Variant, baseline: Variant) -> Cell:
         """The baseline's steps over the variant's, to the lowest target that every pair reaches."""

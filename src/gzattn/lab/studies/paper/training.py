@@ -94,7 +94,3 @@ class Learned(PaperStudy, name="learned"):
         runs = (record for variant in self.variants() for record in self.of(variant).values())
         kept = {record.name: record for record in runs if record.seed in paired or not paired}
         return PaperStudy.section(Learned(self.scale, self.seeds, records=kept))
-
-    def extra_parameters(self) -> int | None:
-        gzip, sbm = (self.measure(v, lambda record: record.parameters) for v in self.variants())
-        return round(sbm.mean - gzip.mean) if gzip and sbm else None
