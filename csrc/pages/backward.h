@@ -15,18 +15,18 @@ class Backward {
         to_(panel.sequence.gradients),
         dim_(panel.layout.dim),
         value_dim_(panel.layout.value_dim),
-        scorer_(scratch, int(panel.rule.value_dim)),
+        packed_(scratch, value_dim_, kStrip),
         grads_(scratch, panel.rows, value_dim_),
         of_queries_(scratch, panel.rows, dim_),
         rows_(scratch.take<Row>(panel.rows)),
-        gathered_(scratch, panel.rows, value_dim_),
+        gathered_(scratch, panel.rows, panel.space.stride),
         products_(scratch, panel.rows, kStrip),
         by_row_(scratch, panel.rows, dim_),
         by_key_(scratch, kStrip, panel.space.stride) {}
 
   // It also turns the gradients of the results into those of the mask's own.
   void start() const {
-    scorer_.start(), memset(of_queries_.data, 0, sizeof(float) * panel_.rows * dim_);
+    memset(of_queries_.data, 0, sizeof(float) * panel_.rows * dim_);
     const Sequence& s = panel_.sequence;
     const int width = int(panel_.rule.value_dim);
     for (int row = 0; row < panel_.rows; ++row) {
@@ -103,8 +103,9 @@ class Backward {
 
   // Adds the values' gradients to their `sums`, and leaves those of the logits in `products_`.
   void through_values(const Tile& tile, Table weights, const Strip& values, Table sums) const {
-    tile.gather(grads_, gathered_);
-    scorer_.packed(gathered_, tile.height, values, products_);
+    const Table grads{gathered_.data, value_dim_};
+    tile.gather(grads_, grads);
+    score_packed(grads, tile.height, values, packed_, products_);
     for (int n = 0; n < tile.height; ++n)
       for (int column = 0; column < kStrip; column += kLanes) {
         const Vec own = load(weights[n] + column) * rows_[tile.rows[n]].inverse;
@@ -117,15 +118,16 @@ class Backward {
   // For logits of `queries` . `keys`. It leaves the queries' part in `by_row_`.
   void through_logits(const Tile& tile, Table queries, const Strip& keys, float factor,
                       Table sums) const {
-    multiply<false>(products_, tile.height, keys.rows, tile.count, dim_, by_row_);
+    multiply<false>(products_, tile.height, Floats{keys.floats(panel_.space)}, tile.count, dim_,
+                    by_row_);
     add_by_key(tile, products_, queries, factor, sums);
   }
 
   // sums[key] += factor * the sum over the tile's rows of left[n][key] * right[row]
   void add_by_key(const Tile& tile, Table left, Table right, float factor, Table sums) const {
-    const float* rows[kPanelRows] = {};
-    for (int n = 0; n < tile.height; ++n) rows[n] = right[tile.rows[n]];
-    multiply<false, true>(left, tile.count, rows, tile.height, int(right.stride), by_key_);
+    const Table rows{gathered_.data, right.stride};
+    tile.gather(right, rows);
+    multiply<false, true>(left, tile.count, Floats{rows}, tile.height, int(right.stride), by_key_);
     for (int n = 0; n < tile.count; ++n)
       add_scaled(sums[tile.columns[n]], by_key_[n], factor, int(right.stride));
   }
@@ -133,7 +135,7 @@ class Backward {
   const Panel& panel_;
   const Gradients& to_;
   const int dim_, value_dim_;
-  const Scorer scorer_;
+  const Table packed_;
   const Table grads_, of_queries_;  // by row: the gradients of the output, and of the scaled query
   Row* const rows_;
   const Table gathered_, products_, by_row_, by_key_;  // of a tile

@@ -9,23 +9,22 @@ namespace {
 // Queries times the units of one page, as bytes.
 class RoundedQueries {
  public:
-  struct Scale {
+  struct alignas(16) Scale {
     float step, offset;  // from a dot product with the stored codes to one with the true ones
     float length;
   };
   Scale* const scales;  // by row
 
   RoundedQueries(Scratch& scratch, int rows, int dim)
-      : scales(scratch.take<Scale>(rows)),
-        dim_(dim),
-        bytes_(scratch.take<char>(rows * dim)),
-        codes_(scratch.take<char>(kStrip * dim)),
-        sizes_(scratch.take<float>(kStrip)) {}
+      : scales(scratch.take<Scale>(rows)), bytes_(scratch.take<char>(rows * dim)) {}
 
-  GZ_APART void round(Table queries, const uint8_t* rows, int count, const float* units) const {
-    const int64_t dim = dim_;
+  template <class Dim>
+  GZ_APART void round(Dim width, Table queries, const uint8_t* rows, int count,
+                      const float* units) const {
+    const int64_t dim = width;
     auto each_product = [&](int row, auto visit) __attribute__((always_inline)) {
       const float* const query = queries[row];
+      GZ_UNROLL_BY(4)
       for (int64_t first = 0; first < dim; first += kStrip) GZ_UNROLL
       for (int d = 0; d < kStrip; d += kLanes)
         visit(first + d, load(query + first + d) * load(units + first + d));
@@ -51,66 +50,69 @@ class RoundedQueries {
     }
   }
 
-  // Fills dots[n][key] for rows[n], gives the keys' sizes, and requests the strip `later`.
-  GZ_APART const float* multiply(const char* strip, const char* later, const uint8_t* rows,
-                                 int count, Table dots) const {
-    const int64_t bytes = kStrip * dim_ / 2;
-    float* to = (float*)codes_;  // [dim / 4][kStrip] words, with a byte for each feature
-    for (int64_t n = 0; n < bytes; n += 4 * kStrip, to += 2 * kStrip) {
-      __builtin_prefetch(later + n), __builtin_prefetch(later + n + 64);
+  // Fills logits[n][key] with base(rows[n], n) plus the dot product of that row with the key's code
+  // times its size, in the tallest tiles that fit.
+  template <int Rows = kLanes == 8 ? 4 : 8, class Base>
+  GZ_INLINE void multiply(int64_t dim, const char* strip, const uint8_t* rows, int64_t count,
+                          Base base, float* logits, int64_t n = 0) const {
+    for (; n + Rows <= count; n += Rows) {
+      float bases[Rows];
       GZ_UNROLL
-      for (int key = 0; key < kStrip; key += kLanes) {
-        const Bits both = (Bits)load_raw(strip + n + 4 * key);
-        store(to + key, (Vec)(both & 0x0f0f0f0f)),
-            store(to + kStrip + key, (Vec)(both >> 4 & 0x0f0f0f0f));
-      }
+      for (int r = 0; r < Rows; ++r) bases[r] = base(rows[n + r], n + r);
+      for (int key = 0; key < kStrip; key += 2 * kLanes)
+        tile<Rows>(dim, strip, key, rows + n, bases, logits + n * kStrip);
     }
-    each_vector((F16*)(strip + bytes), kStrip, later + bytes,
-                [&](int64_t key, Vec x) { store(sizes_ + key, x); });
-    int n = 0;
-    for (; n + kAbreast <= count; n += kAbreast) multiply_rows<kAbreast>(rows + n, dots.from(n));
-    for (; n < count; ++n) multiply_rows<1>(rows + n, dots.from(n));
-    return sizes_;
+    if constexpr (Rows > 1) multiply<Rows / 2>(dim, strip, rows, count, base, logits, n);
   }
 
  private:
-  static constexpr int kAbreast = kLanes == 16 ? 4 : kLanes == 8 ? 2 : 1;  // 8 vectors of sums
-
+  // For two vectors of keys.
   template <int Rows>
-  GZ_INLINE void multiply_rows(const uint8_t* rows, Table to) const {
-    const int64_t dim = dim_;
-    const char* queries[Rows];
+  GZ_INLINE void tile(int64_t dim, const char* strip, int64_t key, const uint8_t* rows,
+                      const float* bases, float* logits) const {
+    const char *queries[Rows], *codes = strip + 4 * key;
     GZ_UNROLL
     for (int r = 0; r < Rows; ++r) queries[r] = bytes_ + rows[r] * dim;
-    const char* codes = codes_;
+    Bits dots[Rows][2] = {}, sums[Rows][2] = {};
     for (int64_t d = 0; d < dim; d += 32) {
-      Bits sums[Rows][kStripVecs] = {};
       GZ_UNROLL
-      for (int word = 0; word < 8; ++word, codes += 4 * kStrip) {
-        Bits features[Rows];
+      for (int word = 0; word < 8; ++word) {
+        Bits own[2];
         GZ_UNROLL
-        for (int r = 0; r < Rows; ++r)
-          features[r] = Bits{} + *(const uint32_t*)(queries[r] + d + 4 * word);
+        for (int v = 0; v < 2; ++v) {
+          const Bits both = (Bits)load_raw(codes + word / 2 * 4 * kStrip + v * sizeof(Vec));
+          own[v] = in_register(both >> word % 2 * 4 & 0x0f0f0f0f);
+        }
         GZ_UNROLL
-        for (int v = 0; v < kStripVecs; ++v) {
-          const Bits own = in_register((Bits)load_raw(codes + v * sizeof(Vec)));
+        for (int r = 0; r < Rows; ++r) {
+          const Bits features = Bits{} + *(const uint32_t*)(queries[r] + d + 4 * word);
           GZ_UNROLL
-          for (int r = 0; r < Rows; ++r)
-            sums[r][v] = in_register(dot_bytes(own, features[r], sums[r][v]));
+          for (int v = 0; v < 2; ++v)
+            sums[r][v] = in_register(dot_bytes(own[v], features, sums[r][v]));
         }
       }
+      codes += 16 * kStrip;
+#ifndef GZ_BYTE_DOT  // the sums are narrow
       GZ_UNROLL
       for (int r = 0; r < Rows; ++r) GZ_UNROLL
-      for (int v = 0; v < kStripVecs; ++v) {
-        const Vec dot = to_floats(finish_dot(sums[r][v]));
-        store(to[r] + v * kLanes, d ? load(to[r] + v * kLanes) + dot : dot);
+      for (int v = 0; v < 2; ++v) dots[r][v] += finish_dot(sums[r][v]), sums[r][v] = Bits{};
+#endif
+    }
+    const F16* const sizes = (F16*)(strip + kStrip * dim / 2) + key;
+    const Vec size[] = {load(sizes), load(sizes + kLanes)};
+    GZ_UNROLL
+    for (int r = 0; r < Rows; ++r) {
+      const Scale scale = scales[rows[r]];
+      GZ_UNROLL
+      for (int v = 0; v < 2; ++v) {
+        const Vec dot =
+            fma(to_floats(dots[r][v] + sums[r][v]), splat(scale.step), splat(scale.offset));
+        store(logits + r * kStrip + key + v * kLanes, fma(dot, size[v], splat(bases[r])));
       }
     }
   }
 
-  const int dim_;
-  char *const bytes_, *const codes_;
-  float* const sizes_;
+  char* const bytes_;
 };
 
 }  // namespace

@@ -23,19 +23,9 @@ struct Moments {
     }
   }
 
-  GZ_INLINE const float* read(int cluster, float* to) const {
-    const uint16_t* const from = row(cluster);
-    for (int64_t first = 0; first < width; first += kStrip) GZ_UNROLL
-    for (int n = 0; n < kStrip; n += kLanes) {
-      const int64_t d = first + n;
-      store(to + d, fma(to_floats(load_u16(from + d)), load(steps() + d), load(offsets() + d)));
-    }
-    return to;
-  }
-
-  GZ_INLINE void request(int cluster) const {
-    if (cluster == 0) prefetch(data, 8 * width);
-    prefetch((char*)row(cluster), 2 * width);
+  static GZ_INLINE Vec read(const uint16_t* row, const float* offsets, int width, int64_t column) {
+    return fma(to_floats(load_u16(row + column)), load(offsets + width + column),
+               load(offsets + column));
   }
 
   GZ_INLINE float* offsets() const { return (float*)data; }

@@ -2,7 +2,7 @@
 // logarithms from here on are to the base 2, and the queries are scaled to give such logits.
 #pragma once
 
-#include "rows.h"
+#include "strip.h"
 
 namespace gzattn {
 namespace {
@@ -48,6 +48,10 @@ inline Vec scale(float* weights, int64_t count, float factor) {
     store(x + v * kLanes, weight), sums[v] += weight;
   }
   return sums[0] + sums[1];
+}
+
+GZ_INLINE void hide_bits(float* logits, uint32_t hidden) {
+  for (; hidden; hidden &= hidden - 1) logits[__builtin_ctz(hidden)] = kMinusInf;
 }
 
 // The soft limit on logits: cap * tanh(x / cap).
@@ -108,7 +112,7 @@ class Panel {
         positions_(int(job.last - job.first)),
         // It must not depend on the job, or the bits would depend on the threads.
         packs_(sequence.heads / sequence.kv_heads * sequence.queries > 16),
-        scorer_(scratch, int(rule.dim)),
+        packed_(scratch, space.stride, kStrip),
         logits_(scratch, rows, kChunk + kBand),
         totals_(scratch, rows, kLanes),
         tops_(scratch.take<float>(rows)) {}
@@ -144,7 +148,6 @@ class Panel {
   }
 
   void start() const {
-    scorer_.start();
     for (int row = 0; row < rows; ++row) prefetch(of(sequence.q, row), 4 * rule.dim);
     for (int row = 0; row < rows; ++row) {
       widen(sequence.q.dtype, of(sequence.q, row), int(rule.dim), queries[row]);
@@ -183,21 +186,18 @@ class Panel {
     store(totals_[row], load(totals_[row]) + weights);
   }
 
+  void add_weight(int row, float weight) const { *totals_[row] += weight; }
+
   // Turns logits into such weights.
   GZ_INLINE void weigh(int row, float* logits, int count) const {
     raise_top(row, largest(logits, count));
     add_weights(row, exponentiate(logits, count, tops_[row]));
   }
-  // Caps a strip's logits, and takes out those whose bits are `hidden`.
-  GZ_INLINE void amend(float* logits, uint32_t hidden) const {
-    cap.apply(logits, kStrip);
-    for (; hidden; hidden &= hidden - 1) logits[__builtin_ctz(hidden)] = kMinusInf;
-  }
 
   // logits[row][n] = left[row] . strip[n]
   void score(Table left, int height, const Strip& strip, Table logits) const {
-    packs_ ? scorer_.packed(left, height, strip, logits)
-           : scorer_.in_place(left, height, strip, logits);
+    packs_ ? score_packed(left, height, strip, packed_, logits)
+           : score_in_place(left, height, strip, logits);
   }
 
   // The logits of all rows for `count` keys from `first` on, at most kChunk, without a cap.
@@ -211,23 +211,24 @@ class Panel {
   GZ_APART void add_keys(int first, int count, Table logits) const {
     for (int row = 0; row < rows; ++row) weigh(row, logits[row], round_up(count, kStrip));
     for (int n = 0; n < count; n += kStrip)
-      mix(logits.from(0, n), rows, strip(values, first, count, n), layout.value_dim, sums);
+      mix(logits.from(0, n), rows, strip(values, first, count, n), space, sums);
   }
 
  private:
   // The rows of the next strip are requested on the way, and after the keys come the values.
   GZ_INLINE Strip strip(const Head& x, int first, int count, int start) const {
-    return Strip(smaller(kStrip, count - start), [&](int n) {
+    auto upcoming = [&](int n) {
       const int later = start + n + smaller(kStrip, count);
-      if (later < count) x.request(first + later);
-      if (later >= count && &x == &keys) values.request(first + later - count);
-      return x.floats(first + start + n, space[n]);
-    });
+      return later < count ? x.at(first + later) : values.at(first + later - count);
+    };
+    return Strip(
+        x, smaller(kStrip, count - start), [&](int n) { return first + start + n; }, upcoming,
+        space);
   }
 
   const int positions_;
   const bool packs_;
-  const Scorer scorer_;
+  const Table packed_;
   const Table logits_, totals_;  // the latter of weights, by lane
   float* const tops_;
 };

@@ -2,7 +2,6 @@
 #pragma once
 
 #include "look.h"
-#include "moments.h"
 #include "reader.h"
 #include "whole.h"
 
@@ -25,8 +24,7 @@ class Ranking {
            scratch.take<float>(panel.rows)},
         look_(panel, unseen, e_, scratch),
         squares_(scratch, panel.rows, layout_.dim),
-        peaks_(scratch.take<float>(unseen.columns)),
-        open_(scratch.take<int32_t>(unseen.columns + kStrip)) {}
+        peaks_(scratch.take<float>(unseen.columns)) {}
 
   Table squares() const { return squares_; }
   Table weights() const { return e_.weights; }
@@ -35,11 +33,18 @@ class Ranking {
   GZ_APART Strip strip(int64_t part, int width, int first) const {
     const int clusters = unseen_.most_clusters();
     auto of = [&](int n) { return Moments{panel_.page(panel_.page_of(n)) + part, width}; };
-    return Strip(smaller(kStrip, clusters - first), [&](int n) {
-      const int own = first + n, later = smaller(own + kStrip, clusters - 1);
-      of(later).request(later & (layout_.clusters - 1));
-      return of(own).read(own & (layout_.clusters - 1), panel_.space[n]);
-    });
+    Strip strip(smaller(kStrip, clusters - first), width);
+    for (int n = 0, run = smaller(layout_.clusters, kStrip); n < strip.count; n += run) {
+      const int later = smaller(first + n + kStrip, clusters - run), last = layout_.clusters - 1;
+      const Moments own = of(first + n), next = of(later);
+      prefetch(next.data, 8 * width);
+      for (int i = 0; i < run; ++i) {
+        strip.rows[n + i] = (char*)own.row(((first + n) & last) + i);
+        strip.later[n + i] = (char*)next.row((later & last) + i);
+        strip.offsets[n + i] = own.offsets();
+      }
+    }
+    return strip.pad(), strip;
   }
 
   Chosen choose_keys() {
@@ -51,7 +56,6 @@ class Ranking {
       panel_.score(panel_.queries, rows, strip(layout_.means, layout_.dim, n), e_.means.from(0, n));
       panel_.score(squares_, rows, strip(layout_.reaches, layout_.dim, n), e_.weights.from(0, n));
     }
-    look_.start();
     for (int row = 0; row < rows; ++row) unseen_.turn_to(row), rank(row, unseen_.columns);
     return look_.run();
   }
@@ -68,8 +72,8 @@ class Ranking {
       panel_.add_weights(row, scale(e_.weights[row], columns, factor));
     }
     for (int n = 0; n < clusters; n += kStrip)
-      mix(e_.weights.from(0, n), rows, strip(layout_.values, layout_.value_dim, n),
-          layout_.value_dim, panel_.sums);
+      mix(e_.weights.from(0, n), rows, strip(layout_.values, layout_.value_dim, n), panel_.space,
+          panel_.sums);
   }
 
  private:
@@ -80,11 +84,23 @@ class Ranking {
     const float top = __builtin_fmaxf(estimate(row, columns), panel_.top(row));
     const float exact = panel_.total(row, top);
     const float total = sum_lanes(exponentiate(weights, columns, top)) + exact;
-    const int count = choose(
-        rule_.open_share ? top + __builtin_log2f(rule_.open_share * total) : -kMinusInf, columns);
-    look_.open(row, open_, count);
-    for (int n = 0; n < count; ++n) weights[open_[n]] = 0;
-    e_.tops[row] = top, e_.totals[row] = sum_lanes(scale(weights, columns, 1)) + exact;
+    open_highest(columns);
+    const float least =
+        rule_.open_share ? top + __builtin_log2f(rule_.open_share * total) : -kMinusInf;
+    const Vec floor = splat(__builtin_fmaxf(least, kLowest));
+    const float* const peaks = peaks_;
+    Vec closed = {};
+    for (int n = 0; n < columns; n += kStrip) {
+      uint32_t opens = 0;
+      GZ_UNROLL
+      for (int i = 0; i < kStrip; i += kLanes) {
+        const Vec peak = load(peaks + n + i),
+                  weight = peak >= floor ? Vec{} : load(weights + n + i);
+        store(weights + n + i, weight), closed += weight, opens |= reaching(peak, floor) << i;
+      }
+      look_.openings.add(row, n, opens);
+    }
+    e_.tops[row] = top, e_.totals[row] = sum_lanes(closed) + exact;
   }
 
   // Turns the squared radii into the summaries' logits, fills in the peaks, and gives the top
@@ -110,8 +126,8 @@ class Ranking {
     return max_lanes(top);
   }
 
-  // Lists the clusters that open, in ascending order, and gives their count.
-  GZ_APART int choose(float least, int columns) const {
+  // Makes the `open_blocks` highest peaks infinite.
+  GZ_INLINE void open_highest(int columns) const {
     const Vec always = splat(-kMinusInf);
     for (int left = int(smaller<int64_t>(rule_.open_blocks, columns)); left > 0; --left) {
       Vec tops = splat(kLowest);
@@ -123,22 +139,6 @@ class Ranking {
       while (peaks_[n] != best) --n;
       peaks_[n] = always[0];
     }
-    const Vec floor = splat(__builtin_fmaxf(least, kLowest));
-    int found = 0;
-    for (int n = 0; n < columns; n += kStrip) {
-      uint64_t over = 0;
-      GZ_UNROLL
-      for (int lane = 0; lane < kStrip; lane += kLanes)
-        over |= reaching(load(peaks_ + n + lane), floor) << lane;
-      int32_t* to = open_ + found;
-      found += __builtin_popcountll(over);
-      do {  // several at a time, since the end is hard to predict
-        GZ_UNROLL
-        for (int i = 0; i < 8; ++i)
-          *to++ = n + __builtin_ctzll(over | 1ull << 63), over &= over - 1;
-      } while (over);
-    }
-    return found;
   }
 
   const Panel& panel_;
@@ -149,7 +149,6 @@ class Ranking {
   Look look_;
   const Table squares_;  // of the queries
   float* const peaks_;
-  int32_t* const open_;
 };
 
 }  // namespace

@@ -1,4 +1,4 @@
-// Rows of any type as floats, and their products with queries. Only this file knows the types.
+// Rows of any type as floats, and the memory that they go to.
 #pragma once
 
 #include <type_traits>
@@ -63,31 +63,41 @@ struct Q8 {
   int8_t numbers[kStrip];
 };
 
+template <class T>
+GZ_INLINE Vec load_at(const T* row, uint64_t column) {
+  return load(row + column);
+}
+GZ_INLINE Vec load_at(const Q8* row, uint64_t column) {
+  row += column / kStrip;
+  return to_floats(load_i8(row->numbers + column % kStrip)) * splat(load_f16(row)[0]);
+}
+
+// Requests kStrip features of the row `later`, from `column` on.
+template <class T>
+GZ_INLINE void request_at(const T* later, uint64_t column) {
+  GZ_UNROLL
+  for (size_t n = 0; n < kStrip; n += 64 / sizeof(T)) __builtin_prefetch(later + column + n);
+}
+GZ_INLINE void request_at(const Q8* later, uint64_t column) {
+  __builtin_prefetch(later += column / kStrip), __builtin_prefetch(later->numbers + kStrip - 1);
+}
+
 // Calls visit(column, x) for each vector of a row, with zeros up to a multiple of kStrip. On the
 // way it requests the row `later`.
 template <class T, class Visit>
 GZ_INLINE void each_vector(const T* row, int64_t width, const char* later, Visit visit) {
-  int64_t column = 0;
-  for (; column + kStrip <= width; column += kStrip) {
+  uint64_t column = 0;
+  GZ_UNROLL_BY(4)
+  for (; column < uint64_t(width) / kStrip * kStrip; column += kStrip) {
+    request_at((const T*)later, column);
     GZ_UNROLL
-    for (size_t line = 0; line < kStrip * sizeof(T); line += 64)
-      __builtin_prefetch(later + column * sizeof(T) + line);
-    GZ_UNROLL
-    for (int n = 0; n < kStrip; n += kLanes) visit(column + n, load(row + column + n));
+    for (int n = 0; n < kStrip; n += kLanes) visit(column + n, load_at(row, column + n));
   }
-  if (__builtin_expect(column < width, 0))
-    for (const int64_t end = column + kStrip; column < end; column += kLanes)
+  if constexpr (!std::is_same_v<T, Q8>)
+    for (;
+         __builtin_expect(width % kStrip, 0) && column < uint64_t(width + kStrip) / kStrip * kStrip;
+         column += kLanes)
       visit(column, Rows<T>{(T*)row, 0, 0, 1, int(width)}.get(0, int(column)));
-}
-template <class Visit>
-GZ_INLINE void each_vector(const Q8* row, int64_t width, const char* later, Visit visit) {
-  for (int64_t column = 0; column < width; column += kStrip, ++row) {
-    __builtin_prefetch(later), __builtin_prefetch((later += sizeof(Q8)) - 1);
-    const Vec scale = splat(load_f16(row)[0]);
-    GZ_UNROLL
-    for (int n = 0; n < kStrip; n += kLanes)
-      visit(column + n, to_floats(load_i8(row->numbers + n)) * scale);
-  }
 }
 
 // Calls use(row) with that address as a pointer to `dtype`.
@@ -126,126 +136,27 @@ struct Head {
         cells(job.sequence->cells),
         stride(x.row),
         dtype(x.dtype),
-        width(int(width)),
-        bytes(dtype == DType::q8 ? words<kStrip>(this->width) * int(sizeof(Q8))
+        width(dtype == DType::q8 ? round_up(int(width), kStrip) : int(width)),
+        bytes(dtype == DType::q8 ? this->width / kStrip * int(sizeof(Q8))
                                  : this->width * (dtype == DType::f32 ? 4 : 2)) {}
 
+  GZ_INLINE Head by_cell() const {
+    Head own = *this;
+    return own.cells = nullptr, own;
+  }
   GZ_INLINE const char* at(int key) const { return data + (cells ? cells[key] : key) * stride; }
   GZ_INLINE void request(int key) const { prefetch(at(key), bytes); }
-  // It copies to `space` only if it must.
-  GZ_INLINE const float* floats(int key, float* space) const {
-    if (dtype == DType::f32 && width % kStrip == 0) return (const float*)at(key);
-    return widen(dtype, at(key), width, space), space;
-  }
 };
 
-// Up to kStrip rows of floats. The last repeats to fill them.
-struct Strip {
-  const float* rows[kStrip];
-  int count;
+template <int64_t N>
+using Constant = std::integral_constant<int64_t, N>;
 
-  template <class Row>
-  GZ_INLINE Strip(int count, Row row) : count(count) {
-    for (int n = 0; n < count; ++n) rows[n] = row(n);
-    for (int n = count; n < kStrip; ++n) rows[n] = rows[count - 1];
-  }
-};
-
-// to[row][column] = the sum over n of left[row][n] * right[n][column], for Height rows and the
-// columns from `column` on. Each sum runs in order, so its bits do not depend on the tile's shape.
-template <bool Adds, bool Transposed, int Height, int Vecs>
-GZ_INLINE void multiply_rows(Table left, const float* const* right, int depth, int width, Table to,
-                             int column = 0) {
-  for (; column + Vecs * kLanes <= width; column += Vecs * kLanes) {
-    Vec sums[Height][Vecs] = {};
-    GZ_UNROLL_BY(2)
-    for (int64_t n = 0; n < depth; ++n) {
-      Vec rights[Vecs];
-      GZ_UNROLL
-      for (int v = 0; v < Vecs; ++v) rights[v] = load(right[n] + column + v * kLanes);
-      GZ_UNROLL
-      for (int r = 0; r < Height; ++r) {
-        const Vec factor = splat(Transposed ? left[n][r] : left[r][n]);
-        GZ_UNROLL
-        for (int v = 0; v < Vecs; ++v)
-          sums[r][v] = (Height > 1 ? accumulate : fma)(factor, rights[v], sums[r][v]);
-      }
-    }
-    GZ_UNROLL
-    for (int r = 0; r < Height; ++r) GZ_UNROLL
-    for (int v = 0; v < Vecs; ++v) {
-      float* const c = to[r] + column + v * kLanes;
-      store(c, Adds ? load(c) + sums[r][v] : sums[r][v]);
-    }
-  }
-  if constexpr (Vecs * kLanes > kStrip)
-    multiply_rows<Adds, Transposed, Height, Vecs / 2>(left, right, depth, width, to, column);
+// Calls use(width), with a constant for the usual heads, so that their short loops unroll.
+template <class Use>
+GZ_INLINE void sized(int width, Use use) {
+  if (width == 64) return use(Constant<64>{});
+  width == 128 ? use(Constant<128>{}) : use(int64_t(width));
 }
-
-// With `Transposed`, `left` is [n][row].
-template <bool Adds, bool Transposed = false>
-GZ_APART void multiply(Table left, int rows, const float* const* right, int depth, int width,
-                       Table to) {
-  constexpr int kHeight = smaller(kTileRows * kTileVecs / 2, 8);
-  auto from = [&](int row) { return Transposed ? left.from(0, row) : left.from(row); };
-  int row = 0;
-  for (; row + kHeight <= rows; row += kHeight)
-    multiply_rows<Adds, Transposed, kHeight, 2>(from(row), right, depth, width, to.from(row));
-  for (; row < rows; ++row)
-    multiply_rows<Adds, Transposed, 1, 8>(from(row), right, depth, width, to.from(row));
-}
-
-// sums[row] += the sum over n of weights[row][n] * values[n]
-inline void mix(Table weights, int rows, const Strip& values, int width, Table sums) {
-  multiply<true>(weights, rows, values.rows, values.count, width, sums);
-}
-
-// Dot products of queries with a strip of keys. For many queries it pays to pack the strip with its
-// keys in the vector lanes. For a few, that would take longer than reading it from memory.
-class Scorer {
- public:
-  Scorer(Scratch& scratch, int dim)
-      : dim_(dim),
-        packed_(scratch, round_up(dim, kLanes), kStrip),
-        features_(scratch.take<const float*>(dim)) {}
-
-  void start() const {
-    for (int n = 0; n < dim_; ++n) features_[n] = packed_[n];
-  }
-
-  // logits[row][n] = queries[row] . keys[n], for all kStrip of them
-  GZ_APART void packed(Table queries, int rows, const Strip& keys, Table logits) const {
-    for (int n = 0; n < kStrip; n += kLanes)
-      for (int column = 0; column < dim_; column += kLanes) {
-        Vec square[kLanes];
-        GZ_UNROLL
-        for (int i = 0; i < kLanes; ++i) square[i] = load(keys.rows[n + i] + column);
-        transpose(square);
-        GZ_UNROLL
-        for (int i = 0; i < kLanes; ++i) store(packed_[column + i] + n, square[i]);
-      }
-    multiply<false>(queries, rows, features_, dim_, kStrip, logits);
-  }
-  // As that, but only for the vectors that hold a key.
-  GZ_APART void in_place(Table queries, int rows, const Strip& keys, Table logits) const {
-    for (int n = 0; n < keys.count; n += kLanes)
-      for (int row = 0; row < rows; ++row) {
-        Vec dots[kLanes] = {};
-        for (int64_t column = 0; column < dim_; column += kLanes) {
-          const Vec query = load(queries[row] + column);
-          GZ_UNROLL
-          for (int i = 0; i < kLanes; ++i)
-            dots[i] = fma(query, load(keys.rows[n + i] + column), dots[i]);
-        }
-        store(logits[row] + n, sum_each(dots));
-      }
-  }
-
- private:
-  const int dim_;
-  const Table packed_;
-  const float** const features_;
-};
 
 }  // namespace
 }  // namespace gzattn

@@ -18,7 +18,8 @@ struct Tile {
     for (int n = 0; n < height; ++n) add_scaled(to[rows[n]], from[n], 1, int(to.stride));
   }
   Strip strip(const Head& x, Table space) const {
-    return Strip(count, [&](int n) { return x.floats(columns[n], space[n]); });
+    auto key = [&](int n) { return columns[n]; };
+    return Strip(x, count, key, [&](int n) { return x.at(key(n)); }, space);
   }
 };
 
@@ -43,7 +44,8 @@ class WholeReader {
       int32_t later[kStrip];
       for (int n = stop < chosen.stop ? list_keys(stop->strip, later) : 0; n > 0; --n)
         panel_.keys.request(later[n - 1]), panel_.values.request(later[n - 1]);
-      for (int n = 0; n < tile.height; ++n) panel_.amend(logits_[n], ~own[n].bits);
+      for (int n = 0; n < tile.height; ++n)
+        panel_.cap.apply(logits_[n], kStrip), hide_bits(logits_[n], ~own[n].bits);
       visit(tile, logits_);
     }
   }
@@ -51,8 +53,8 @@ class WholeReader {
   GZ_APART void read(Chosen chosen) const {
     each_tile(chosen, [&](const Tile& tile, Table logits) {
       for (int n = 0; n < tile.height; ++n) panel_.weigh(tile.rows[n], logits[n], kStrip);
-      const Strip values = tile.strip(panel_.values, panel_.space);
-      multiply<false>(logits, tile.height, values.rows, tile.count, int(sums_.stride), sums_);
+      const Floats values{tile.strip(panel_.values, panel_.space).floats(panel_.space)};
+      multiply<false>(logits, tile.height, values, tile.count, int(sums_.stride), sums_);
       tile.scatter(sums_, panel_.sums);
     });
   }

@@ -117,16 +117,23 @@ GZ_INLINE void transpose(Vec (&rows)[kLanes]) {
   }
 }
 
-// Lane i is the sum of the lanes of rows[i], added in the same order for every i.
-GZ_INLINE Vec sum_each(Vec (&rows)[kLanes]) {
+// Lane i combines the lanes of rows[i], in the same order for every i.
+template <class Join>
+GZ_INLINE Vec join_each(Vec (&rows)[kLanes], Join join) {
   GZ_UNROLL
   for (int round = 1; round <= __builtin_ctz(kLanes); ++round) GZ_UNROLL
   for (int i = 0; i < kLanes >> round; ++i) {
     Vec low, high;
     zip(rows[i], rows[i + (kLanes >> round)], low, high);
-    rows[i] = low + high;
+    rows[i] = join(low, high);
   }
   return rows[0];
+}
+GZ_INLINE Vec sum_each(Vec (&rows)[kLanes]) {
+  return join_each(rows, [](Vec a, Vec b) { return a + b; });
+}
+GZ_INLINE Vec max_each(Vec (&rows)[kLanes]) {
+  return join_each(rows, [](Vec a, Vec b) { return max(a, b); });
 }
 
 // Combines all lanes of x: each round joins the halves of the one before.
