@@ -1,5 +1,5 @@
 // The backward pass of a panel whose forward pass has just run again, with open clusters read
-// whole. Each logit is found again by the same steps, so that its weight is right however large it
+// whole. Each logit is that of the forward pass, so that its weight is right however large it
 // is.
 #pragma once
 

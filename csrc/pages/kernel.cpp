@@ -63,7 +63,7 @@ int64_t attend(const Rule& rule, const PageLayout& layout, const Job& job, char*
   Unseen unseen(panel, scratch);
   Ranking ranking(panel, unseen, scratch);
   const Reader reader(panel, scratch);
-  const WholeReader whole(panel, scratch);
+  const WholeReader whole(panel, ranking.most_openings(), scratch);
   const Backward backward(panel, scratch);
   if (!memory) return scratch.used;
 
@@ -84,8 +84,8 @@ int64_t attend(const Rule& rule, const PageLayout& layout, const Job& job, char*
       backward.through_keys(tile, logits.from(0, tile.columns[0] - first));
     });
   });
-  whole.each_tile(chosen,
-                  [&](const Tile& tile, Table logits) { backward.through_keys(tile, logits); });
+  whole.each_tile(
+      chosen, [&](const Tile& tile, auto, Table logits) { backward.through_keys(tile, logits); });
   each_full_tile(panel, 0, rule.summaries * unseen.most_clusters(),
                  [&](const Tile& tile) { backward.through_summaries(tile, ranking); });
   return backward.finish(), scratch.used;

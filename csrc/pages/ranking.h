@@ -26,6 +26,7 @@ class Ranking {
         squares_(scratch, panel.rows, layout_.dim),
         peaks_(scratch.take<float>(unseen.columns)) {}
 
+  int64_t most_openings() const { return look_.openings.most; }
   Table squares() const { return squares_; }
   Table weights() const { return e_.weights; }
 

@@ -10,6 +10,7 @@ namespace {
 struct Tile {
   int height, count;
   int32_t rows[kPanelRows], columns[kStrip];
+  int32_t later[kStrip] = {};  // keys to request meanwhile
 
   void gather(Table from, Table to) const {
     for (int n = 0; n < height; ++n) add_scaled<false>(to[n], from[rows[n]], 1, int(to.stride));
@@ -19,19 +20,22 @@ struct Tile {
   }
   Strip strip(const Head& x, Table space) const {
     auto key = [&](int n) { return columns[n]; };
-    return Strip(x, count, key, [&](int n) { return x.at(key(n)); }, space);
+    return Strip(x, count, key, [&](int n) { return x.at(later[n]); }, space);
   }
 };
 
 class WholeReader {
  public:
-  WholeReader(const Panel& panel, Scratch& scratch)
+  // A backward pass keeps the logits of up to so many `openings`.
+  WholeReader(const Panel& panel, int64_t openings, Scratch& scratch)
       : panel_(panel),
+        keeps_(panel.sequence.gradients.shares),
         queries_(scratch, panel.rows, panel.layout.dim),
         sums_(scratch, panel.rows, panel.layout.value_dim),
-        logits_(scratch, panel.rows, kStrip) {}
+        logits_(scratch, panel.rows, kStrip),
+        kept_(scratch, keeps_ * openings, kStrip) {}
 
-  // Calls visit(tile, logits) for each strip among the `chosen`.
+  // Calls visit(tile, its first opening, its kept logits) for each strip among the `chosen`.
   template <class Visit>
   void each_tile(Chosen chosen, Visit visit) const {
     for (const Keys *own = chosen.first, *stop; own < chosen.stop; own = stop) {
@@ -39,22 +43,22 @@ class WholeReader {
       for (stop = own; stop < chosen.stop && stop->strip == own->strip; ++stop)
         tile.rows[stop - own] = stop->row;
       tile.height = int(stop - own), tile.count = list_keys(own->strip, tile.columns);
-      tile.gather(panel_.queries, queries_);
-      panel_.score(queries_, tile.height, tile.strip(panel_.keys, panel_.space), logits_);
-      int32_t later[kStrip];
-      for (int n = stop < chosen.stop ? list_keys(stop->strip, later) : 0; n > 0; --n)
-        panel_.keys.request(later[n - 1]), panel_.values.request(later[n - 1]);
-      for (int n = 0; n < tile.height; ++n)
-        panel_.cap.apply(logits_[n], kStrip), hide_bits(logits_[n], ~own[n].bits);
-      visit(tile, logits_);
+      list_keys(smaller(stop, chosen.stop - 1)->strip, tile.later);
+      visit(tile, own, kept_.from(keeps_ * (own - chosen.first)));
     }
   }
 
   GZ_APART void read(Chosen chosen) const {
-    each_tile(chosen, [&](const Tile& tile, Table logits) {
-      for (int n = 0; n < tile.height; ++n) panel_.weigh(tile.rows[n], logits[n], kStrip);
+    each_tile(chosen, [&](const Tile& tile, const Keys* own, Table kept) {
+      tile.gather(panel_.queries, queries_);
+      panel_.score(queries_, tile.height, tile.strip(panel_.keys, panel_.space), logits_);
+      for (int n = 0; n < tile.height; ++n) {
+        panel_.cap.apply(logits_[n], kStrip), hide_bits(logits_[n], ~own[n].bits);
+        if (keeps_) add_scaled<false>(kept[n], logits_[n], 1, kStrip);
+        panel_.weigh(tile.rows[n], logits_[n], kStrip);
+      }
       const Floats values{tile.strip(panel_.values, panel_.space).floats(panel_.space)};
-      multiply<false>(logits, tile.height, values, tile.count, int(sums_.stride), sums_);
+      multiply<false>(logits_, tile.height, values, tile.count, int(sums_.stride), sums_);
       tile.scatter(sums_, panel_.sums);
     });
   }
@@ -69,7 +73,8 @@ class WholeReader {
   }
 
   const Panel& panel_;
-  const Table queries_, sums_, logits_;
+  const bool keeps_;
+  const Table queries_, sums_, logits_, kept_;
 };
 
 }  // namespace
