@@ -1,13 +1,13 @@
-"""The time to the first token under OpenVINO GenAI's sparse prefill, beside ours.
+"""The prefill of OpenVINO GenAI, dense and sparse, beside both of our adapters.
 
-    optimum-cli export openvino --model MODEL --weight-format fp32 EXPORTED
-    python benchmarks/openvino_prefill.py MODEL EXPORTED book.txt
+    python benchmarks/openvino_prefill.py MODEL MODEL.gguf BOOK
 
-It needs the packages openvino-genai and, for the export, optimum-intel. All contenders compute in
-fp32 with their default settings, and take turns. Quality is not compared.
+It needs the package openvino-genai, which reads the GGUF file and chooses its own precision. The
+contenders take turns. The prompt ends with a copy of a stretch from its middle. The losses, in nats
+for each token, are those on the text before that copy and on the copy, which needs distant keys.
 """
 
-import copy
+import json
 import statistics
 import time
 from pathlib import Path
@@ -19,48 +19,77 @@ import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import gzattn.hf
+from gzattn.llama.checking import Subject
+from gzattn.llama.models import Model
+
+STRETCH = 256
+MODES = genai.SparseAttentionMode
 
 
-def in_pytorch(model):
-    return torch.no_grad()(lambda ids: model(ids, logits_to_keep=1))
+def picked(logits, ids):
+    return logits.float().log_softmax(1).gather(1, torch.tensor(ids[-len(logits) :])[:, None])[:, 0]
 
 
-def in_openvino(folder, mode):
+def in_transformers(name, dtype, switched):
+    """Each contender gives the log-probabilities of the last `scored` tokens."""
+    model = AutoModelForCausalLM.from_pretrained(name, dtype=dtype)
+    if switched:
+        gzattn.hf.enable(model)
+    return lambda ids, scored: picked(
+        model(torch.tensor([ids[:-1]]), logits_to_keep=scored).logits[0], ids
+    )
+
+
+def in_llama(path, settings, tokens):
+    side = Subject(Model(path), None).side(settings, tokens)
+    return lambda ids, scored: picked(
+        side.feed(ids[:-1], None, range(len(ids) - 1)[-scored:]).states, ids
+    )
+
+
+def in_openvino(path, mode):
     scheduler = genai.SchedulerConfig()
     scheduler.enable_prefix_caching = False  # or a later round would reuse the first
     if mode is not None:
         scheduler.use_sparse_attention = True
         scheduler.sparse_attention_config = genai.SparseAttentionConfig(mode)
-    precision = {"INFERENCE_PRECISION_HINT": "f32", "KV_CACHE_PRECISION": "f32"}
-    pipeline = genai.ContinuousBatchingPipeline(str(folder), scheduler, "CPU", precision)
-    one_token = genai.GenerationConfig(max_new_tokens=1)
-    return lambda ids: pipeline.generate([openvino.Tensor(ids.numpy())], [one_token])
+    pipeline = genai.ContinuousBatchingPipeline(path, scheduler, "CPU")
+
+    def run(ids, scored):
+        config = genai.GenerationConfig(max_new_tokens=int(scored == 1), echo=scored > 1)
+        request = pipeline.add_request(0, openvino.Tensor(torch.tensor([ids]).numpy()), config)
+        while pipeline.has_non_finished_requests():
+            pipeline.step()
+        return torch.tensor(request.read_all()[0].generated_log_probs[-scored:])
+
+    return run
 
 
-def main(model: str, exported: Path, text: Path, tokens: int = 8000, rounds: int = 2):
-    ids = AutoTokenizer.from_pretrained(model)(text.read_text("utf-8"), verbose=False).input_ids
-    if len(ids) < tokens:
-        raise SystemExit(f"{text} has only {len(ids):,} tokens")
-    ids = torch.tensor([ids[(len(ids) - tokens) // 2 :][:tokens]])
-    stock = AutoModelForCausalLM.from_pretrained(model, dtype=torch.float32)
-    gzattn.hf.enable(switched := copy.deepcopy(stock), method="auto")
+@torch.no_grad()
+def main(model: str, gguf: str, book: Path, tokens: int = 8000, rounds: int = 1):
+    ids = AutoTokenizer.from_pretrained(model)(book.read_text("utf-8"), verbose=False).input_ids
+    ids = ids[: tokens - STRETCH] + ids[tokens // 2 :][:STRETCH]
     contenders = {
-        "transformers, SDPA": in_pytorch(stock),
-        "transformers, auto": in_pytorch(switched),
-        "OpenVINO, dense": in_openvino(exported, None),
-        "OpenVINO, tri-shape": in_openvino(exported, genai.SparseAttentionMode.TRISHAPE),
-        "OpenVINO, XAttention": in_openvino(exported, genai.SparseAttentionMode.XATTENTION),
+        "transformers, fp32, stock": in_transformers(model, "float32", False),
+        "transformers, fp32, auto": in_transformers(model, "float32", True),
+        "transformers, bf16, auto": in_transformers(model, "bfloat16", True),
+        "llama.cpp, auto": in_llama(gguf, {}, tokens),
+        "OpenVINO, dense": in_openvino(gguf, None),
+        "OpenVINO, tri-shape": in_openvino(gguf, MODES.TRISHAPE),
+        "OpenVINO, XAttention": in_openvino(gguf, MODES.XATTENTION),
     }
     seconds = {name: [] for name in contenders}
-    for prefill in contenders.values():
-        prefill(ids[:, :256])  # to warm up
+    for run in contenders.values():
+        run(ids[:STRETCH], 1)  # to warm up
     for _ in range(rounds):
-        for name, prefill in contenders.items():
+        for name, run in contenders.items():
             start = time.perf_counter()
-            prefill(ids)
+            run(ids, 1)
             seconds[name].append(time.perf_counter() - start)
-    for name, own in seconds.items():
-        print(f"{name}: {statistics.median(own):.1f} s")
+    for name, run in contenders.items():
+        text, copy = (-x.mean().item() for x in run(ids, 2 * STRETCH).chunk(2))
+        figures = {"seconds": statistics.median(seconds[name]), "text": text, "copy": copy}
+        print(json.dumps({"contender": name, **figures}), flush=True)
 
 
 if __name__ == "__main__":
