@@ -1,4 +1,4 @@
-# Everything runs in .venv, with the versions in constraints.txt.
+# All but test-gpu runs in .venv, with the versions in constraints.txt.
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt
@@ -6,9 +6,16 @@ INSTALL := @echo "Installing PyTorch and compiling the kernel, which takes some 
 	$(PIP) --no-build-isolation --config-settings build-dir=build --editable
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -rfEs -n auto --maxprocesses 4 --dist loadfile
 SOURCES := .venv/tools pyproject.toml CMakeLists.txt $(shell find csrc -type f)
+# What test-gpu needs beside a machine's own PyTorch, Triton, NumPy, CMake and compiler.
+GPU_PACKAGES := backports.zstd cyclopts hypothesis msgspec nanobind pathspec platformdirs psutil \
+	pytest-xdist safetensors scikit-build-core tomli-w urllib3
+GPU_PYTHON ?= 3.12
+GPU_ARCH ?= x86_64
+REPORT ?= runs/gpu-report.md
+OWN_PATH := $(PATH)
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test test-slow kernels test-gpu docs lint setup
+.PHONY: demo test test-slow kernels gpu-wheels test-gpu docs lint setup
 
 demo: .venv/built
 	$(BIN)/gzattn train --out runs/demo --overwrite --fit-minutes 1 \
@@ -28,8 +35,15 @@ test-slow: setup
 kernels: setup
 	OMP_NUM_THREADS=1 $(BIN)/python tests/gpu/kernels.py
 
-test-gpu: setup
-	$(BIN)/python tests/gpu/report.py
+gpu-wheels:
+	rm -rf .wheels
+	$(PYTHON) -m pip download --quiet -c constraints.txt --dest .wheels --only-binary :all: \
+		--python-version $(GPU_PYTHON) --platform manylinux_2_28_$(GPU_ARCH) \
+		--platform manylinux2014_$(GPU_ARCH) $(GPU_PACKAGES)
+
+test-gpu: PATH := $(OWN_PATH)
+test-gpu:
+	$(PYTHON) tests/gpu/report.py $(REPORT)
 
 docs: setup
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict

@@ -13,3 +13,10 @@ AUTO_SETTINGS: dict[str, Any] = {
     "dense_start": 2048,
 }
 LEAST_SHARE = 1e-30  # which float32 still tells from 0
+CUDA_DENSE_START = 2**18  # in place of the default; docs/gpu.md derives it
+
+
+def dense_start_on(device: Any, dense_start: int, open_share: float | None, backend: str) -> int:
+    """The dense start that holds on this `torch.device`."""
+    is_default = open_share and backend == AUTO and dense_start == AUTO_SETTINGS["dense_start"]
+    return CUDA_DENSE_START if is_default and device.type == "cuda" else dense_start

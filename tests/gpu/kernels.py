@@ -24,11 +24,11 @@ import gzattn
 from gzattn.attention.call import Backward, Call
 from gzattn.attention.clusters.problem import problems
 from gzattn.attention.clusters.settings import Clustering
-from gzattn.attention.triton import launch, launch_ranking, tiles
+from gzattn.attention.triton import launch, launch_clusters, pages, tiles
 
 SHARED = {75: 65_536, 80: 166_912, 86: 101_376, 90: 232_448}  # bytes that one program may use
 TILED = ("forward", "grad_queries", "grad_keys")
-RANKING = ("weigh", "choose", "attend", "finish")
+DECODING = ("rank", "look", "read", "merge")
 
 
 class Driver:
@@ -47,22 +47,24 @@ def configurations():
 
 
 def compiled(architecture, config, q, k, mask, scale):
-    """The kernels of a forward pass, a backward pass, a decoding step and clusters, by name."""
+    """The kernels of a forward pass, a backward pass and clusters, by name."""
     kernels = {}
 
     def build(kernel, grid, *arguments, **options):
         kernels[kernel.__name__] = kernel.warmup(*arguments, grid=grid, **options)
 
-    launch._start = build
+    launch.start = build
     out, stats = torch.empty_like(q), torch.empty(*q.shape[:3], 2)
     call = Call(q, k, k, mask.layout, scale)
     launch.forward(config, call, out, stats)
     launch.backward(config, call, Backward(out, stats, q, None), out)
-    launch.forward(config, call._replace(q=q[:, :, :1]), out[:, :, :1], stats[:, :, :1])
     if config == tiles.configure(architecture, config.dtype, config.width, tiles.SMALL_BLOCK):
         clustering = Clustering(True, 0, 4 * mask.block_size, 0.1)
         ((_, problem),) = problems(call._replace(clustering=clustering))
-        launch_ranking.forward(config, problem, out, stats[..., 0], None)
+        launch_clusters.forward(config, problem, out, stats[..., 0], None)
+        tables = pages.make(k, k, mask.block_size, problem.span, config.width, problem.pages)
+        step = (torch.tensor(k.shape[2]).int(), tables, mask.block_size, 1, clustering, 0.5)
+        launch_clusters.step((q[:, :, :1], k, k), out[:, :, :1], *step)
     return kernels
 
 
@@ -90,7 +92,7 @@ def examine(job):
     faults = []
     for name, kernel in kernels.items():
         narrow = architecture >= 80 and config.dtype != torch.float32
-        cores, estimates = narrow and name in TILED + RANKING[:3], narrow and name in RANKING[:2]
+        cores, estimates = narrow and name not in DECODING, narrow and name == "prefill"
         ptx = kernel.asm["ptx"]
         rules = {
             "was compiled again for other inputs": again[name] is kernel,
@@ -103,7 +105,7 @@ def examine(job):
         where = f"{name} for sm{architecture} in {config}"
         faults += [f"{where} {fault}" for fault, holds in rules.items() if not holds]
     cells = [f"sm{architecture}", dtype, config.width, config.forward.rows]
-    for names in (*zip(TILED, strict=True), ("decode", "merge"), RANKING):
+    for names in (*zip(TILED, strict=True), ["prefill"], DECODING):
         own = [kernels[name] for name in names if name in kernels]
         shared = max((kernel.metadata.shared for kernel in own), default=0)
         cells.append(f"{shared:,} / {max(map(spilled, own))}" if own else "")
@@ -113,7 +115,7 @@ def examine(job):
 def main():
     print("Bytes of shared memory per program / bytes spilled per thread\n")
     print(
-        "| GPU | type | width | rows | forward | gradient of q | of k and v | decoding | clusters |"
+        "| GPU | type | width | rows | forward | gradient of q | of k and v | prefill | decoding |"
     )
     print("|---|---|--:|--:|--:|--:|--:|--:|--:|")
     faults = []

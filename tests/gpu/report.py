@@ -1,96 +1,115 @@
-"""`make test-gpu`: run the CUDA tests and the benchmark, and print a report to send to us."""
+"""`make test-gpu`: install, test and time gzattn in this Python, without a network.
 
-import importlib.metadata
-import json
-import platform
+Usage: report.py FILE. Each line goes to the terminal and to FILE as it comes. Nothing is installed
+outside build/gpu.
+"""
+
+import contextlib
+import os
+import signal
 import subprocess
 import sys
+import threading
+import time
 from pathlib import Path
 
-import torch
-
 ROOT = Path(__file__).parents[2]
+WHEELS, SITE = ROOT / ".wheels", ROOT / "build" / "gpu" / "site"
 TESTS = ["tests/attention/triton", "tests/attention/test_flex.py"]
-JSON = '{"version"'
-LENGTHS = ["--lengths", "8192", "32768"]
 
 
-def version(package):
-    try:
-        return importlib.metadata.version(package)
-    except importlib.metadata.PackageNotFoundError:
-        return "not installed"
+def installs():
+    """Each step is the second by which it must have ended, and the arguments of Python."""
+    pip = ["-m", "pip", "install", "--quiet", "--no-index", "--no-deps", "--no-compile"]
+    pip += ["--upgrade", "--target", str(SITE)]
+    build = ["--no-build-isolation", "--config-settings", "build-dir=build/gpu/cmake", "."]
+    return [(30, [*pip, *map(str, sorted(WHEELS.glob("*.whl")))]), (150, [*pip, *build])]
 
 
-def machine():
-    gpu = torch.cuda.get_device_properties(0)
+def checks(precision):
+    workers = str(min(len(os.sched_getaffinity(0)), 12))
+    pytest = ["-m", "pytest", "-v", "-rfEs", "--tb=short", "-n", workers, "--dist", "worksteal"]
+
+    def bench(words):
+        common = f"--device cuda --precision {precision} --heads 32 --kv-heads 8 --head-dim 128"
+        return ["-m", "gzattn", "bench", *words.split(), *common.split()]
+
     return [
-        f"- {gpu.name}, sm{gpu.major}{gpu.minor}, {gpu.total_memory / 2**30:.0f} GiB, "
-        f"{gpu.shared_memory_per_block_optin:,} bytes of shared memory",
-        f"- CUDA {torch.version.cuda}, Python {platform.python_version()}, {platform.system()}",
-        "- " + ", ".join(f"{name} {version(name)}" for name in ("gzattn", "torch", "triton")),
+        (310, [*pytest, *TESTS]),
+        (350, bench("attention --method lz --lengths 8192 32768 --against dense flash cudnn")),
+        (400, bench("clusters --lengths 32768 131072 --rounds 1")),
+        (455, bench("attention --method gzip --lengths 32768")),
+        (470, bench("decode --lengths 32768")),
     ]
 
 
-def steps(precision):
-    """The arguments of pytest, and of each benchmark."""
-    bench = ["--device", "cuda", "--precision", precision, *LENGTHS, "--json"]
-    rivals = ["--against", "dense", "sdpa"]
-    return [
-        ["pytest", "-q", "-rfEs", "--tb=short", *TESTS],
-        ["gzattn", "bench", "attention", *bench, *rivals, "flex"],
-        ["gzattn", "bench", "attention", *bench, *rivals, "--method", "lz", "--head-dim", "128"],
-        ["gzattn", "bench", "decode", *bench],
-        ["gzattn", "bench", "clusters", *bench],
-    ]
+def run(arguments, seconds, write):
+    """Whether it succeeded. It is stopped after so many seconds, with all that it has started."""
+    write(f"\n## `python {' '.join(arguments)}`\n\n```")
+    environment = os.environ | {"PYTHONPATH": str(SITE), "PYTHONUNBUFFERED": "1"}
+    if "pytest" in arguments:
+        environment["OMP_NUM_THREADS"] = "1"
+    output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "errors": "replace"}
+    command, start = [sys.executable, *arguments], time.monotonic()
+    process = subprocess.Popen(command, cwd=ROOT, env=environment, process_group=0, **output)
+
+    def stop():
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+
+    timer = threading.Timer(seconds, stop)
+    with process:
+        try:
+            timer.start()
+            for line in process.stdout:
+                write(line.rstrip())
+            status = process.wait()
+        finally:
+            timer.cancel()
+            stop()
+    took = time.monotonic() - start
+    fault = "RAN OUT OF TIME" if took >= seconds else f"FAILED with status {status}"
+    write(f"```\n\n{fault if status else 'Passed'} after {took:.0f} s.")
+    return not status
 
 
-def report(header, commands):
-    """Its lines, and whether every command succeeded. One that fails does not stop the others."""
-    lines, passed, results = ["# gzattn on a GPU", "", *header], True, []
-    for program, *arguments in commands:
-        title = " ".join([program, *arguments])
-        print(f"Running {title}", file=sys.stderr)
-        command = [Path(sys.executable).with_name(program), *arguments]
-        done = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
-        outcome = f"FAILED with status {done.returncode}" if done.returncode else "passed"
-        output = done.stdout.decode(errors="replace").strip()
-        output = output.replace(f"{ROOT}/", "").replace(f"{Path.home()}/", "~/")
-        results += [json.loads(line) for line in output.splitlines() if line.startswith(JSON)]
-        output = "\n".join(line for line in output.splitlines() if not line.startswith(JSON))
-        lines += ["", f"## `{title}`: {outcome}", "", "```", output, "```"]
-        passed &= not done.returncode
-    return [*lines, "", "## Speed over PyTorch's dense attention", "", *table(results)], passed
+def report(path, header, steps):
+    """Whether every step succeeded. One that fails does not stop the others."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    start = time.monotonic()
+    with path.open("w", encoding="utf-8") as file:
+
+        def write(text):
+            text = text.replace(f"{ROOT}/", "").replace(f"{Path.home()}/", "~/")
+            for to in (file, sys.stdout):
+                print(text, file=to, flush=True)
+
+        write(f"# gzattn on a GPU\n\n{header}")
+        passed = [run(words, start + end - time.monotonic(), write) for end, words in steps]
+    return all(passed)
 
 
-def table(results):
-    """The one for docs/gpu.md, from what `gzattn bench --json` printed."""
-    yield "| Task | Method | Heads | Length | Time | Speed-up |"
-    yield "|---|---|--:|--:|--:|--:|"
-    for result in results:
-        for row in (row for row in result["rows"] if row["contender"] == "gzattn"):
-            clusters = row["task"] in ("prefill", "decode a token")
-            cells = [row["task"], "clusters" if clusters else f"`{result['method']}`"]
-            cells += [f"{result['heads']} of {result['dim']}", f"{row['length']:,}"]
-            cells += [f"{1e3 * row['seconds']:.3g} ms", f"{row['speedup']:.1f}x"]
-            yield f"| {' | '.join(cells)} |"
+def main(path):
+    import torch
 
-
-def main():
     if not torch.cuda.is_available():
         sys.exit(
-            f"PyTorch {torch.__version__} sees no CUDA GPU: install its CUDA build, or run "
-            "`make test-slow kernels`, which need none"
+            f"PyTorch {torch.__version__} sees no CUDA GPU: name a Python that has its CUDA build "
+            "with PYTHON=, or run `make test-slow kernels`, which need none"
         )
-    precision = "bf16" if torch.cuda.is_bf16_supported(including_emulation=False) else "fp16"
-    lines, passed = report(machine(), steps(precision))
-    path = ROOT / "runs" / "gpu-report.md"
-    path.parent.mkdir(exist_ok=True)
-    path.write_text("\n".join(lines) + "\n")
-    print(f"Please send us this report, which is also in {path}\n", file=sys.stderr)
-    print(*lines, sep="\n")
+    if not any(WHEELS.glob("*.whl")):
+        sys.exit("run `make gpu-wheels` on a machine with a network, and bring .wheels here")
+    import triton
+
+    gpu = torch.cuda.get_device_properties(0)
+    header = (
+        f"{gpu.name}, sm{gpu.major}{gpu.minor}, {gpu.total_memory / 2**30:.0f} GiB; Python "
+        f"{sys.version.split()[0]}, PyTorch {torch.__version__}, Triton {triton.__version__}"
+    )
+    passed = report(path, header, installs() + checks("bf16" if gpu.major >= 8 else "fp16"))
+    print(f"\nPlease send us {path}, whether it has passed or not.")
     sys.exit(not passed)
 
 
 if __name__ == "__main__":
-    main()
+    main(Path(sys.argv[1]))

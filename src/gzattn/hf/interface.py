@@ -55,7 +55,7 @@ def _stock_mask(arguments: dict[str, Any]) -> Tensor | None:
 @torch.compiler.disable
 def _mask_by_length(arguments: dict[str, Any], local: bool) -> Tensor | None:
     length = int(arguments["q_offset"]) + arguments["q_length"]
-    if length <= stored.stock_length(arguments.get("config")):
+    if length <= stored.stock_length(arguments.get("config"), arguments["device"]):
         return _stock_mask(arguments)
     if local or arguments["kv_offset"]:
         # Some models build this mask without using it, so only a layer that gets it refuses.

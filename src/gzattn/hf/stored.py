@@ -5,8 +5,10 @@ Without gzattn the entry is an unknown attribute, which transformers keeps and i
 
 from typing import Any
 
+import torch
 from transformers import PreTrainedConfig
 
+from gzattn.auto import dense_start_on
 from gzattn.errors import GzattnError
 from gzattn.masks import METHODS
 
@@ -40,13 +42,14 @@ def remove(config: PreTrainedConfig) -> None:
     vars(config).pop(KEY, None)
 
 
-def stock_length(config: PreTrainedConfig | None) -> int:
+def stock_length(config: PreTrainedConfig | None, device: torch.device) -> int:
     """Calls that end within this many positions run the stock attention, and keep no state.
 
-    The mask function must know that too, and it is given nothing but the config.
+    The mask function must know that too, and it is given no more of the model than its config.
     """
     entry = getattr(config, KEY, None)
     if not entry or entry.get("cache_dtype") or getattr(config, "attn_logit_softcapping", None):
         return 0  # SDPA neither reads narrowed keys nor applies a cap
     method = METHODS[entry["method"]]
-    return 0 if method.linked or "scorer" in method.settings else entry["dense_start"]
+    start = dense_start_on(device, entry["dense_start"], entry["open_share"], entry["backend"])
+    return 0 if method.linked or "scorer" in method.settings else start

@@ -57,7 +57,7 @@ def test_each_configuration_is_tried_once_and_unnoticed(small, trials):
     out = checkpoint(gzattn.attention, *inputs, mask, use_reentrant=False)
     results = [out, *torch.autograd.grad(out, inputs, grad)]
     assert_same_bits(results, run(*small, backend="triton"))
-    assert sorted(trials) == ["backward", "decoding", "forward"]
+    assert sorted(trials) == ["backward", "forward"]
     assert torch.equal(state, torch.get_rng_state())
 
 
@@ -65,13 +65,13 @@ def test_a_whole_graph_compiles_around_it(small, trials):
     (q, k, v, _), mask = small
     compiled = torch.compile(gzattn.attention, fullgraph=True, dynamic=True, backend="aot_eager")
     assert torch.equal(compiled(q, k, v, mask), gzattn.attention(q, k, v, mask, backend="triton"))
-    assert trials == ["forward", "decoding"]  # a compiled program may get any number of queries
+    assert trials == ["forward"]
 
 
 def test_the_trials_run_beside_an_export(small, trials):
     (q, k, v, _), mask = small
     program = RECORDERS["export"](bound(mask), (q, k, v))
-    assert trials == ["forward", "decoding"]
+    assert trials == ["forward"]
     assert torch.equal(program(q, k, v), gzattn.attention(q, k, v, mask, backend="triton"))
 
 
@@ -105,29 +105,15 @@ def test_a_failure_to_compile(small, monkeypatch):
     def launch(*_, **__):
         raise RuntimeError("at 3:4:\n    some source\nout of resource: shared memory")
 
-    monkeypatch.setattr(triton._launcher(), "_start", launch)
+    monkeypatch.setattr(triton._launcher(), "start", launch)
     check(steps_down(*small, "failed to compile or run .*out of resource: shared memory"), *small)
-
-
-@pytest.mark.parametrize("compiled", [False, True])
-def test_a_fault_in_decoding_alone_steps_down(compiled, small, monkeypatch):
-    def verdict(device, config, task):
-        return "it is wrong" if task == "decoding" else ""
-
-    monkeypatch.setattr(triton, "_verdict", verdict)
-    (q, k, v, _), mask = small
-    inputs = (q[:, :, -1:].requires_grad_(not compiled), k, v, mask)
-    torch.compiler.reset()
-    attend = torch.compile(gzattn.attention, fullgraph=True, backend="eager", disable=not compiled)
-    with pytest.warns(GzattnWarning, match="it is wrong.*steps down"):
-        check([attend(*inputs)], [*inputs[:3], q[:, :, -1:]], mask)
 
 
 def test_a_full_gpu_is_not_held_against_the_kernels(small, monkeypatch):
     def launch(*_, **__):
         raise torch.OutOfMemoryError
 
-    monkeypatch.setattr(triton._launcher(), "_start", launch)
+    monkeypatch.setattr(triton._launcher(), "start", launch)
     with pytest.raises(torch.OutOfMemoryError):
         run(*small)
     assert triton._verdict.cache_info().currsize == 0

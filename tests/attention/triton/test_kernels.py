@@ -209,12 +209,12 @@ def test_a_new_mask_does_not_stall_the_host(moved):
 def test_a_launch_past_the_limit_of_a_grid_is_split(queries, device, monkeypatch):
     launch, grids = triton._launcher(), []
 
-    def noted(kernel, grid, *arguments, real=launch._start, **options):
+    def noted(kernel, grid, *arguments, real=launch.start, **options):
         grids.append(grid[1:])
         real(kernel, grid, *arguments, **options)
 
     monkeypatch.setattr(launch, "GRID_LIMIT", 2)
-    monkeypatch.setattr(launch, "_start", noted)
+    monkeypatch.setattr(launch, "start", noted)
     texts = [b"abcabcabcabc", b"aaaabbbb", b"xyxyxzxyxyxz"]
     mask = gzattn.build_mask(texts, heads=3, block_size=16, split_heads=False, **LZ)
     q, k, v, grad = torch.randn(4, 3, 3, 12, 16, device=device).to(HALF)

@@ -9,10 +9,16 @@ from attention.cluster_checks import assert_near, in_fp64, problem_of
 
 import gzattn
 from gzattn import GzattnWarning
-from gzattn.attention import triton, work
+from gzattn.attention import native, triton, work
 from gzattn.attention.clusters import portable, reference
+from gzattn.attention.clusters.pages import Pages
+from gzattn.attention.clusters.settings import Clustering
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::gzattn.GzattnWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("error::gzattn.GzattnWarning"),
+    pytest.mark.filterwarnings("ignore::RuntimeWarning"),  # the interpreter's NumPy, on infinities
+]
 
 RULE = {"summaries": True, "cluster_span": 32, "open_share": 0.25}
 LOCAL = {"method": "local", "heads": 2, "kv_heads": 1, "block_size": 16, "window": 0}
@@ -23,37 +29,41 @@ def case(device, length=100, dim=16, dtype=torch.float32, **settings):
     return [x.to(device) for x in tensors], mask
 
 
-def check_kernel(tensors, mask, options):
-    """The results under the kernels' own choice, and that choice apart, which it gives."""
-    problem, q = problem_of(tensors, mask, options, whole=True), tensors[0]
-    results = gzattn.attention(*tensors[:3], mask, backend="triton", return_lse=True)
-    read = q.new_zeros((*q.shape[:3], mask.layout.blocks), dtype=torch.int32)
-    width = max(q.shape[3], tensors[2].shape[3])
-    config = triton.configure(triton._architecture(q.device), q.dtype, width, triton.SMALL_BLOCK)
-    triton._launcher("launch_ranking").forward(config, problem, *results, read)
-    exact, members = in_fp64(problem), portable.members(problem)
-    own = triton.opened_keys(read, members, mask.block_size, mask.length)
-    *wanted, choice = reference.define(exact, members, own)
-    assert_near(results, wanted, 1e-5)
-    assert (choice.read != reference.define(exact, members)[2].read).any(3).float().mean() < 0.005
-    return choice.read
+def check_kernel(tensors, mask, options, window=None):
+    """The prefill, or with a `window` a decoding step. Gives the definition's choice.
 
-
-def defined(q, k, v, mask, **options):
-    """With open clusters read whole, which the reference does when it needs gradients."""
-    q = q.clone().requires_grad_()
-    return gzattn.attention(q, k, v, mask, backend="reference", **options).detach()
+    Rounding may change a choice, so the few rows that count other keys are left out.
+    """
+    p = problem_of(tensors, mask, options, whole=window is None)
+    *wanted, choice = reference.define(in_fp64(p), portable.members(p._replace(pages=Pages())))
+    counts = p.q.new_zeros((*p.q.shape[:3], 2), dtype=torch.int32)
+    if window is None:
+        results = gzattn.attention(*p[:3], mask, backend="triton", return_lse=True)
+        triton.Triton.clusters.forward(p, *results, counts)
+    else:
+        results = [torch.empty_like(wanted[0], dtype=p.q.dtype)]
+        fields = {"window": window, "scale": p.scale, "counts": counts}
+        triton.attend_pages(*p[:3], *results, p.rule, mask.block_size, p.pages, fields)
+    looked = choice.opened & (window is not None)
+    alike = (counts == torch.stack([looked, choice.read], 3).sum(4)).all(3)
+    assert alike.float().mean() > 0.99
+    assert_near([x[alike] for x in results], [x[alike] for x in wanted[: len(results)]], 1e-5)
+    return choice
 
 
 @pytest.fixture
-def many_parts(monkeypatch):
-    monkeypatch.setattr(triton._launcher("launch_ranking"), "_GROUPS_PER_PART", 12)
+def few_parts(device, monkeypatch):
+    """The interpreter takes as long for an idle program as for a busy one."""
+    if device == "cpu":
+        decoding = triton._launcher("decoding")
+        monkeypatch.setattr(decoding, "PARTS", type(decoding.PARTS)(2))
+        monkeypatch.setattr(decoding, "STEP", type(decoding.STEP)(8))
 
 
 @pytest.mark.parametrize(
     ("settings", "options"),
     [
-        ({"length": 160, "heads": 3, "queries": 90}, RULE),  # more rows than one range has
+        ({"length": 160, "heads": 3, "queries": 90}, RULE),
         ({"length": 40, "dim": 24, "block_size": 2, "window": 1, "heads": 1}, {"cluster_span": 8}),
         ({"length": 200, "dim": 72, "block_size": 20, "queries": 9}, {"cluster_span": 80}),
         ({"length": 120, "queries": 70}, {"cluster_span": 64}),  # many keys after the last span
@@ -65,19 +75,72 @@ def test_a_prefill_is_the_definition(device, untried, settings, options):
     check_kernel(*case(device, **settings), RULE | options)
 
 
-def test_a_decoding_step_is_the_definition(device, untried, dtype, many_parts):
-    (q, k, v, _), mask = case(device, 290, 32, dtype, queries=2, block_size=8, heads=3)
-    choice = check_kernel((q, k, v[..., :20]), mask, RULE | {"open_share": 0.08})
-    assert 0.1 < choice.float().mean() < 0.8
+def test_a_decoding_step_is_the_definition(device, dtype, few_parts):
+    q, k, v, _ = case(device, 193, 32, dtype, queries=2)[0]
+    choice = check_kernel((2 * q[:1], k[:1], v[:1, ..., :20]), mask_of(193, 8), RULE, window=0)
+    assert 0 < choice.read.sum() < 0.5 * choice.opened.sum() < 0.45 * choice.opened.numel()
 
 
-def test_logits_far_above_their_summary(device, untried):
-    (q, k, v, _), mask = case(device, queries=16)
-    check_kernel((q * 60, k, v), mask, RULE)
+def mask_of(length, block_size, window=0, heads=2):
+    return gzattn.build_mask(bytes(length), "local", heads, block_size=block_size, window=window)
 
 
-def test_chunks_padding_gradients_and_work(device, untried, monkeypatch):
-    monkeypatch.setattr(triton._launcher("launch_ranking"), "_CHUNK_WORDS", 6000)
+@pytest.mark.parametrize(
+    ("length", "size", "window", "options"),
+    [
+        (20, 16, 0, {}),  # before the first page
+        (130, 20, 2, {"cluster_span": 40}),
+        (14, 2, 1, {"cluster_span": 0, "summaries": False}),  # the sinks fill two clusters
+        (70, 16, 0, {"open_share": 0.0}),
+    ],
+)
+def test_other_decoding_steps(device, few_parts, length, size, window, options):
+    q, (k, v) = 3 * torch.randn(2, 2, 1, 24), torch.randn(2, 2, 2, length, 24)
+    tensors = [x.to(device) for x in (q, k, v)]
+    check_kernel(tensors, mask_of(length, size, window), RULE | options, window)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("dim", [64, 128])
+def test_a_long_cache(dim, dtype):
+    (q, k, v, _), mask = case("cuda", 40_000, dim, dtype, queries=4, block_size=32, heads=4)
+    options = RULE | {"cluster_span": 512, "open_share": 0.01}
+    assert check_kernel((2 * q, k, v), mask, options, window=0).read.any()
+
+
+@pytest.mark.parametrize("window", [None, 0])
+def test_logits_far_above_their_summary(device, untried, few_parts, window):
+    (q, k, v, _), mask = case(device, queries=16 if window is None else 1)
+    check_kernel((q * 60, k, v), mask, RULE, window)
+
+
+def test_a_step_replays_at_other_lengths(device, few_parts, monkeypatch):
+    """In a CUDA graph, or else by starting the same kernels on the very same arguments."""
+    q, (k, v) = 2 * torch.randn(1, 1, 1, 16).to(device), torch.randn(2, 1, 1, 100, 16).to(device)
+    launch, rule, out = triton._launcher(), Clustering(True, 0, 32, 0.25), torch.empty_like(q)
+    tables = triton._launcher("pages").make(k, v, 16, 32, 64, Pages())
+    length = torch.tensor(40, dtype=torch.int32, device=device)
+    arguments = ((q, k, v), out, length, tables, 16, 0, rule, 0.25)
+    step, start, launches = triton._launcher("launch_clusters").step, launch.start, []
+    if device == "cuda":
+        step(*arguments)  # compiles
+        with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+            step(*arguments)
+    else:
+        monkeypatch.setattr(launch, "start", lambda *x, **options: launches.append((x, options)))
+        step(*arguments)
+    for stop in (99, 41, 70):
+        length.fill_(stop)
+        q.normal_(std=2)
+        if device == "cuda":
+            graph.replay()
+        for own, options in launches:
+            start(*own, **options)
+        inputs = (q, k[:, :, :stop], v[:, :, :stop], mask_of(stop, 16, heads=1))
+        assert_near([out], [gzattn.attention(*inputs, backend="reference", **RULE)])
+
+
+def test_padding_gradients_and_work(device, untried):
     tensors, mask = case(device, 70, lengths=[70, 50])
     with work.counting() as records:
         ours, wanted = (run(tensors, mask, backend=x, **RULE) for x in ("triton", "reference"))
@@ -85,15 +148,36 @@ def test_chunks_padding_gradients_and_work(device, untried, monkeypatch):
     torch.testing.assert_close(*records)
 
 
-def test_a_cache_gives_what_one_call_gives(device, untried):
-    (q, k, v, _), mask = case(device, 67)
-    cache = gzattn.Cache("local", 2, block_size=16, window=0, backend="triton", **RULE)
+def test_a_cache_reads_clusters_whole_in_the_prefill_and_then_single_keys(
+    device, untried, few_parts
+):
+    (q, k, v, _), mask = case(device, 66)
+    q, cache = 2 * q, gzattn.Cache("local", 2, block_size=16, window=0, backend="triton", **RULE)
     outs = []
-    for first, stop in itertools.pairwise([0, 63, 64, 65, 67]):
-        cache.extend([bytes(stop - first)] * 2)
-        outs.append(cache.attention(0, *(x[:, :, first:stop] for x in (q, k, v))))
-    wanted = defined(q, k, v, mask, **RULE)
-    torch.testing.assert_close(torch.cat(outs, 2), wanted)
+    with work.counting() as records:
+        for first, stop in itertools.pairwise([0, 63, 64, 66]):
+            cache.extend([bytes(stop - first)] * 2)
+            outs.append(cache.attention(0, *(x[:, :, first:stop] for x in (q, k, v))))
+        single = gzattn.attention(q, k, v, mask, backend="reference", **RULE)
+    whole = gzattn.attention(q.requires_grad_(), k, v, mask, backend="reference", **RULE)
+    assert_near([outs[0], torch.cat(outs[1:], 2)], [whole[:, :, :63], single[:, :, 63:]])
+    torch.testing.assert_close(torch.cat(records[1:3], 2), records[3][:, :, 63:])
+    assert not torch.allclose(whole[:, :, 63:], single[:, :, 63:], atol=1e-3)
+
+
+def test_within_the_dense_start_a_step_is_sdpa(device, monkeypatch):
+    monkeypatch.setattr(triton, "is_preferred", lambda q: True)
+    monkeypatch.setattr(native, "obstacle", lambda q: "this stands for a GPU")
+    monkeypatch.setattr(triton, "_launcher", lambda *_: pytest.fail("a kernel was launched"))
+    q, (k, v) = torch.randn(1, 4, 2100, 16).to(device), torch.randn(2, 1, 2, 2100, 16).to(device)
+    stop = 2100 if device == "cuda" else 40  # which is past the dense start of a CPU
+    cache = gzattn.Cache("auto", 4)
+    steps = itertools.pairwise([0, stop - 4, stop - 1, stop])
+    outs = [cache.attention(0, *(x[:, :, a:b] for x in (q, k, v))) for a, b in steps]
+    wanted = torch.nn.functional.scaled_dot_product_attention(
+        q, k, v, is_causal=True, enable_gqa=True
+    )
+    assert_near([torch.cat(outs, 2)], [wanted[:, :, :stop]])
 
 
 @pytest.mark.parametrize(
@@ -104,12 +188,29 @@ def test_other_calls_step_down_with_a_warning(device, untried, settings, options
     (*inputs, _), mask = case(device, queries=5, **settings)
     with pytest.warns(GzattnWarning, match=f"{reason}.*plain PyTorch"):
         ours = gzattn.attention(*inputs, mask, backend="triton", **RULE | options)
-    wanted = defined(*inputs, mask, **RULE | options)
+    inputs[0].requires_grad_()  # so that the reference reads open clusters whole
+    wanted = gzattn.attention(*inputs, mask, backend="reference", **RULE | options)
     torch.testing.assert_close(ours, wanted)
 
 
-def test_the_trial_passes_the_kernels_and_fails_wrong_ones(device, dtype, monkeypatch):
-    config, launcher = triton.configure(86, dtype, 64, 8), triton._launcher("launch_ranking")
-    assert triton._try_clusters(torch.device(device), config) == ""
-    monkeypatch.setattr(launcher, "forward", lambda *_: None)
-    assert triton._try_clusters(torch.device(device), config) == "it opens other clusters"
+@pytest.mark.parametrize("task", ["prefill", "decoding"])
+def test_the_trial_passes_the_kernels_and_fails_wrong_ones(
+    device, dtype, task, few_parts, monkeypatch
+):
+    arguments = (torch.device(device), triton.configure(86, dtype, 64, 8), task)
+    assert triton._try_clusters(*arguments) == ""
+    monkeypatch.setattr(triton._launcher(), "start", lambda *_, **__: None)
+    assert triton._try_clusters(*arguments) == "it reads other keys"
+
+
+def test_decoding_that_fails_its_trial_steps_down(device, monkeypatch):
+    monkeypatch.setattr(triton, "_verdict", lambda _, __, task: "wrong" * (task == "decoding"))
+    (q, k, v, _), mask = case(device, 40)
+    cache = gzattn.Cache(
+        "auto", 2, block_size=16, window=0, dense_start=0, backend="triton", **RULE
+    )
+    cache.attention(0, *(x[:, :, :-1] for x in (q, k, v)))
+    with pytest.warns(GzattnWarning, match="wrong, so decoding reads open clusters whole"):
+        ours = cache.attention(0, *(x[:, :, -1:] for x in (q, k, v)))
+    wanted = gzattn.attention(q.requires_grad_(), k, v, mask, backend="reference", **RULE)
+    assert_near([ours], [wanted[:, :, -1:]])

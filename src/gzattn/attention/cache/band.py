@@ -10,18 +10,21 @@ import torch
 from torch import Tensor
 
 from gzattn import _native
-from gzattn.attention import api, checks
+from gzattn.attention import api, checks, native, triton
 from gzattn.attention.backend import find
 from gzattn.attention.cache import paged
 from gzattn.attention.cache.dtypes import narrowed, widened
 from gzattn.attention.cache.heads import HeadGroup
 from gzattn.attention.clusters.pages import Pages
 from gzattn.attention.clusters.settings import AUTO_MASK, Clustering
+from gzattn.auto import dense_start_on
 from gzattn.errors import GzattnError, warn
 from gzattn.masks import Mask, MaskConfig
 from gzattn.masks.build import mask_from_documents, score_items
 from gzattn.masks.heads import Roles
 from gzattn.masks.stream import BlockScorer, MaskStream, StepMask
+
+_FEW_QUERIES = 256  # more can fill a GPU by themselves
 
 
 class CacheConfig(NamedTuple):
@@ -52,10 +55,14 @@ class CacheConfig(NamedTuple):
         return config
 
     @property
+    def is_window(self) -> bool:
+        """Whether a window is the whole mask."""
+        return self.mask.method == AUTO_MASK["method"] and not self.mask.sinks
+
+    @property
     def is_paged(self) -> bool:
-        """Whether csrc/pages can attend by itself: its window is the whole mask."""
-        local = self.mask.method == AUTO_MASK["method"] and not self.mask.sinks
-        return local and self.clustering is not None and self.backend in ("auto", "native")
+        """Whether csrc/pages can attend by itself."""
+        return self.is_window and self.clustering is not None and self.backend in ("auto", "native")
 
 
 class Band:
@@ -155,20 +162,30 @@ class Band:
         Values that were narrowed come with their `value_dim`.
         """
         config, rule, queries = self.config, self.config.clustering, q.shape[2]
-        dense = min(max(config.dense_start - self.length + queries, 0), queries)
+        start = dense_start_on(
+            q.device, config.dense_start, rule and rule.open_share, config.backend
+        )
+        dense = min(max(start - self.length + queries, 0), queries)
         dtype, value_dim = k.dtype if value_dim else None, value_dim or v.shape[3]
         if rule:
             dense, pages = (dense, pages) if pages else (queries, Pages())
             if not dtype:
                 q, k, v = checks.autocast(q, k, v)
-            if config.is_paged and k.shape[2] == self.length and paged.fits(q, k, v, scale, dtype):
-                return paged.attend(q, k, v, value_dim, scale, cap, config.mask, rule, pages, dense)
+            if config.is_window and k.shape[2] == self.length and paged.fits(q, k, v, scale, dtype):
+                step = (q, k, v, value_dim, scale, cap, config.mask, rule, pages, dense)
+                if not (dense or cap or dtype) and triton.decodes(q, v, rule, config.backend):
+                    return paged.attend(triton, *step)
+                if config.is_paged and not native.obstacle(q):
+                    return paged.attend(native, *step)
             rule = rule._replace(pages=pages)
         if dtype:
             warn(
                 "only the native kernel reads a cache_dtype in place, so this step copies the cache"
             )
             k, v = widened(k, q.dtype, q.shape[3]), widened(v, q.dtype, value_dim)
+        on_gpu = config.backend == "auto" and triton.is_preferred(q)
+        if on_gpu and dense == queries <= _FEW_QUERIES and not cap:
+            return paged.dense_step(q, k, v, scale)
         outs, options = [], (scale, config.backend, False)
         if dense:
             stop = self.length - queries + dense

@@ -1,9 +1,11 @@
-"""The way of `auto` to the C++ core, which keeps the window itself and so needs no mask."""
+"""The way of `auto` to the kernels that keep the window themselves, and so need no mask."""
 
 import functools
 import math
+from types import ModuleType
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from gzattn import _native
@@ -24,9 +26,8 @@ def fits(q: Tensor, k: Tensor, v: Tensor, scale: float | None, dtype: torch.dtyp
     """Any other call must go through `attention`, which has the errors and the other back ends."""
     learns = torch.is_grad_enabled() and (q.requires_grad or k.requires_grad or v.requires_grad)
     return (
-        not (native.obstacle(q) or learns or is_recorded())
-        and k.is_cpu
-        and v.is_cpu
+        not (learns or is_recorded())
+        and q.device == k.device == v.device
         and can_skip_dispatch(q, k, v)
         and (scale is None or (isinstance(scale, (int, float)) and 1e-30 < scale < math.inf))
         and k.dtype == v.dtype == (dtype or q.dtype)
@@ -37,6 +38,7 @@ def fits(q: Tensor, k: Tensor, v: Tensor, scale: float | None, dtype: torch.dtyp
 
 
 def attend(
+    kernel: ModuleType,
     q: Tensor,
     k: Tensor,
     v: Tensor,
@@ -61,7 +63,7 @@ def attend(
     records = work.RECORDS.get()
     counts = None if records is None else q.new_zeros((*sparse[0].shape[:3], 2), dtype=torch.int32)
     fields = dict(fields, window=mask.window, counts=counts)
-    native.attend_pages(sparse[0], k, v, sparse[1], rule, size, pages, fields)
+    kernel.attend_pages(sparse[0], k, v, sparse[1], rule, size, pages, fields)
     if records is not None and counts is not None:
         positions = torch.arange(length - queries + dense, length, device="cpu")
         starts = (positions // size - mask.window).clamp(min=0) * size
@@ -80,6 +82,15 @@ def _dense(q: Tensor, k: Tensor, v: Tensor, out: Tensor, rule: Clustering, field
         native.launch(_native.kernel.attend, call, out=out, decodes=False)
     else:
         native.attend_pages(q, k, v, out, rule._replace(cluster_span=0), _DENSE_BLOCK, None, fields)
+
+
+def dense_step(q: Tensor, k: Tensor, v: Tensor, scale: float | None) -> Tensor:
+    """For few queries on a GPU, where SDPA shares out the keys among all multiprocessors."""
+    from torch.nn.attention.bias import causal_lower_right  # which loads the compiler
+
+    work.record_dense(q, k.shape[2])
+    bias = causal_lower_right(q.shape[2], k.shape[2]) if q.shape[2] > 1 else None
+    return F.scaled_dot_product_attention(q, k, v, bias, scale=scale, enable_gqa=True)
 
 
 @functools.lru_cache(maxsize=2)

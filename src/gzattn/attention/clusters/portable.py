@@ -31,12 +31,12 @@ class Tables(NamedTuple):
     moments: Tensor  # the clusters' `rule.moments`
 
 
-def cut(p: Problem, first: int, stop: int) -> Tensor:
+def cut(k: Tensor, size: int, span: int, first: int, stop: int) -> Tensor:
     """The members of these spans' clusters: [batch, kv_heads, spans, span]."""
-    keys = torch.arange(first * p.span, stop * p.span, device=p.k.device).view(stop - first, p.span)
-    points = p.k.detach()[:, :, keys.where(keys >= SINKS, keys[:, -1:])].to(sum_dtype(p.k))
-    with without_autocast(p.k.device.type):
-        return rule.median_cut(rule.stretched(points), p.mask.block_size) + keys[:, :1]
+    keys = torch.arange(first * span, stop * span, device=k.device).view(stop - first, span)
+    points = k.detach()[:, :, keys.where(keys >= SINKS, keys[:, -1:])].to(sum_dtype(k))
+    with without_autocast(k.device.type):
+        return rule.median_cut(rule.stretched(points), size) + keys[:, :1]
 
 
 @torch.no_grad()
@@ -45,7 +45,7 @@ def describe(p: Problem) -> Tables:
     by_key, width = ((span, 1), torch.int32), 2 * p.k.shape[3] + p.v.shape[3]
     parts, first = p.pages.room(p.k, span, by_key, by_key, ((span // size, width), exact))
     if first < (stop := p.mask.length // span):
-        own = cut(p, first, stop)
+        own = cut(p.k, size, span, first, stop)
         slots = own.argsort() + torch.arange(first, stop, device=own.device)[:, None] * span
         moments = rule.moments(p.k, p.v, own.flatten(2).unflatten(2, (-1, size)))
         for part, new in zip(parts, (own, slots, moments), strict=True):

@@ -28,7 +28,8 @@ def attend(call: Call) -> tuple[Tensor, Tensor]:
     out = q.new_zeros((*q.shape[:3], call.v.shape[3]))
     lse = q.new_zeros(q.shape[:3], dtype=sum_dtype(q))
     for document, p in problems(call):
-        *results, choice = define(p, portable.cut(p, 0, p.mask.length // p.span).flatten(2))
+        members = portable.cut(p.k, p.mask.block_size, p.span, 0, p.mask.length // p.span)
+        *results, choice = define(p, members.flatten(2))
         for to, result in zip((out, lse), results, strict=True):
             document.of_queries(to).copy_(result)
         if records:

@@ -1,5 +1,6 @@
 """Context parallelism: each rank attends for its shard, over the keys that this reads."""
 
+import contextlib
 import zlib
 from collections.abc import Callable
 from dataclasses import replace
@@ -54,18 +55,39 @@ def attend(
     return run(q, k, v, Mask(own.mask), **options)
 
 
-def _agreed_sizes(group: "dist.ProcessGroup", *arguments: Any) -> tuple[int, ...]:
-    """The shards' lengths. A mistake on any rank is raised on all, so that none is left waiting."""
+def _agreed_sizes(
+    group: "dist.ProcessGroup", q: Tensor, k: Tensor, v: Tensor, mask: Mask, options: dict[str, Any]
+) -> tuple[int, ...]:
+    """The shards' lengths. Asking the other ranks stalls the host, so later layers do not."""
+    known = mask.layout.host.derived if isinstance(mask, Mask) else {}
+    agreed = known.setdefault(("shards", group.group_name, group.size()), {})
     try:
-        own: Any = _described(*arguments)
+        own: Any = _described(q, k, v, mask, options)
     except GzattnError as error:
+        if agreed:  # the others will not ask
+            raise
         own = str(error)
-    calls = [own] * group.size()
-    dist.all_gather_object(calls, own, group)
+    if (key := repr(own)) not in agreed:
+        shard = q.shape[2] if isinstance(own, dict) else 0
+        # NCCL sends objects from the current device.
+        with torch.cuda.device_of(q) if isinstance(q, Tensor) else contextlib.nullcontext():
+            agreed[key] = _agree(group, own, shard)
+    if (shard := agreed[key][group.rank()]) != q.shape[2]:
+        raise GzattnError(
+            f"this rank's shard had {shard} positions under this mask, and now has {q.shape[2]}: "
+            "build the mask again for other shards"
+        )
+    return agreed[key]
+
+
+def _agree(group: "dist.ProcessGroup", own: Any, shard: int) -> tuple[int, ...]:
+    """A mistake on any rank is raised on all, so that none is left waiting."""
+    gathered = [own] * group.size()
+    dist.all_gather_object(gathered, (own, shard), group)
+    calls, sizes = zip(*gathered, strict=True)
     for rank, call in enumerate(calls):
         if isinstance(call, str):
             raise GzattnError(f"on rank {rank} of the group, {call}")
-    sizes = tuple(call.pop("shard") for call in calls)
     for rank, call in enumerate(calls):
         for name, value in call.items():
             if value != calls[0][name]:
@@ -82,7 +104,7 @@ def _agreed_sizes(group: "dist.ProcessGroup", *arguments: Any) -> tuple[int, ...
 
 
 def _described(q: Tensor, k: Tensor, v: Tensor, mask: Mask, options: dict[str, Any]) -> Any:
-    """Checks one rank's call, and gives its shard's length and all that the ranks must share."""
+    """Checks one rank's call, and gives all that the ranks must share."""
     if not isinstance(mask, Mask):
         raise GzattnError(f"mask must be the whole sequence's Mask, not {type(mask).__name__}")
     checks.check_tensors(q, k, v)
@@ -103,7 +125,6 @@ def _described(q: Tensor, k: Tensor, v: Tensor, mask: Mask, options: dict[str, A
         checks.own_priors(options["link_bias"], q, mask.layout)
     sends_back = torch.is_grad_enabled() and (k.requires_grad or v.requires_grad)
     return {
-        "shard": q.shape[2],
         "batch, heads, kv_heads, dim and value_dim": [*q.shape[:2], *k.shape[1::2], v.shape[3]],
         "dtype": str(q.dtype),
         "whether k or v needs a gradient": sends_back,

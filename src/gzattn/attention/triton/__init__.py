@@ -3,9 +3,9 @@
 import functools
 import importlib
 from types import ModuleType
+from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from gzattn._compile import untraced_shape, warn, while_compiling
@@ -13,9 +13,9 @@ from gzattn.attention import trial
 from gzattn.attention.backend import Backend
 from gzattn.attention.call import Backward, Call, fill_lse
 from gzattn.attention.clusters import portable
+from gzattn.attention.clusters.pages import Pages
 from gzattn.attention.clusters.problem import Problem, problems
-from gzattn.attention.clusters.reference import Choice, define
-from gzattn.attention.clusters.rule import SINKS
+from gzattn.attention.clusters.reference import define
 from gzattn.attention.clusters.settings import Clustering
 from gzattn.attention.reference import Reference
 from gzattn.attention.triton.tiles import FEW_QUERIES, SMALL_BLOCK, WIDTHS, Config, configure
@@ -31,15 +31,52 @@ class _Clusters:
     members, backward = staticmethod(portable.members), staticmethod(portable.backward)
 
     def forward(self, p: Problem, out: Tensor, lse: Tensor, counts: Tensor | None) -> None:
-        dim = max(p.q.shape[3], p.v.shape[3])
-        config = configure(_architecture(out.device), out.dtype, dim, SMALL_BLOCK)
+        config = _cluster_config(p.q, max(p.q.shape[3], p.v.shape[3]))
         assert isinstance(config, Config)  # or the mask's own pass had been refused
-        if reason := _beyond_kernels(p) or _verdict(out.device, config, "clusters"):
+        if reason := _beyond_kernels(p) or _verdict(out.device, config, "prefill"):
             warn(f"{reason}, so clusters are ranked in plain PyTorch, which is far slower")
             return portable.forward(p, out, lse, counts)
         with torch.cuda.device_of(out):
-            read = None if counts is None else counts[..., 1:]
-            _launcher("launch_ranking").forward(config, p, out, lse, read)
+            _launcher("launch_clusters").forward(config, p, out, lse, counts)
+
+
+def decodes(q: Tensor, v: Tensor, rule: Clustering, backend: str) -> bool:
+    """Whether `attend_pages` serves this step under a window. Any other needs its mask."""
+    chosen = backend == "triton" or (backend == "auto" and is_preferred(q))
+    if not chosen or q.shape[2] > FEW_QUERIES or rule.open_blocks or _unavailable(q.device):
+        return False
+    config = _cluster_config(q, max(q.shape[3], v.shape[3]))
+    if isinstance(config, str):
+        return False
+    if reason := _verdict(q.device, config, "decoding"):
+        warn(f"{reason}, so decoding reads open clusters whole, which is far slower")
+    return not reason
+
+
+def attend_pages(
+    q: Tensor,
+    k: Tensor,
+    v: Tensor,
+    out: Tensor,
+    rule: Clustering,
+    size: int,
+    pages: Pages,
+    fields: dict[str, Any],
+) -> None:
+    """As that of `native`, for a step that it `decodes`."""
+    config = _cluster_config(q, max(q.shape[3], v.shape[3]))
+    assert isinstance(config, Config)
+    with torch.cuda.device_of(out):
+        tables = _launcher("pages").make(k, v, size, rule.span(size), config.width, pages)
+        length = torch.full((), k.shape[2], dtype=torch.int32, device=k.device)
+        settings = (size, fields["window"], rule, float(fields["scale"]))
+        parts = _launcher("launch_clusters").step((q, k, v), out, length, tables, *settings)
+    if (counts := fields["counts"]) is not None:
+        counts.copy_(parts.sum(2).view_as(counts))
+
+
+def _cluster_config(q: Tensor, dim: int) -> Config | str:
+    return configure(_architecture(q.device), q.dtype, dim, SMALL_BLOCK)
 
 
 def _beyond_kernels(p: Problem) -> str:
@@ -66,7 +103,7 @@ class Triton(Backend, name="triton"):
 
     def forward(self, call: Call, out: Tensor, stats: Tensor, lse: Tensor | None) -> None:
         with torch.cuda.device_of(out):
-            _launcher().forward(_verified(call, _task(out)), call, out, stats)
+            _launcher().forward(_verified(call, "forward"), call, out, stats)
         fill_lse(lse, stats, call.scale)
 
     def backward(self, call: Call, given: Backward, grad_q: Tensor) -> tuple[Tensor, Tensor]:
@@ -82,7 +119,6 @@ def is_preferred(q: Tensor) -> bool:
 def failure(call: Call) -> str:
     """Why no configuration takes this call, or its kernels have failed their trial, or nothing."""
     q, v, mask = call.q, call.v, call.mask
-    tasks = ["forward", "decoding"] if call.recorded else [_task(q)]  # a recording serves any size
     # A compiler's sizes may be symbols, so each is replaced by a number that stands for its class.
     dim = WIDTHS[-1] + 1
     for width in WIDTHS[::-1]:
@@ -92,13 +128,9 @@ def failure(call: Call) -> str:
     reason, windowed = _unavailable(q.device), False
     if mask.window_tokens:
         windowed = True
-    for task in tasks + ["backward"] * call.needs_grad:
+    for task in ["forward"] + ["backward"] * call.needs_grad:
         reason = reason or _failure(q.device, q.dtype, dim, block_size, task, windowed)
     return reason
-
-
-def _task(q: Tensor) -> str:
-    return "decoding" if q.shape[2] <= FEW_QUERIES else "forward"
 
 
 def _launcher(name: str = "launch") -> ModuleType:
@@ -165,8 +197,8 @@ def _verified(call: Call, task: str) -> Config:
 def _verdict(device: torch.device, config: Config, task: str) -> str:
     """A local head and a link head share their keys, over blocks of two tiles and a short one."""
     name = f"Triton's {task} pass in {config.dtype} for heads of up to {config.width}"
-    if task == "clusters":
-        return trial.apart(name, lambda: _try_clusters(device, config))
+    if task in ("prefill", "decoding"):
+        return trial.apart(name, lambda: _try_clusters(device, config, task))
 
     def case() -> trial.Case:
         block_size = config.forward.rows + 8
@@ -175,9 +207,8 @@ def _verdict(device: torch.device, config: Config, task: str) -> str:
         mask = build_mask(
             text, "lz", 2, block_size=block_size, sinks=1, links=3, window_tokens=window
         ).layout
-        queries = 2 if task == "decoding" else mask.length
-        dim = config.width - 16
-        return trial.Case(mask, 1, queries, (dim, dim), config.dtype, device, task == "backward")
+        dims = (config.width - 16,) * 2
+        return trial.Case(mask, 1, mask.length, dims, config.dtype, device, task == "backward")
 
     def run(call: Call, grad: Tensor | None) -> list[Tensor]:
         out, grad_q = torch.empty_like(call.q), torch.empty_like(call.q)
@@ -191,33 +222,27 @@ def _verdict(device: torch.device, config: Config, task: str) -> str:
     return trial.failure(name, case, run)
 
 
-def _try_clusters(device: torch.device, config: Config) -> str:
-    """Rounding can change the choice, so the sums are judged under the kernels' own."""
-    mask = build_mask(bytes(300), "local", 2, block_size=8).layout
-    shapes = [(1, heads, length, config.width - 16) for heads, length in ((2, 30), (1, 300))]
+def _try_clusters(device: torch.device, config: Config, task: str) -> str:
+    """Rounding can change a choice, so only rows that read as many keys as defined are compared."""
+    mask, queries = build_mask(bytes(150), "local", 2, block_size=8, window=1).layout, FEW_QUERIES
+    shapes = [(1, 2, queries, config.width - 16), (1, 1, mask.length, config.width - 16)]
     generator = torch.Generator().manual_seed(0)
     q, k = (torch.randn(shape, generator=generator).to(device, config.dtype) for shape in shapes)
-    call = Call(q, k, k, mask, 0.0, True, clustering=Clustering(True, 0, 64, 0.12, True)).prepared()
+    rule = Clustering(True, 0, 64, 0.3, whole=task == "prefill")
+    call = Call(q, k, k, mask, 0.0, True, clustering=rule).prepared()
     ((_, p),) = problems(call)
-    members = portable.members(p)
-    exact = p._replace(q=q.double(), k=k.double(), v=k.double())
-    out, lse = Reference().attend(call._replace(q=exact.q, k=exact.k, v=exact.v, clustering=None))
+    exact = p._replace(q=q.double(), k=k.double(), v=k.double(), pages=Pages())
+    wanted, _, choice = define(exact, portable.members(p._replace(pages=Pages())))
+    out, lse = Reference().attend(Call(*exact[:5], lse=True))
     assert lse is not None
-    out, read = out.to(q.dtype), q.new_zeros((*q.shape[:3], mask.blocks), dtype=torch.int32)
+    out, counts = out.to(q.dtype), q.new_zeros((1, 2, queries, 2), dtype=torch.int32)
     with torch.cuda.device_of(out):
-        _launcher("launch_ranking").forward(config, p, out, lse.float(), read)
-    ours, wanted = (
-        opened_keys(read, members, mask.block_size, mask.length),
-        define(exact, members)[2],
-    )
-    if (ours.read != wanted.read).sum() > 0.05 * wanted.read.sum():
-        return "it opens other clusters"
-    return trial.difference([out], [define(exact, members, ours)[0]], config.dtype)
-
-
-def opened_keys(read: Tensor, members: Tensor, size: int, length: int) -> Choice:
-    """The kernels' choice, from the keys that they `read` of each cluster."""
-    homes = members.argsort().repeat_interleave(read.shape[1] // members.shape[1], dim=1) // size
-    opened = F.pad(read.take_along_dim(homes[:, :, None], 3) > 0, (0, length - homes.shape[2]))
-    opened[..., :SINKS] = False
-    return Choice(opened, opened)
+        if rule.whole:
+            _launcher("launch_clusters").forward(config, p, out, lse.float(), counts)
+        else:
+            fields = {"window": 1, "scale": p.scale, "counts": counts}
+            attend_pages(q, k, k, out, rule, mask.block_size, p.pages, fields)
+    alike = counts[..., 1] == choice.read.sum(3)
+    if alike.float().mean() < 0.75:
+        return "it reads other keys"
+    return trial.difference([out[alike]], [wanted[alike]], config.dtype)

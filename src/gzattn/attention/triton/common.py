@@ -54,7 +54,7 @@ class Sizes(NamedTuple):
     own_priors: Any  # 1 if `priors` has a plane for each link head, and else 0
     window_tokens: Any
     sinks: Any
-    parts: Any  # programs per block, or in decoding per query
+    parts: Any  # programs per block
     batch: Any
     first_head: Any = 0  # of this launch, since a grid holds only so many heads and sequences
     first_sequence: Any = 0

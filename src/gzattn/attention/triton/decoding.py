@@ -1,110 +1,275 @@
-"""A few queries cannot fill a GPU, so several programs share each one's keys, and one merges them.
+"""A decoding step under a window and clusters. See clusters/rule.py.
 
-A lone query has no use for matrix products. Its links are slots after those of its list.
+A *row* is one query of one head. So few rows cannot fill a GPU, so PARTS programs share each one's
+clusters. Each choice needs a total over all of them, and so begins a new kernel:
+
+1. `rank` attends to the exact keys, and estimates the clusters.
+2. `look` opens clusters, and weighs their keys by their codes.
+3. `read` attends to the keys that matter, and to the mean values.
+4. `merge` joins the parts.
+
+The length lies on the device, and no argument or grid depends on it, so a CUDA graph can replay a
+step. No sum is atomic, so the bits repeat.
 """
+
+from typing import Any, NamedTuple
 
 import triton
 import triton.language as tl
 
-from gzattn.attention.triton.common import (
-    LOWEST,
-    Lists,
-    Sizes,
-    View,
+from gzattn.attention.clusters import rule
+from gzattn.attention.triton.common import LOWEST, View, load, store
+from gzattn.attention.triton.pages import (
+    NONE,
+    SINKS,
+    Shape,
+    Tables,
     decoded,
-    head_and_sequence,
-    keys_at,
-    link_plane,
-    list_of,
-    load,
-    store,
-    weight,
-    whole_slots,
+    estimate,
+    members_of,
+    moment,
+    nth,
 )
+
+DOUBT = tl.constexpr(rule.DOUBT)
+PARTS = tl.constexpr(32)
+STEP = tl.constexpr(32)  # keys or clusters at a time
+
+
+class Buffers(NamedTuple):
+    """What the kernels hand on. All but the first are float32."""
+
+    length: Any  # int32
+    clusters: Any  # [rows, room, 4]: the mean key's logit, the summary, the peak and the noise
+    rough: Any  # [rows, room * size]
+    totals: Any  # [rows, 4, PARTS]: their logs after ranking and looking; keys looked at and read
+    softmax: Any  # [rows, PARTS, WIDTH + 16]: sums, top and total
+
+
+class Row(NamedTuple):
+    number: Any
+    sequence: Any
+    head: Any
+    query: Any
+    position: Any
+    clusters: Any  # it has so many,
+    origin: Any  # which begin here in the tables,
+    own: Any  # and here in `Buffers.clusters`
 
 
 @triton.jit
-def decode(
+def _row(b: Buffers, n: Shape) -> Row:
+    """The grid is [rows, parts], so that heads which share their keys run side by side."""
+    number = tl.program_id(0).to(tl.int64)
+    plane, query = number // n.queries, tl.program_id(0) % n.queries
+    position = tl.load(b.length) - n.queries + query
+    window = tl.maximum(position // n.size - n.window, 0)
+    clusters, origin = window // n.per_span * n.per_span, plane // n.sharing * n.room
+    sequence, head = plane // n.heads, plane % n.heads
+    return Row(number, sequence, head, query, position, clusters, origin, number * n.room)
+
+
+@triton.jit
+def _query(q: View, row: Row, scale: tl.tensor, WIDTH: tl.constexpr) -> Any:
+    """[1, WIDTH], scaled."""
+    one = tl.arange(0, 1)
+    return load(q, row.sequence, row.head, row.query + one, one == 0, WIDTH).to(tl.float32) * scale
+
+
+@triton.jit
+def _log_sum(logits: tl.tensor) -> Any:
+    """Finite even if all are -inf."""
+    top = tl.maximum(tl.max(logits), LOWEST)
+    return top + tl.log(tl.maximum(tl.sum(tl.exp(logits - top)), 1))
+
+
+@triton.jit
+def _log_add(a: tl.tensor, b: tl.tensor) -> Any:
+    return tl.maximum(a, b) + tl.log(1 + tl.exp(-tl.abs(a - b)))
+
+
+@triton.jit
+def _totals(b: Buffers, row: Row, WHICH: tl.constexpr) -> Any:
+    return b.totals + (4 * row.number + WHICH) * PARTS
+
+
+@triton.jit
+def _total(b: Buffers, row: Row, WHICH: tl.constexpr) -> Any:
+    return _log_sum(tl.load(_totals(b, row, WHICH) + tl.arange(0, PARTS)))
+
+
+@triton.jit
+def _softmax_at(b: Buffers, row: Row, part: tl.tensor, WIDTH: tl.constexpr) -> Any:
+    return b.softmax + (row.number * PARTS + part) * (WIDTH + 16)
+
+
+@triton.jit
+def _save(softmax: Any, to: tl.tensor, WIDTH: tl.constexpr) -> None:
+    tl.store(to + WIDTH, softmax[0])
+    tl.store(to + WIDTH + 1, softmax[1])
+    tl.store(to + tl.arange(0, WIDTH), softmax[2])
+
+
+@triton.jit
+def _fold(softmax: Any, logits: tl.tensor, values: tl.tensor) -> Any:
+    """A running softmax with more keys."""
+    top, total, sums = softmax
+    higher = tl.maximum(top, tl.max(logits))
+    kept, weights = tl.exp(top - higher), tl.exp(logits - higher)
+    sums = sums * kept + tl.sum(weights[:, None] * values, 0)
+    return higher, total * kept + tl.sum(weights), sums
+
+
+@triton.jit
+def _attend(softmax: Any, inputs: Any, keys: tl.tensor, real: tl.tensor) -> Any:
+    """Only the `real` keys and their values are fetched."""
+    query, k, v, sequence, key_head = inputs
+    key = load(k, sequence, key_head, keys, real, query.shape[1])
+    value = load(v, sequence, key_head, keys, real, query.shape[1])
+    return _fold(softmax, tl.where(real, tl.sum(query * key, 1), NONE), value)
+
+
+@triton.jit
+def _opened(b: Buffers, row: Row, clusters: tl.tensor, least: tl.tensor) -> Any:
+    """Which of these clusters are open, and the summaries of the others."""
+    own, real = b.clusters + 4 * (row.own + clusters), clusters < row.clusters
+    opened = tl.load(own + 2, real, NONE) >= least
+    return opened, tl.load(own + 1, real & ~opened, NONE)
+
+
+@triton.jit
+def _weights(rough: tl.tensor, noise: tl.tensor, real: tl.tensor) -> Any:
+    return tl.where(real, rough - tl.minimum(noise * noise / 2, noise * DOUBT), NONE)
+
+
+@triton.jit
+def rank(
     q: View,
     k: View,
     v: View,
-    parts: tl.tensor,  # float32 [batch, heads, queries, parts, WIDTH + 2]: sums, top and total
-    lists: Lists,
-    sizes: Sizes,
+    t: Tables,
+    b: Buffers,
+    shape: Shape,
     scale: tl.tensor,
-    STEP: tl.constexpr,
     WIDTH: tl.constexpr,
-    WINDOWED: tl.constexpr,
 ) -> None:
-    """The grid is [queries * parts, heads, batch]."""
-    n = decoded(sizes)
-    head, sequence = head_and_sequence(n)
-    row, part = tl.program_id(0) // n.parts, tl.program_id(0) % n.parts
-    position = n.length - n.queries + row
-    real = position < tl.load(lists.lengths + sequence)
-    starts, block = lists.starts + sequence * (n.blocks + 1), n.blocks - 1
-    while tl.load(starts + block) > position:
-        block -= 1
-    listed, count = list_of(lists.offsets, lists, n, sequence, head, block)
-    whole = whole_slots(n, count)
-    within = position - tl.load(starts + block).to(tl.int32)
-    count = tl.where(real & (count > 0), (count - 1) * n.block_size + within + 1, 0)
-    stop = count + tl.where(real & (head >= n.heads - n.link_heads), n.link_slots, 0)
-    links = ((sequence + 1) * n.link_rows + position - n.length) * n.link_slots - count
-    plane = link_plane(n, head) * n.own_priors
-
-    one = tl.arange(0, 1)
-    query = load(q, sequence, head, row + one, real & (one == 0), WIDTH).to(tl.float32)
+    n, part, step = decoded(shape), tl.program_id(1), tl.arange(0, STEP)
+    row = _row(b, n)
+    query = _query(q, row, scale, WIDTH)
+    inputs = (query, k, v, row.sequence, row.head // n.sharing)
     top, total = tl.full([], LOWEST, tl.float32), tl.full([], 0, tl.float32)
-    sums = tl.full([WIDTH], 0, tl.float32)
-    for first in range(part * STEP, stop, n.parts * STEP):
-        slots = first + tl.arange(0, STEP)
-        linked = (slots >= count) & (slots < stop)
-        priors = tl.load(lists.priors + plane + links + slots, linked, -float("inf"))
-        priors = tl.where(slots < count, 0, priors)
-        if WINDOWED:
-            past = (slots >= whole) & (slots < count - n.window_tokens)
-            priors = tl.where(past, -float("inf"), priors)
-        keys = keys_at(lists, n, sequence, listed, slots, count)
-        keys = tl.where(linked, tl.load(lists.links + links + slots, linked, 0), keys)
-        key = load(k, sequence, head // n.sharing, keys, priors > -float("inf"), WIDTH)
-        value = load(v, sequence, head // n.sharing, keys, priors > -float("inf"), WIDTH)
-        scores = tl.sum(query * key, 1) + priors / scale
-        higher = tl.maximum(top, tl.max(scores))
-        kept, weights = weight(top, higher, scale), weight(scores, higher, scale)
-        sums = sums * kept + tl.sum(weights[:, None] * value, 0)
-        top, total = higher, total * kept + tl.sum(weights)
+    softmax = (top, total, tl.full([WIDTH], 0, tl.float32))
+    sinks = tl.minimum(row.clusters * n.size, SINKS)
+    gap = row.clusters * n.size - sinks  # between the sinks and the other exact keys
+    for first in range(part * STEP, row.position + 1 - gap, PARTS * STEP):
+        keys = first + step + tl.where(first + step < sinks, 0, gap)
+        softmax = _attend(softmax, inputs, keys, keys <= row.position)
+    _save(softmax, _softmax_at(b, row, part, WIDTH), WIDTH)
 
-    own = parts + (((sequence * n.heads + head) * n.queries + row) * n.parts + part) * (WIDTH + 2)
-    tl.store(own + tl.arange(0, WIDTH), sums)
-    tl.store(own + WIDTH, top)
-    tl.store(own + WIDTH + 1, total)
+    total = softmax[0] + tl.log(tl.maximum(softmax[1], 1))
+    for first in range(part * STEP, row.clusters, PARTS * STEP):
+        clusters, real = row.origin + first + step, first + step < row.clusters
+        means = tl.sum(query * moment(t, clusters, real, 0, WIDTH), 1)
+        squares = tl.sum(query * query * moment(t, clusters, real, 1, WIDTH), 1)
+        summaries, peaks = estimate(means, squares, tl.load(t.counts + clusters, real, 0.0), n)
+        own = b.clusters + 4 * (row.own + first + step)
+        tl.store(own, means, real)
+        tl.store(own + 1, summaries, real)
+        tl.store(own + 2, peaks, real)
+        total = _log_add(total, _log_sum(summaries))
+    tl.store(_totals(b, row, 0) + part, total)
 
 
 @triton.jit
-def merge(
-    parts: tl.tensor,
-    out: View,
-    stats: tl.tensor,
-    sizes: Sizes,
+def look(
+    q: View,
+    t: Tables,
+    b: Buffers,
+    shape: Shape,
     scale: tl.tensor,
-    PARTS: tl.constexpr,
+    log_share: tl.tensor,
     WIDTH: tl.constexpr,
 ) -> None:
-    """The grid is [queries, heads, batch]."""
-    n = decoded(sizes)
-    head, sequence = head_and_sequence(n)
-    at = (sequence * n.heads + head) * n.queries + tl.program_id(0)
-    own = parts + (at * n.parts + tl.arange(0, PARTS)) * (WIDTH + 2)
-    used = tl.arange(0, PARTS) < n.parts
-    tops = tl.load(own + WIDTH, used, LOWEST)
-    top = tl.max(tops)
-    kept = weight(tops, top, scale)
-    total = tl.sum(kept * tl.load(own + WIDTH + 1, used, 0.0))
-    inverse = tl.where(total != 0, 1 / total, 0)
-    sums = tl.load(own[:, None] + tl.arange(0, WIDTH)[None, :], used[:, None], 0.0)
-    mixed = tl.sum(sums * kept[:, None], 0) * inverse
-    one = tl.arange(0, 1)
-    store(out, sequence, head, tl.program_id(0) + one, one == 0, mixed[None, :])
-    tl.store(stats + 2 * at, top)
-    tl.store(stats + 2 * at + 1, inverse)
+    n, part, step = decoded(shape), tl.program_id(1), tl.arange(0, STEP)
+    row = _row(b, n)
+    query, least = _query(q, row, scale, WIDTH), _total(b, row, 0) + log_share
+    exact = _softmax_at(b, row, part, WIDTH) + WIDTH
+    total, looked = tl.load(exact) + tl.log(tl.maximum(tl.load(exact + 1), 1)), 0.0
+    for first in range(part * STEP, row.clusters, PARTS * STEP):
+        opened, summaries = _opened(b, row, first + step, least)
+        total = _log_add(total, _log_sum(summaries))
+        for number in range(tl.sum(opened.to(tl.int32))):
+            column = first + nth(opened, number)
+            cluster, own = row.origin + column, row.own + column
+            x = query * tl.load(t.units + cluster // n.per_span * WIDTH + tl.arange(0, WIDTH))
+            noise = tl.sqrt(tl.sum(x * x)) * tl.load(t.errors + cluster)
+            unit = tl.maximum(tl.max(tl.abs(x)), 1e-20) / 127
+            x = tl.floor(x / unit + 0.5) * unit
+            tl.store(b.clusters + 4 * own + 3, noise)
+            looked += tl.load(t.counts + cluster)
+            for start in range(0, n.size, STEP):
+                real, slots = members_of(t, n, cluster, start + step)[1], start + step
+                at = t.codes + (cluster * n.size + slots) * (WIDTH // 2)
+                packed = tl.load(at[:, None] + tl.arange(0, WIDTH // 2)[None, :], real[:, None], 0)
+                codes = tl.interleave(packed & 15, packed >> 4).to(tl.float32) - 7.5
+                sizes = tl.load(t.sizes + cluster * n.size + slots, real, 0.0)
+                rough = tl.load(b.clusters + 4 * own) + sizes * tl.sum(x * codes, 1)
+                tl.store(b.rough + own * n.size + slots, rough, real)
+                total = _log_add(total, _log_sum(_weights(rough, noise, real)))
+    tl.store(_totals(b, row, 1) + part, total)
+    tl.store(_totals(b, row, 2) + part, looked)
+
+
+@triton.jit
+def read(
+    q: View,
+    k: View,
+    v: View,
+    t: Tables,
+    b: Buffers,
+    shape: Shape,
+    scale: tl.tensor,
+    log_share: tl.tensor,
+    log_read_share: tl.tensor,
+    WIDTH: tl.constexpr,
+) -> None:
+    n, part, step = decoded(shape), tl.program_id(1), tl.arange(0, STEP)
+    row = _row(b, n)
+    inputs = (_query(q, row, scale, WIDTH), k, v, row.sequence, row.head // n.sharing)
+    least, least_read = _total(b, row, 0) + log_share, _total(b, row, 1) + log_read_share
+    at, count = _softmax_at(b, row, part, WIDTH), 0.0
+    softmax = (tl.load(at + WIDTH), tl.load(at + WIDTH + 1), tl.load(at + tl.arange(0, WIDTH)))
+    for first in range(part * STEP, row.clusters, PARTS * STEP):
+        opened, summaries = _opened(b, row, first + step, least)
+        for number in range(tl.sum(opened.to(tl.int32))):
+            column, rest = first + nth(opened, number), tl.full([], LOWEST, tl.float32)
+            own = row.own + column
+            noise = tl.load(b.clusters + 4 * own + 3)
+            for start in range(0, n.size, STEP):
+                keys, real = members_of(t, n, row.origin + column, start + step)
+                rough = tl.load(b.rough + own * n.size + start + step, real, 0.0)
+                reads = real & (rough + noise * DOUBT >= least_read)
+                rest = _log_add(rest, _log_sum(_weights(rough, noise, real & ~reads)))
+                more = tl.sum(reads.to(tl.float32))
+                if more > 0:
+                    softmax = _attend(softmax, inputs, keys, reads)
+                count += more
+            summaries = tl.where(first + step == column, rest, summaries)
+        if n.summaries > 0:
+            means = moment(t, row.origin + first + step, first + step < row.clusters, 2, WIDTH)
+            softmax = _fold(softmax, summaries, means)
+    tl.debug_barrier()  # every warp has read what this overwrites
+    _save(softmax, at, WIDTH)
+    tl.store(_totals(b, row, 3) + part, count)
+
+
+@triton.jit
+def merge(out: View, b: Buffers, shape: Shape, WIDTH: tl.constexpr) -> None:
+    """The grid is [rows]."""
+    row, one = _row(b, decoded(shape)), tl.arange(0, 1)
+    parts = _softmax_at(b, row, tl.arange(0, PARTS), WIDTH)
+    tops = tl.load(parts + WIDTH)
+    kept = tl.exp(tops - tl.max(tops))
+    sums = tl.sum(kept[:, None] * tl.load(parts[:, None] + tl.arange(0, WIDTH)[None, :]), 0)
+    mixed = sums / tl.sum(kept * tl.load(parts + WIDTH + 1))
+    store(out, row.sequence, row.head, row.query + one, one == 0, mixed[None, :])

@@ -7,7 +7,7 @@ import torch
 DTYPES = (torch.float16, torch.bfloat16, torch.float32)
 WIDTHS = (64, 128, 256)  # a head's features are padded to one of these, in registers only
 SMALL_BLOCK = 32  # blocks up to this size would leave most of a larger tile empty
-FEW_QUERIES = 4  # up to so many go to the decoding kernel
+FEW_QUERIES = 4  # up to so many make a decoding step
 
 
 class Tiles(NamedTuple):
@@ -26,7 +26,7 @@ class Config(NamedTuple):
 
     @property
     def ranked(self) -> int:
-        """The rows, clusters or keys in a tile of the kernels for clusters."""
+        """The rows, clusters or keys in a tile of the prefill with clusters."""
         return 32 if self.width == WIDTHS[0] else 16
 
 
