@@ -60,7 +60,9 @@ def compiled(architecture, config, q, k, mask, scale):
     launch.backward(config, call, Backward(out, stats, q, None), out)
     if config == tiles.configure(architecture, config.dtype, config.width, tiles.SMALL_BLOCK):
         clustering = Clustering(True, 0, 4 * mask.block_size, 0.1)
-        ((_, problem),) = problems(call._replace(clustering=clustering))
+        window = gzattn.build_mask(bytes(mask.length), "local", 1, block_size=mask.block_size)
+        call = call._replace(mask=window.layout, clustering=clustering).prepared()
+        ((_, problem),) = problems(call)
         launch_clusters.forward(config, problem, out, stats[..., 0], None)
         tables = pages.make(k, k, mask.block_size, problem.span, config.width, problem.pages)
         step = (torch.tensor(k.shape[2]).int(), tables, mask.block_size, 1, clustering, 0.5)

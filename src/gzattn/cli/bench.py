@@ -27,7 +27,9 @@ from gzattn.schema import setting
 JSON_VERSION = 1
 _THREADS = 16 * (os.cpu_count() or 1)
 
-Rival = Literal["dense", "flex", "sdpa", "materialised", "one-thread", "local", "unfused"]
+Rival = Literal[
+    "dense", "flash", "cudnn", "flex", "sdpa", "materialised", "one-thread", "local", "unfused"
+]
 _BENCHMARKS = {"attention": attention, "step": step, "decode": decode, "clusters": clusters}
 
 
@@ -36,6 +38,7 @@ class _Options(OnDevice):
     method: str | None = setting(None, "The mask. By default gzip, and gzip-topk for decoding.")
     preset: str = setting("paper", "The model whose shape is used.", PRESETS)
     heads: int | None = setting(None, "Attention heads, if not the preset's.", ge=1, le=MAX_HEADS)
+    kv_heads: int | None = setting(None, "Heads of keys and values, if fewer.", ge=1, le=MAX_HEADS)
     head_dim: int | None = setting(None, "Features per head, if not the preset's.", ge=1, le=1024)
     batch_size: int = setting(1, "Sequences per call. Not for decoding.", ge=1, le=2**16)
     rounds: int = setting(3, "Turns for each contender, whose median counts.", ge=1, le=10_000)
@@ -55,7 +58,7 @@ def bench(
     as_json: Annotated[bool, Parameter(name="--json")] = False,
     **settings: Any,
 ) -> None:
-    """Time gzattn against PyTorch's dense causal SDPA, in turns, mask building included.
+    """Time gzattn against PyTorch's dense causal SDPA, in turns. A CPU's times include the mask.
 
     Parameters
     ----------
@@ -69,9 +72,10 @@ def bench(
     precision
         The type of the inputs; for a step, fp32 or bf16.
     against
-        The rivals of the attention call; by default all but one-thread, which is gzattn on one
-        thread. materialised is the paper's full mask. A step takes dense, which is its default,
-        local, and unfused, which has PyTorch's layers around our attention.
+        The rivals of the attention call: by default dense, flex, sdpa and materialised, which is
+        the paper's full mask. On a GPU they are dense, flex, and SDPA's kernels flash and cudnn.
+        one-thread is gzattn on one thread. A step takes dense, which is its default, local, and
+        unfused, which has PyTorch's layers around our attention.
     plot
         Also draw the results over length, as .png, .svg or .pdf.
     as_json
@@ -81,6 +85,7 @@ def bench(
     for flag, given, other in (
         ("--against", against is not None, what in ("decode", "clusters")),
         ("--heads", options.heads is not None, what == "step"),
+        ("--kv-heads", options.kv_heads is not None, what == "step"),
         ("--head-dim", options.head_dim is not None, what == "step"),
         ("--batch-size", options.batch_size != 1, what in ("decode", "clusters")),
         ("--method", options.method is not None, what == "clusters"),
@@ -90,7 +95,8 @@ def bench(
     for flag, values in (("--lengths", lengths), ("--against", against)):
         if values == ():
             raise GzattnError(f"{flag} has no value: give one or more, or leave it out")
-    known = step.RIVALS if what == "step" else (*attention.RIVALS, attention.ONE_THREAD)
+    of_call = (*attention.RIVALS, *attention.KERNELS, attention.ONE_THREAD)
+    known = step.RIVALS if what == "step" else of_call
     for rival in set(against or ()).difference(known):
         raise GzattnError(f"{rival} is no rival in `bench {what}`: choose from {', '.join(known)}")
     if plot is not None and plot.suffix.lower() not in FIGURE_SUFFIXES:
@@ -104,7 +110,10 @@ def bench(
         check_int("each of --lengths", length, 1, MAX_LENGTH)
     torch.set_num_threads(options.threads or torch.get_num_threads())
     corpus = open_stdlib(None) if text is None else open_corpus([text], ReadOptions())
-    shape = options.batch_size, options.heads or model.heads, options.head_dim or model.head_dim
+    heads = options.heads or model.heads
+    if heads % (kv_heads := options.kv_heads or heads):
+        raise GzattnError(f"--kv-heads must divide the {heads} heads, which {kv_heads} does not")
+    shape = options.batch_size, heads, kv_heads, options.head_dim or model.head_dim
     device, rest = join(options.device).device, (options.preset, model.layers, against or ())
     setup = Setup(corpus, method, *shape, precision, device, options.rounds, *rest)
     facts = setup.describe()

@@ -66,7 +66,7 @@ def train_alone(out, text, name, given):
     return out
 
 
-@pytest.mark.parametrize("name", [*MASKED, "options", "link_bias"])
+@pytest.mark.parametrize("name", [*MASKED, "options", "link_bias", "layers"])
 def test_attention_equals_that_of_one_process(name, launched):
     for outcome in seen(launched, name):
         assert outcome == "right", outcome

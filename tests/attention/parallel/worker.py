@@ -132,6 +132,21 @@ def check_link_bias():
         torch.testing.assert_close(ours, [x[:, :, own] for x in alone])
 
 
+def check_layers():
+    """Only the first layer asks the other ranks, and other shards are then refused."""
+    rank, ranks, group = dist.get_rank(), dist.get_world_size(), dist.group.WORLD
+    mask = gzattn.build_mask(bytes(8 * ranks), "local", 2, block_size=4)
+    x = torch.ones(1, 2, 8, 16)
+    with mock.patch.object(dist, "all_gather_object", wraps=dist.all_gather_object) as calls:
+        for _ in range(3):
+            gzattn.attention(x, x, x, mask, group=group)
+        x = torch.ones(1, 2, 7 + 2 * (rank % 2), 16)
+        assert "build the mask again" in failure(
+            lambda: gzattn.attention(x, x, x, mask, group=group)
+        )
+    assert calls.call_count == 1
+
+
 def refusals():
     """What each rank is told when the last one alone makes a mistake."""
     rank, ranks = dist.get_rank(), dist.get_world_size()
@@ -218,6 +233,7 @@ def main(text, folder):
     world = join("cpu")
     found |= {method: outcome(check_method, method) for method in MASKED}
     found |= {"options": outcome(check_options), "link_bias": outcome(check_link_bias)}
+    found["layers"] = outcome(check_layers)
     found["refusals"] = refusals()
     report()
     if world.size == 4:

@@ -45,7 +45,7 @@ def test_table_plot_and_a_rival_that_cannot_run(bench, tmp_path, monkeypatch):
         "--lengths", 64, 300, "--against", "dense", "--plot", tmp_path / "p.png"
     )
     assert status == 0 and "dense is left out of forward at length 300" in err
-    assert out.count(" gzattn ") == 4 and out.count("1.00x") >= 2
+    assert out.count(" gzattn ") == 6 and out.count("1.00x") >= 2
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -58,6 +58,31 @@ def test_sparse_contenders_compute_the_same_thing(name):
     mask = gzattn.build_mask(prose(600), "gzip", 4)
     expected = gzattn.attention(q, k, v, mask, backend="reference")
     torch.testing.assert_close(attention._attend(name, lambda: mask)(q, k, v), expected)
+
+
+@pytest.mark.parametrize("what", ["attention", "decode", "clusters"])
+def test_heads_may_share_their_keys(bench, what):
+    rivals = ["--method", "lz", "--against", "dense", "materialised", "flash"] * (
+        what == "attention"
+    )
+    status, out, err = bench(what, "--lengths", 600, "--kv-heads", 2, *rivals, "--json")
+    assert status == 0 and json.loads(out)["kv_heads"] == 2
+    assert ("flash is left out" in err) == ('"build the mask"' in out) == bool(rivals)
+
+
+def test_a_named_kernel_of_sdpa_is_the_only_one_in_every_call(monkeypatch):
+    def enabled(*_):
+        return torch.backends.cuda.flash_sdp_enabled(), torch.backends.cuda.cudnn_sdp_enabled()
+
+    monkeypatch.setattr(attention, "dense", enabled)
+    flash, cudnn = (attention._attend(name, None) for name in ("flash", "cudnn"))
+    assert [flash(), cudnn(), flash()] == [(True, False), (False, True), (True, False)]
+
+
+def test_on_a_gpu_the_call_that_compiles_is_not_timed(monkeypatch):
+    seconds = iter([60, 1, 1])
+    monkeypatch.setattr(timing, "_time", lambda call, *_: call())
+    assert timing.race({"gzattn": seconds.__next__}, 1, torch.device("cuda")) == {"gzattn": 1}
 
 
 def test_flex_is_no_rival_for_links():
@@ -138,6 +163,7 @@ def test_peak_memory_counts_what_is_held_at_once():
         (["--against"], "--against has no value"),
         (["step", "--heads", 2], "does not apply"),
         (["step", "--against", "flex"], "flex is no rival"),
+        (["--heads", 4, "--kv-heads", 3], "must divide the 4 heads"),
         (["--against", "local"], "local is no rival"),
         (["--method", "zip"], "unknown method"),
         (["--plot", "x.txt"], ".png"),

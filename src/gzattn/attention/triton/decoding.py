@@ -104,14 +104,14 @@ def _softmax_at(b: Buffers, row: Row, part: tl.tensor, WIDTH: tl.constexpr) -> A
 
 
 @triton.jit
-def _save(softmax: Any, to: tl.tensor, WIDTH: tl.constexpr) -> None:
+def _save(softmax: tl.tuple, to: tl.tensor, WIDTH: tl.constexpr) -> None:
     tl.store(to + WIDTH, softmax[0])
     tl.store(to + WIDTH + 1, softmax[1])
     tl.store(to + tl.arange(0, WIDTH), softmax[2])
 
 
 @triton.jit
-def _fold(softmax: Any, logits: tl.tensor, values: tl.tensor) -> Any:
+def _fold(softmax: tl.tuple, logits: tl.tensor, values: tl.tensor) -> Any:
     """A running softmax with more keys."""
     top, total, sums = softmax
     higher = tl.maximum(top, tl.max(logits))
@@ -121,7 +121,7 @@ def _fold(softmax: Any, logits: tl.tensor, values: tl.tensor) -> Any:
 
 
 @triton.jit
-def _attend(softmax: Any, inputs: Any, keys: tl.tensor, real: tl.tensor) -> Any:
+def _attend(softmax: tl.tuple, inputs: tl.tuple, keys: tl.tensor, real: tl.tensor) -> Any:
     """Only the `real` keys and their values are fetched."""
     query, k, v, sequence, key_head = inputs
     key = load(k, sequence, key_head, keys, real, query.shape[1])

@@ -24,7 +24,7 @@ from gzattn.attention.triton.pages import (
 
 
 @triton.jit
-def _fold(softmax: Any, logits: tl.tensor, values: tl.tensor, PRECISION: tl.constexpr) -> Any:
+def _fold(softmax: tl.tuple, logits: tl.tensor, values: tl.tensor, PRECISION: tl.constexpr) -> Any:
     """A running softmax with more keys."""
     top, total, sums = softmax
     higher = tl.maximum(top, tl.max(logits, 1))
@@ -34,7 +34,9 @@ def _fold(softmax: Any, logits: tl.tensor, values: tl.tensor, PRECISION: tl.cons
 
 
 @triton.jit
-def _read(softmax: Any, inputs: Any, keys: tl.tensor, real: tl.tensor, seen: tl.tensor) -> Any:
+def _read(
+    softmax: tl.tuple, inputs: tl.tuple, keys: tl.tensor, real: tl.tensor, seen: tl.tensor
+) -> Any:
     """A running softmax with these keys, where `seen` is [ROWS, keys or 1]."""
     query, k, v, sequence, key_head, scale = inputs
     key = load(k, sequence, key_head, keys, real, query.shape[1])

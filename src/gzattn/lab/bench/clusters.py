@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from gzattn.attention import Cache, attention, work
@@ -14,7 +13,7 @@ from gzattn.attention.clusters.settings import AUTO, AUTO_MASK, AUTO_SETTINGS
 from gzattn.lab.bench.attention import dense
 from gzattn.lab.bench.decode import race_steps
 from gzattn.lab.bench.setup import Setup
-from gzattn.lab.bench.timing import BASELINE, OURS, Call, Row, race, rows
+from gzattn.lab.bench.timing import BASELINE, OURS, Call, Row, race, replayed, rows
 from gzattn.masks import build_mask
 
 _SIZE, _SPAN = AUTO_MASK["block_size"], AUTO_SETTINGS["cluster_span"]
@@ -26,7 +25,8 @@ _PEAKED, _SPREAD = 2.5, 0.3  # the size of the queries, and of a key's distance 
 
 def measure(setup: Setup, length: int) -> Iterator[Row]:
     setup.check_fits(2 * setup.layers + 4, length)
-    q, k, v = inputs = [_PEAKED * setup.random(length), _keys(setup, length), setup.random(length)]
+    q, k, v = setup.inputs(length)
+    q, k, v = inputs = [_PEAKED * q, _clustered(k), v]
     window = build_mask(bytes(length), heads=setup.heads, **AUTO_MASK)
 
     def last_work(share: float) -> float:
@@ -54,11 +54,11 @@ def measure(setup: Setup, length: int) -> Iterator[Row]:
     yield from _decode(setup, inputs, setup.layers, cache())
 
 
-def _keys(setup: Setup, length: int) -> Tensor:
-    """Those of a span lie around a few centres. Among plain random keys, none would stand out."""
-    positions, per_span = torch.arange(length, device=setup.device), _SPAN // _SIZE
+def _clustered(k: Tensor) -> Tensor:
+    """Keys that lie around a few centres in each span. Among random ones, none would stand out."""
+    positions, per_span = torch.arange(k.shape[2], device=k.device), _SPAN // _SIZE
     centres = positions // _SPAN * per_span + positions % per_span
-    return setup.random(length)[:, :, centres] + _SPREAD * setup.random(length)
+    return k[:, :, centres] + _SPREAD * torch.randn_like(k)
 
 
 def _decode(setup: Setup, inputs: list[Tensor], layers: int, cache: Cache) -> Iterator[Row]:
@@ -79,7 +79,7 @@ def _decode(setup: Setup, inputs: list[Tensor], layers: int, cache: Cache) -> It
 
     def theirs() -> None:
         for q, (keys, values) in itertools.product(queries, full):
-            F.scaled_dot_product_attention(q, keys, values)
+            dense(q, keys, values)
 
     with work.counting() as records:
         ours()
@@ -87,3 +87,7 @@ def _decode(setup: Setup, inputs: list[Tensor], layers: int, cache: Cache) -> It
     dense_read = 2 * layers * full[0][0].nbytes
     seconds, sizes = race_steps(setup, len(queries), ours, read, theirs, dense_read)
     yield from rows(length, "decode a token", seconds, read=sizes)
+    if k.is_cuda:
+        graphs = replayed(ours), read, replayed(theirs), dense_read
+        seconds, sizes = race_steps(setup, len(queries), *graphs)
+        yield from rows(length, "replay a token", seconds, read=sizes)

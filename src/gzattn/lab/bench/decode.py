@@ -4,10 +4,10 @@ import itertools
 from collections.abc import Iterator
 
 import torch
-import torch.nn.functional as F
 
 from gzattn.attention.cache import Cache
 from gzattn.attention.cache.band import CacheConfig
+from gzattn.lab.bench.attention import dense
 from gzattn.lab.bench.setup import Setup
 from gzattn.lab.bench.timing import BASELINE, OURS, PEAK, Call, Row, race, rows
 from gzattn.masks import MaskConfig
@@ -23,10 +23,10 @@ def measure(setup: Setup, length: int) -> Iterator[Row]:
     (text,) = setup.texts(length)
     cache = Cache._of(CacheConfig.of(config, total=length + config.block_size), setup.heads)
     cache.extend(text)
-    full = [(setup.random(length), setup.random(length)) for _ in range(layers)]
+    full = [setup.inputs(length)[1:] for _ in range(layers)]
     for layer, (keys, values) in enumerate(full):
-        cache.attention(layer, keys, keys, values)
-    q, k, v = (setup.random(1) for _ in range(3))
+        cache.attention(layer, setup.random(length), keys, values)
+    q, k, v = setup.inputs(1)
     upcoming = itertools.cycle(text)
 
     def step(byte: int) -> None:
@@ -38,10 +38,10 @@ def measure(setup: Setup, length: int) -> Iterator[Row]:
         for byte in itertools.islice(upcoming, config.block_size):
             step(byte)
 
-    def dense() -> None:
+    def theirs() -> None:
         for _, (keys, values) in itertools.product(range(config.block_size), full):
             keys[:, :, -1:], values[:, :, -1:] = k, v
-            F.scaled_dot_product_attention(q, keys, values)
+            dense(q, keys, values)
 
     with torch.no_grad():
         pairs = 0
@@ -50,16 +50,16 @@ def measure(setup: Setup, length: int) -> Iterator[Row]:
             pairs += sum(int(x.layout.bias(1).isfinite().sum()) for x in cache._bands[0].masks())
         memory = {OURS: cache.nbytes, BASELINE: sum(x.nbytes for pair in full for x in pair)}
         read = pairs * layers * 2 * setup.dim * q.itemsize / config.block_size
-        seconds, sizes = race_steps(setup, config.block_size, ours, read, dense, memory[BASELINE])
+        seconds, sizes = race_steps(setup, config.block_size, ours, read, theirs, memory[BASELINE])
     yield from rows(length, "decode a byte", seconds, memory, read=sizes)
 
 
 def race_steps(
-    setup: Setup, steps: int, ours: Call, read: float, dense: Call, dense_read: int
+    setup: Setup, steps: int, ours: Call, read: float, theirs: Call, dense_read: int
 ) -> tuple[dict[str, float], dict[str, float]]:
     """The seconds of one of a call's `steps`, and the bytes that it reads, beside a plain sum."""
     # As many bytes as we read, so that the processor's caches help the peak as much as us.
     plain = torch.ones(int(read) // 4 + 1, dtype=torch.float32, device=setup.device)
-    calls = {OURS: ours, BASELINE: dense, PEAK: lambda: [plain.sum() for _ in range(steps)]}
+    calls = {OURS: ours, BASELINE: theirs, PEAK: lambda: [plain.sum() for _ in range(steps)]}
     seconds = {name: time / steps for name, time in race(calls, setup.rounds, setup.device).items()}
     return seconds, {OURS: read, BASELINE: dense_read, PEAK: plain.nbytes}

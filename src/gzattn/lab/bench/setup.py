@@ -21,6 +21,7 @@ class Setup:
     method: str
     batch: int
     heads: int
+    kv_heads: int
     dim: int
     precision: str
     device: torch.device
@@ -49,13 +50,17 @@ class Setup:
                 "lower --lengths, --heads or --batch-size"
             )
 
-    def random(self, length: int) -> torch.Tensor:
-        shape = (self.batch, self.heads, length, self.dim)
+    def random(self, length: int, heads: int = 0) -> torch.Tensor:
+        shape = (self.batch, heads or self.heads, length, self.dim)
         return torch.randn(shape, dtype=DTYPES[self.precision], device=self.device)
+
+    def inputs(self, length: int) -> list[torch.Tensor]:
+        """Queries, keys and values."""
+        return [self.random(length, n) for n in (self.heads, self.kv_heads, self.kv_heads)]
 
     def describe(self) -> dict[str, Any]:
         kernel = self.device.type == "cpu" and native.instruction_sets()
-        sizes = ("method", "batch", "heads", "dim", "precision", "rounds")
+        sizes = ("method", "batch", "heads", "kv_heads", "dim", "precision", "rounds")
         return {
             "hardware": device_name(self.device),
             "threads": torch.get_num_threads(),

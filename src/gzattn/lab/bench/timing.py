@@ -41,10 +41,12 @@ def _time(call: Call, repeats: int, device: torch.device) -> float:
 
 
 def race(calls: Mapping[str, Call], rounds: int, device: torch.device) -> dict[str, float]:
-    """The median seconds per call. Anything that compiles must have been called before.
+    """The median seconds per call. On a CPU, anything that compiles must have been called before.
 
     PEAK gets its best round: a disturbed one would flatter the others.
     """
+    for call in calls.values() if device.type != "cpu" else ():
+        call()  # compiles and tries the kernels
     first = {name: _time(call, 1, device) for name, call in calls.items()}
     samples = {name: [t] if t > _SETTLED_SECONDS else [] for name, t in first.items()}
     for _ in range(rounds):
@@ -55,6 +57,13 @@ def race(calls: Mapping[str, Call], rounds: int, device: torch.device) -> dict[s
     return {
         name: (min if name == PEAK else statistics.median)(times) for name, times in samples.items()
     }
+
+
+def replayed(call: Call) -> Call:
+    """Its work on a GPU, without the host's. It must have been called before."""
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+        call()
+    return graph.replay
 
 
 def rows(
