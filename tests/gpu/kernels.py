@@ -24,7 +24,7 @@ import gzattn
 from gzattn.attention.call import Backward, Call
 from gzattn.attention.clusters.problem import problems
 from gzattn.attention.clusters.settings import Clustering
-from gzattn.attention.triton import launch, launch_clusters, pages, tiles
+from gzattn.attention.triton import launch, launch_clusters, tiles
 
 SHARED = {75: 65_536, 80: 166_912, 86: 101_376, 90: 232_448}  # bytes that one program may use
 TILED = ("forward", "grad_queries", "grad_keys")
@@ -64,9 +64,8 @@ def compiled(architecture, config, q, k, mask, scale):
         call = call._replace(mask=window.layout, clustering=clustering).prepared()
         ((_, problem),) = problems(call)
         launch_clusters.forward(config, problem, out, stats[..., 0], None)
-        tables = pages.make(k, k, mask.block_size, problem.span, config.width, problem.pages)
-        step = (torch.tensor(k.shape[2]).int(), tables, mask.block_size, 1, clustering, 0.5)
-        launch_clusters.step((q[:, :, :1], k, k), out[:, :, :1], *step)
+        step = (clustering, mask.block_size, problem.pages, {"window": 1, "scale": scale})
+        launch_clusters.attend_pages(q[:, :, :1], k, k, out[:, :, :1], *step)
     return kernels
 
 

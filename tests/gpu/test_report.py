@@ -2,12 +2,11 @@ import pytest
 import torch
 from gpu import report
 
-from gzattn.auto import CUDA_DENSE_START, dense_start_on
-
 
 def test_a_failure_is_reported_and_the_rest_still_runs(tmp_path):
     steps = [(60, ["-c", "exit('broken')"]), (60, ["-c", "print(6 * 7)"])]
-    assert not report.report(path := tmp_path / "new" / "report.md", "a GPU", steps)
+    path = tmp_path / "new" / "report.md"
+    assert not report.report(path, "a GPU", steps)
     lines = path.read_text().splitlines()
     outcomes = [line.split(" after ")[0] for line in lines if " after " in line]
     assert outcomes == ["FAILED with status 1", "Passed"]
@@ -35,17 +34,3 @@ def test_without_a_gpu_each_command_gets_as_far_as_the_device(cli, tmp_path):
     for _, arguments in report.checks("bf16")[1:]:
         status, _, error = cli(*arguments[2:])
         assert status and "cuda:0 is not available" in error
-
-
-@pytest.mark.parametrize(
-    ("device", "given", "wanted"),
-    [
-        ("cuda", (2048, 0.01, "auto"), CUDA_DENSE_START),
-        ("cpu", (2048, 0.01, "auto"), 2048),
-        ("cuda", (512, 0.01, "auto"), 512),
-        ("cuda", (2048, 0.01, "triton"), 2048),
-        ("cuda", (2048, 0.0, "auto"), 2048),  # another method
-    ],
-)
-def test_only_the_default_dense_start_is_longer_on_cuda(device, given, wanted):
-    assert dense_start_on(torch.device(device), *given) == wanted

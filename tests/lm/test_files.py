@@ -35,7 +35,6 @@ def contents(folder):
     [
         ("inspect text.txt --out out.html", "out.html"),
         ("inspect text.txt --out out.svg", "out.svg"),
-        ("bench --preset tiny --lengths 128 --against dense --rounds 1 --plot out.png", "out.png"),
         ("study edges --out . --report-only", "figures/edges-histogram.png"),
     ],
 )
@@ -45,7 +44,7 @@ def test_a_failed_command_keeps_the_earlier_file(cli, tmp_path, monkeypatch, com
     write_files({Path("text.txt"): prose(600), Path(name): b"earlier"})
     before, words = contents(tmp_path), command.split()
     with full_disk(5000):
-        status, _, err = cli(*words, *["--text", "text.txt"] * (words[0] == "bench"))
+        status, _, err = cli(*words)
     assert status == 1 and f"cannot write {name} (File too large)" in err
     assert contents(tmp_path) == before
 

@@ -14,7 +14,6 @@ from gzattn.cli.paths import UserPath
 from gzattn.errors import GzattnError
 from gzattn.lab.bench import attention, clusters, decode, report, step
 from gzattn.lab.bench.setup import Setup
-from gzattn.lab.inspection.output import FIGURE_SUFFIXES
 from gzattn.lm.data import ReadOptions, open_corpus
 from gzattn.lm.data.stdlib import open_stdlib
 from gzattn.lm.training import PRESETS, Settings
@@ -27,9 +26,7 @@ from gzattn.schema import setting
 JSON_VERSION = 1
 _THREADS = 16 * (os.cpu_count() or 1)
 
-Rival = Literal[
-    "dense", "flash", "cudnn", "flex", "sdpa", "materialised", "one-thread", "local", "unfused"
-]
+Rival = Literal["dense", "flash", "cudnn", "flex", "sdpa", "materialised", "one-thread"]
 _BENCHMARKS = {"attention": attention, "step": step, "decode": decode, "clusters": clusters}
 
 
@@ -54,7 +51,6 @@ def bench(
     lengths: Annotated[tuple[int, ...], SEVERAL] = (8192,),
     precision: Literal["fp32", "bf16", "fp16"] = "fp32",
     against: Annotated[tuple[Rival, ...] | None, SEVERAL] = None,
-    plot: UserPath | None = None,
     as_json: Annotated[bool, Parameter(name="--json")] = False,
     **settings: Any,
 ) -> None:
@@ -74,16 +70,13 @@ def bench(
     against
         The rivals of the attention call: by default dense, flex, sdpa and materialised, which is
         the paper's full mask. On a GPU they are dense, flex, and SDPA's kernels flash and cudnn.
-        one-thread is gzattn on one thread. A step takes dense, which is its default, local, and
-        unfused, which has PyTorch's layers around our attention.
-    plot
-        Also draw the results over length, as .png, .svg or .pdf.
+        one-thread is gzattn on one thread.
     as_json
         Print JSON in place of the table.
     """
     options = _Options(**settings)
     for flag, given, other in (
-        ("--against", against is not None, what in ("decode", "clusters")),
+        ("--against", against is not None, what != "attention"),
         ("--heads", options.heads is not None, what == "step"),
         ("--kv-heads", options.kv_heads is not None, what == "step"),
         ("--head-dim", options.head_dim is not None, what == "step"),
@@ -95,12 +88,6 @@ def bench(
     for flag, values in (("--lengths", lengths), ("--against", against)):
         if values == ():
             raise GzattnError(f"{flag} has no value: give one or more, or leave it out")
-    of_call = (*attention.RIVALS, *attention.KERNELS, attention.ONE_THREAD)
-    known = step.RIVALS if what == "step" else of_call
-    for rival in set(against or ()).difference(known):
-        raise GzattnError(f"{rival} is no rival in `bench {what}`: choose from {', '.join(known)}")
-    if plot is not None and plot.suffix.lower() not in FIGURE_SUFFIXES:
-        raise GzattnError(f"cannot draw {plot}: end its name in {', '.join(FIGURE_SUFFIXES)}")
     model = Settings.resolve(preset=options.preset).model
     config = MaskConfig(
         options.method or {"decode": "gzip-topk", "clusters": "local"}.get(what, "gzip")
@@ -132,6 +119,3 @@ def bench(
     if as_json:
         results = [dataclasses.asdict(row) for row in rows]
         print(json.dumps({"version": JSON_VERSION} | facts | {"rows": results}))
-    if plot is not None:
-        report.plot(rows, title, plot)
-        note(f"wrote {plot}")

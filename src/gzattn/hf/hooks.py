@@ -83,7 +83,8 @@ class Hooks:
         count = 0 if embeddings is None else embeddings.shape[1]
         count = count if ids is None else ids.shape[-1]
         context.length = count + (0 if cache is None else layers.cached_length(cache))
-        short = context.length <= stored.stock_length(decoder.config, decoder.device)
+        devices = {x.device for x in (decoder, ids, embeddings) if x is not None}  # if offloaded
+        short = any(context.length <= stored.stock_length(decoder.config, x) for x in devices)
         if isinstance(cache, PruningCache):
             self._admit(cache, short)
         if short:

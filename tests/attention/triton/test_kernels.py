@@ -205,24 +205,6 @@ def test_a_new_mask_does_not_stall_the_host(moved):
     assert_same_bits(results, expected)
 
 
-@pytest.mark.parametrize("queries", [2, 12])
-def test_a_launch_past_the_limit_of_a_grid_is_split(queries, device, monkeypatch):
-    launch, grids = triton._launcher(), []
-
-    def noted(kernel, grid, *arguments, real=launch.start, **options):
-        grids.append(grid[1:])
-        real(kernel, grid, *arguments, **options)
-
-    monkeypatch.setattr(launch, "GRID_LIMIT", 2)
-    monkeypatch.setattr(launch, "start", noted)
-    texts = [b"abcabcabcabc", b"aaaabbbb", b"xyxyxzxyxyxz"]
-    mask = gzattn.build_mask(texts, heads=3, block_size=16, split_heads=False, **LZ)
-    q, k, v, grad = torch.randn(4, 3, 3, 12, 16, device=device).to(HALF)
-    tensors = [q[:, :, -queries:], k, v, grad[:, :, -queries:]]
-    check(ours(tensors, mask), tensors, mask)
-    assert set(grids) == {(2, 2), (2, 1), (1, 2), (1, 1)}
-
-
 def test_no_number_of_sequences_is_an_obstacle(device):
     x = torch.empty(1, 1, 1, 16, device=device).expand(2**16, 1, 1, 16)
     assert not triton.failure(Call(x, x, x, gzattn.build_mask(b"a", "local", 1).layout, 1.0))

@@ -29,7 +29,11 @@ def case(device, length=100, dim=16, dtype=torch.float32, **settings):
     return [x.to(device) for x in tensors], mask
 
 
-def check_kernel(tensors, mask, options, window=None):
+def decode(*arguments):
+    triton._launcher("launch_clusters").attend_pages(*arguments)
+
+
+def check_kernel(tensors, mask, options, window=None, least=0.99, tolerance=1e-5):
     """The prefill, or with a `window` a decoding step. Gives the definition's choice.
 
     Rounding may change a choice, so the few rows that count other keys are left out.
@@ -43,11 +47,11 @@ def check_kernel(tensors, mask, options, window=None):
     else:
         results = [torch.empty_like(wanted[0], dtype=p.q.dtype)]
         fields = {"window": window, "scale": p.scale, "counts": counts}
-        triton.attend_pages(*p[:3], *results, p.rule, mask.block_size, p.pages, fields)
+        decode(*p[:3], *results, p.rule, mask.block_size, p.pages, fields)
     looked = choice.opened & (window is not None)
     alike = (counts == torch.stack([looked, choice.read], 3).sum(4)).all(3)
-    assert alike.float().mean() > 0.99
-    assert_near([x[alike] for x in results], [x[alike] for x in wanted[: len(results)]], 1e-5)
+    assert alike.float().mean() > least
+    assert_near([x[alike] for x in results], [x[alike] for x in wanted[: len(results)]], tolerance)
     return choice
 
 
@@ -57,7 +61,7 @@ def few_parts(device, monkeypatch):
     if device == "cpu":
         decoding = triton._launcher("decoding")
         monkeypatch.setattr(decoding, "PARTS", type(decoding.PARTS)(2))
-        monkeypatch.setattr(decoding, "STEP", type(decoding.STEP)(8))
+        monkeypatch.setattr(decoding, "TILE", type(decoding.TILE)(8))
 
 
 @pytest.mark.parametrize(
@@ -100,12 +104,13 @@ def test_other_decoding_steps(device, few_parts, length, size, window, options):
     check_kernel(tensors, mask_of(length, size, window), RULE | options, window)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("dim", [64, 128])
-def test_a_long_cache(dim, dtype):
-    (q, k, v, _), mask = case("cuda", 40_000, dim, dtype, queries=4, block_size=32, heads=4)
+def test_a_long_cache_under_the_settings_of_auto(device, dtype):
+    """Among so many keys, some lie within rounding of a threshold or of another code."""
+    length, heads = (40_000, 16) if device == "cuda" else (1700, 1)
+    q, (k, v) = 2 * torch.randn(1, heads, 1, 128), torch.randn(2, 1, 1, length, 128)
     options = RULE | {"cluster_span": 512, "open_share": 0.01}
-    assert check_kernel((2 * q, k, v), mask, options, window=0).read.any()
+    tensors, mask = [x.to(device, dtype) for x in (q, k, v)], mask_of(length, 32, 1, heads)
+    assert check_kernel(tensors, mask, options, 1, least=0.5, tolerance=1e-3).read.any()
 
 
 @pytest.mark.parametrize("window", [None, 0])
@@ -118,17 +123,16 @@ def test_a_step_replays_at_other_lengths(device, few_parts, monkeypatch):
     """In a CUDA graph, or else by starting the same kernels on the very same arguments."""
     q, (k, v) = 2 * torch.randn(1, 1, 1, 16).to(device), torch.randn(2, 1, 1, 100, 16).to(device)
     launch, rule, out = triton._launcher(), Clustering(True, 0, 32, 0.25), torch.empty_like(q)
-    tables = triton._launcher("pages").make(k, v, 16, 32, 64, Pages())
     length = torch.tensor(40, dtype=torch.int32, device=device)
-    arguments = ((q, k, v), out, length, tables, 16, 0, rule, 0.25)
-    step, start, launches = triton._launcher("launch_clusters").step, launch.start, []
+    arguments = (q, k, v, out, rule, 16, Pages(), {"window": 0, "scale": 0.25, "length": length})
+    start, launches = launch.start, []
+    decode(*arguments)  # compiles, and makes the pages
     if device == "cuda":
-        step(*arguments)  # compiles
         with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
-            step(*arguments)
+            decode(*arguments)
     else:
         monkeypatch.setattr(launch, "start", lambda *x, **options: launches.append((x, options)))
-        step(*arguments)
+        decode(*arguments)
     for stop in (99, 41, 70):
         length.fill_(stop)
         q.normal_(std=2)
@@ -172,7 +176,7 @@ def test_within_the_dense_start_a_step_is_sdpa(device, monkeypatch):
     q, (k, v) = torch.randn(1, 4, 2100, 16).to(device), torch.randn(2, 1, 2, 2100, 16).to(device)
     stop = 2100 if device == "cuda" else 40  # which is past the dense start of a CPU
     cache = gzattn.Cache("auto", 4)
-    steps = itertools.pairwise([0, stop - 4, stop - 1, stop])
+    steps = itertools.pairwise([0, stop - 30, stop - 4, stop - 1, stop])
     outs = [cache.attention(0, *(x[:, :, a:b] for x in (q, k, v))) for a, b in steps]
     wanted = torch.nn.functional.scaled_dot_product_attention(
         q, k, v, is_causal=True, enable_gqa=True

@@ -39,14 +39,11 @@ def test_ratios_and_rates_follow_from_the_times(bench):
             assert row["share_of_peak"] == row["gflops"] / found[task, "peak"]["gflops"]
 
 
-def test_table_plot_and_a_rival_that_cannot_run(bench, tmp_path, monkeypatch):
+def test_the_table_and_a_rival_that_cannot_run(bench, monkeypatch):
     monkeypatch.setattr(attention, "_MOST_DENSE_FLOPS", 1e7)
-    status, out, err = bench(
-        "--lengths", 64, 300, "--against", "dense", "--plot", tmp_path / "p.png"
-    )
+    status, out, err = bench("--lengths", 64, 300, "--against", "dense")
     assert status == 0 and "dense is left out of forward at length 300" in err
     assert out.count(" gzattn ") == 6 and out.count("1.00x") >= 2
-    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize(
@@ -122,28 +119,10 @@ def test_the_peak_is_the_best_round_and_the_others_the_median(monkeypatch):
     assert timing.race({"gzattn": None, "peak": None}, 3, CPU) == {"gzattn": 3, "peak": 2}
 
 
-def test_a_steps_rivals_are_what_they_are_called(bench, monkeypatch):
-    seen, ordinary = [], network.Network.forward
-
-    def forward(model, *args):
-        seen.append((model.config.method, model.fused))
-        return ordinary(model, *args)
-
-    monkeypatch.setattr(network.Network, "forward", forward)
-    bench("step", "--lengths", 64, "--method", "lz", "--against", "local", "unfused", "dense")
-    assert seen[:4] == [("lz", True), ("local", True), ("lz", False), ("dense", True)]
-
-
 def test_a_dense_cache_that_cannot_fit_is_refused(bench, monkeypatch):
     monkeypatch.setattr(setup, "memory_limit", lambda device: 4 * 2 * 256 * 128 * 4 - 1)
     status, _, err = bench("decode", "--lengths", 256)
     assert status == 1 and "lower --lengths" in err
-
-
-def test_a_plot_without_the_baseline(bench, tmp_path):
-    status, _, err = bench("--lengths", 64, "--against", "sdpa", "--plot", tmp_path / "p.png")
-    assert status == 0, err
-    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_peak_memory_counts_what_is_held_at_once():
@@ -162,11 +141,9 @@ def test_peak_memory_counts_what_is_held_at_once():
         (["--lengths"], "--lengths has no value"),
         (["--against"], "--against has no value"),
         (["step", "--heads", 2], "does not apply"),
-        (["step", "--against", "flex"], "flex is no rival"),
+        (["step", "--against", "flex"], "does not apply"),
         (["--heads", 4, "--kv-heads", 3], "must divide the 4 heads"),
-        (["--against", "local"], "local is no rival"),
         (["--method", "zip"], "unknown method"),
-        (["--plot", "x.txt"], ".png"),
     ],
 )
 def test_mistakes_are_named(bench, args, message):
@@ -178,7 +155,7 @@ def test_one_thread_runs_on_one_and_restores_the_count(bench, monkeypatch):
     seen = []
 
     def race(calls, *_):
-        for name in ("one-thread", "gzattn"):
+        for name in ("one-thread", "gzattn") if "one-thread" in calls else ():
             calls[name]()
         return dict.fromkeys(calls, 1.0)
 

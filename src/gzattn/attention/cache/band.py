@@ -24,8 +24,6 @@ from gzattn.masks.build import mask_from_documents, score_items
 from gzattn.masks.heads import Roles
 from gzattn.masks.stream import BlockScorer, MaskStream, StepMask
 
-_FEW_QUERIES = 256  # more can fill a GPU by themselves
-
 
 class CacheConfig(NamedTuple):
     mask: MaskConfig
@@ -173,8 +171,9 @@ class Band:
                 q, k, v = checks.autocast(q, k, v)
             if config.is_window and k.shape[2] == self.length and paged.fits(q, k, v, scale, dtype):
                 step = (q, k, v, value_dim, scale, cap, config.mask, rule, pages, dense)
-                if not (dense or cap or dtype) and triton.decodes(q, v, rule, config.backend):
-                    return paged.attend(triton, *step)
+                plain = not (dense or cap or dtype)
+                if plain and (kernel := triton.decoder(q, v, rule, config.backend)):
+                    return paged.attend(kernel, *step)
                 if config.is_paged and not native.obstacle(q):
                     return paged.attend(native, *step)
             rule = rule._replace(pages=pages)
@@ -183,9 +182,9 @@ class Band:
                 "only the native kernel reads a cache_dtype in place, so this step copies the cache"
             )
             k, v = widened(k, q.dtype, q.shape[3]), widened(v, q.dtype, value_dim)
-        on_gpu = config.backend == "auto" and triton.is_preferred(q)
-        if on_gpu and dense == queries <= _FEW_QUERIES and not cap:
-            return paged.dense_step(q, k, v, scale)
+        stock = dense == queries and not cap and config.backend == "auto" and triton.is_preferred(q)
+        if stock and (out := paged.dense_on_gpu(q, k, v, scale)) is not None:
+            return out
         outs, options = [], (scale, config.backend, False)
         if dense:
             stop = self.length - queries + dense

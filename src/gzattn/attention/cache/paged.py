@@ -84,12 +84,18 @@ def _dense(q: Tensor, k: Tensor, v: Tensor, out: Tensor, rule: Clustering, field
         native.attend_pages(q, k, v, out, rule._replace(cluster_span=0), _DENSE_BLOCK, None, fields)
 
 
-def dense_step(q: Tensor, k: Tensor, v: Tensor, scale: float | None) -> Tensor:
-    """For few queries on a GPU, where SDPA shares out the keys among all multiprocessors."""
+def dense_on_gpu(q: Tensor, k: Tensor, v: Tensor, scale: float | None) -> Tensor | None:
+    """By SDPA, as a stock model attends. None where that might write out many queries' scores."""
     from torch.nn.attention.bias import causal_lower_right  # which loads the compiler
 
-    work.record_dense(q, k.shape[2])
-    bias = causal_lower_right(q.shape[2], k.shape[2]) if q.shape[2] > 1 else None
+    cuda, (queries, length) = torch.backends.cuda, (q.shape[2], k.shape[2])
+    if queries > _DENSE_BLOCK and not cuda.can_use_flash_attention(
+        cuda.SDPAParams(q, k, v, None, 0.0, False, True)
+    ):
+        return None
+    work.record_dense(q, length)
+    if (bias := causal_lower_right(1, 1) if queries > 1 else None) is not None:
+        bias.seq_len_q, bias.seq_len_kv = queries, length  # it allocates by those it is made with
     return F.scaled_dot_product_attention(q, k, v, bias, scale=scale, enable_gqa=True)
 
 

@@ -31,52 +31,27 @@ class _Clusters:
     members, backward = staticmethod(portable.members), staticmethod(portable.backward)
 
     def forward(self, p: Problem, out: Tensor, lse: Tensor, counts: Tensor | None) -> None:
-        config = _cluster_config(p.q, max(p.q.shape[3], p.v.shape[3]))
-        assert isinstance(config, Config)  # or the mask's own pass had been refused
-        if reason := _beyond_kernels(p) or _verdict(out.device, config, "prefill"):
-            warn(f"{reason}, so clusters are ranked in plain PyTorch, which is far slower")
+        config = _beyond_kernels(p) or _tried(*_sizes(p.q, p.v), "prefill")
+        if isinstance(config, str):
+            warn(f"{config}, so clusters are ranked in plain PyTorch, which is far slower")
             return portable.forward(p, out, lse, counts)
         with torch.cuda.device_of(out):
             _launcher("launch_clusters").forward(config, p, out, lse, counts)
 
 
-def decodes(q: Tensor, v: Tensor, rule: Clustering, backend: str) -> bool:
-    """Whether `attend_pages` serves this step under a window. Any other needs its mask."""
+def decoder(q: Tensor, v: Tensor, rule: Clustering, backend: str) -> ModuleType | None:
+    """What has `attend_pages` for this step under a window, if it needs no mask."""
     chosen = backend == "triton" or (backend == "auto" and is_preferred(q))
-    if not chosen or q.shape[2] > FEW_QUERIES or rule.open_blocks or _unavailable(q.device):
-        return False
-    config = _cluster_config(q, max(q.shape[3], v.shape[3]))
-    if isinstance(config, str):
-        return False
-    if reason := _verdict(q.device, config, "decoding"):
+    if not chosen or q.shape[2] > FEW_QUERIES or rule.open_blocks:
+        return None
+    if reason := _unavailable(q.device) or _failure(*_sizes(q, v), "decoding"):
         warn(f"{reason}, so decoding reads open clusters whole, which is far slower")
-    return not reason
+    return None if reason else _launcher("launch_clusters")
 
 
-def attend_pages(
-    q: Tensor,
-    k: Tensor,
-    v: Tensor,
-    out: Tensor,
-    rule: Clustering,
-    size: int,
-    pages: Pages,
-    fields: dict[str, Any],
-) -> None:
-    """As that of `native`, for a step that it `decodes`."""
-    config = _cluster_config(q, max(q.shape[3], v.shape[3]))
-    assert isinstance(config, Config)
-    with torch.cuda.device_of(out):
-        tables = _launcher("pages").make(k, v, size, rule.span(size), config.width, pages)
-        length = torch.full((), k.shape[2], dtype=torch.int32, device=k.device)
-        settings = (size, fields["window"], rule, float(fields["scale"]))
-        parts = _launcher("launch_clusters").step((q, k, v), out, length, tables, *settings)
-    if (counts := fields["counts"]) is not None:
-        counts.copy_(parts.sum(2).view_as(counts))
-
-
-def _cluster_config(q: Tensor, dim: int) -> Config | str:
-    return configure(_architecture(q.device), q.dtype, dim, SMALL_BLOCK)
+def _sizes(q: Tensor, v: Tensor) -> tuple[torch.device, torch.dtype, int, int, bool]:
+    """Those that `_tried` takes, for clusters."""
+    return q.device, q.dtype, max(q.shape[3], v.shape[3]), SMALL_BLOCK, False
 
 
 def _beyond_kernels(p: Problem) -> str:
@@ -129,7 +104,7 @@ def failure(call: Call) -> str:
     if mask.window_tokens:
         windowed = True
     for task in ["forward"] + ["backward"] * call.needs_grad:
-        reason = reason or _failure(q.device, q.dtype, dim, block_size, task, windowed)
+        reason = reason or _failure(q.device, q.dtype, dim, block_size, windowed, task)
     return reason
 
 
@@ -166,30 +141,25 @@ def _architecture(device: torch.device) -> int:
     return 10 * major + minor
 
 
+def _tried(
+    device: torch.device, dtype: torch.dtype, dim: int, block_size: int, windowed: bool, task: str
+) -> Config | str:
+    """The configuration, or why there is none that has passed its trial."""
+    config = configure(_architecture(device), dtype, dim, block_size, windowed)
+    return config if isinstance(config, str) else _verdict(device, config, task) or config
+
+
 @while_compiling
-def _failure(
-    device: torch.device,
-    dtype: torch.dtype,
-    dim: int,
-    block_size: int,
-    task: str,
-    windowed: bool = False,
-) -> str:
-    config = configure(_architecture(device), dtype, dim, block_size)
-    if isinstance(config, str):
-        return config
-    return _verdict(device, config._replace(windowed=windowed), task)
+def _failure(*arguments: Any) -> str:
+    return found if isinstance(found := _tried(*arguments), str) else ""
 
 
 def _verified(call: Call, task: str) -> Config:
     """An exported program gets here without `failure` having been asked in this process."""
-    q = call.q
-    config = configure(_architecture(q.device), q.dtype, q.shape[3], call.mask.block_size)
-    if call.mask.window_tokens and not isinstance(config, str):
-        config = config._replace(windowed=True)
-    reason = config if isinstance(config, str) else _verdict(q.device, config, task)
-    if reason or isinstance(config, str):
-        raise GzattnError(f'{reason}: pass backend="sdpa"')
+    q, mask = call.q, call.mask
+    config = _tried(q.device, q.dtype, q.shape[3], mask.block_size, bool(mask.window_tokens), task)
+    if isinstance(config, str):
+        raise GzattnError(f'{config}: pass backend="sdpa"')
     return config
 
 
@@ -228,7 +198,7 @@ def _try_clusters(device: torch.device, config: Config, task: str) -> str:
     shapes = [(1, 2, queries, config.width - 16), (1, 1, mask.length, config.width - 16)]
     generator = torch.Generator().manual_seed(0)
     q, k = (torch.randn(shape, generator=generator).to(device, config.dtype) for shape in shapes)
-    rule = Clustering(True, 0, 64, 0.3, whole=task == "prefill")
+    rule, launcher = Clustering(True, 0, 64, 0.3, task == "prefill"), _launcher("launch_clusters")
     call = Call(q, k, k, mask, 0.0, True, clustering=rule).prepared()
     ((_, p),) = problems(call)
     exact = p._replace(q=q.double(), k=k.double(), v=k.double(), pages=Pages())
@@ -238,10 +208,10 @@ def _try_clusters(device: torch.device, config: Config, task: str) -> str:
     out, counts = out.to(q.dtype), q.new_zeros((1, 2, queries, 2), dtype=torch.int32)
     with torch.cuda.device_of(out):
         if rule.whole:
-            _launcher("launch_clusters").forward(config, p, out, lse.float(), counts)
+            launcher.forward(config, p, out, lse.float(), counts)
         else:
             fields = {"window": 1, "scale": p.scale, "counts": counts}
-            attend_pages(q, k, k, out, rule, mask.block_size, p.pages, fields)
+            launcher.attend_pages(q, k, k, out, rule, mask.block_size, p.pages, fields)
     alike = counts[..., 1] == choice.read.sum(3)
     if alike.float().mean() < 0.75:
         return "it reads other keys"

@@ -56,8 +56,6 @@ class Sizes(NamedTuple):
     sinks: Any
     parts: Any  # programs per block
     batch: Any
-    first_head: Any = 0  # of this launch, since a grid holds only so many heads and sequences
-    first_sequence: Any = 0
 
 
 def encoded(numbers: Any) -> Any:
@@ -71,10 +69,11 @@ def decoded(sizes: Sizes) -> Sizes:
 
 
 @triton.jit
-def head_and_sequence(n: Sizes) -> Any:
-    """This program's, from the last two axes of its grid."""
-    head, sequence = tl.program_id(1) + n.first_head, tl.program_id(2) + n.first_sequence
-    return head.to(tl.int64), sequence.to(tl.int64)
+def place(n: Sizes, heads: tl.tensor) -> Any:
+    """This program's sequence, head, block and part. Only a grid's first axis has no low limit."""
+    plane = (tl.program_id(0) // (n.blocks * n.parts)).to(tl.int64)
+    block, part = tl.program_id(0) // n.parts % n.blocks, tl.program_id(0) % n.parts
+    return plane // heads, plane % heads, block, part
 
 
 class Tile(NamedTuple):
@@ -140,13 +139,6 @@ def list_of(
 
 
 @triton.jit
-def whole_slots(n: Sizes, count: tl.tensor) -> Any:
-    """Those of a list of `count` blocks that come before the blocks of a window in tokens."""
-    near = (n.window_tokens + n.block_size - 2) // n.block_size + 1
-    return tl.minimum(tl.maximum(count - near, n.sinks), count) * n.block_size
-
-
-@triton.jit
 def visible(tile: Tile, n: Sizes, slots: tl.tensor, WINDOWED: tl.constexpr) -> Any:
     """[ROWS, slots]"""
     slots, last = slots[None, :], tile.last[:, None]
@@ -173,17 +165,17 @@ def keys_at(
 
 @triton.jit
 def query_tile(lists: Lists, n: Sizes, ROWS: tl.constexpr) -> Tile:
-    """The grid is [blocks * parts, heads, batch]. Late blocks go first: their lists are longest."""
-    head, sequence = head_and_sequence(n)
-    block = n.blocks - 1 - tl.program_id(0) // n.parts
+    sequence, head, block, part = place(n, n.heads)
+    block = n.blocks - 1 - block  # late blocks go first, as their lists are longest
     starts = lists.starts + sequence * (n.blocks + 1) + block
     start, stop = tl.load(starts).to(tl.int32), tl.load(starts + 1).to(tl.int32)
     end = tl.minimum(stop, tl.load(lists.lengths + sequence).to(tl.int32))
-    first = tl.maximum(start, n.length - n.queries) + tl.program_id(0) % n.parts * ROWS
+    first = tl.maximum(start, n.length - n.queries) + part * ROWS
     positions = first + tl.arange(0, ROWS)
     rows = positions - (n.length - n.queries)
     listed, count = list_of(lists.offsets, lists, n, sequence, head, block)
     shift = (count - 1) * n.block_size - start  # from a position in the diagonal block to its slot
+    near = (n.window_tokens + n.block_size - 2) // n.block_size + 1  # the blocks of a window
     return Tile(
         sequence,
         head,
@@ -194,7 +186,7 @@ def query_tile(lists: Lists, n: Sizes, ROWS: tl.constexpr) -> Tile:
         listed,
         tl.where((count > 0) & (first < end), tl.minimum(first + ROWS, end) + shift, 0),
         positions + shift,
-        whole_slots(n, count),
+        tl.minimum(tl.maximum(count - near, n.sinks), count) * n.block_size,
         ((sequence + 1) * n.link_rows + positions - n.length) * n.link_slots,
         tl.where((head >= n.heads - n.link_heads) & (first < end), n.link_slots, 0),
     )

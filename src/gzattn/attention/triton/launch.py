@@ -1,6 +1,5 @@
 """From tensors and a Layout to the kernels' arguments. Nothing here waits for the device."""
 
-import itertools
 import math
 from typing import Any
 
@@ -9,7 +8,6 @@ import torch.nn.functional as F
 from torch import Tensor
 from triton import cdiv
 
-from gzattn.attention.backend import GRID_LIMIT
 from gzattn.attention.call import Backward, Call
 from gzattn.attention.triton import tiled
 from gzattn.attention.triton.common import Lists, Sizes, View, encoded
@@ -49,28 +47,24 @@ def backward(config: Config, call: Call, given: Backward, grad_q: Tensor) -> tup
 
 
 def _tile(kernel: Any, tiles: Tiles, config: Config, arguments: list[Any], call: Call) -> None:
-    """In as many pieces as CUDA's limit on a grid demands. The Sizes tell each where it lies."""
     owner, mask = call.k if kernel is tiled.grad_keys else call.q, call.mask
     batch, heads, positions, _ = owner.shape
     if "longest block" not in mask.derived:
         mask.derived["longest block"] = int(mask.starts.diff().max())
     parts = cdiv(min(mask.derived["longest block"], positions), tiles.rows)
-    lists, sizes = _described(call, parts)
-    for head, sequence in itertools.product(*(range(0, n, GRID_LIMIT) for n in (heads, batch))):
-        start(
-            kernel,
-            (mask.blocks * parts, min(heads - head, GRID_LIMIT), min(batch - sequence, GRID_LIMIT)),
-            *arguments,
-            lists,
-            encoded(sizes._replace(first_head=head, first_sequence=sequence)),
-            float(call.scale),
-            ROWS=tiles.rows,
-            STEP=tiles.step,
-            WIDTH=config.width,
-            WINDOWED=config.windowed,
-            num_warps=tiles.warps,
-            num_stages=tiles.stages,
-        )
+    start(
+        kernel,
+        (batch * heads * mask.blocks * parts,),
+        *arguments,
+        *_described(call, parts),
+        float(call.scale),
+        ROWS=tiles.rows,
+        STEP=tiles.step,
+        WIDTH=config.width,
+        WINDOWED=config.windowed,
+        num_warps=tiles.warps,
+        num_stages=tiles.stages,
+    )
 
 
 def start(kernel: Any, grid: tuple[int, ...], *arguments: Any, **options: Any) -> None:
@@ -88,16 +82,15 @@ def _described(call: Call, parts: int) -> tuple[Lists, Sizes]:
         planes = F.pad(call.link_priors().transpose(0, 1), earlier).contiguous()
         tensors = tensors._replace(priors=planes)
     window = (mask.window_tokens, mask.sinks)
-    return tensors, Sizes(*shapes, *lists, int(biased), *window, parts, mask.batch)
+    return tensors, encoded(Sizes(*shapes, *lists, int(biased), *window, parts, mask.batch))
 
 
 def _view(x: Tensor) -> View | None:
     """None unless it is aligned."""
     (batch, heads, positions, dim), strides = x.shape, x.stride()
     own = (strides[0] * (batch > 1), strides[1] * (heads > 1), strides[2] * (positions > 1), dim)
-    return (
-        View(x, *own) if strides[3] == 1 and math.gcd(x.data_ptr(), *own) % ALIGNMENT == 0 else None
-    )
+    aligned = strides[3] == 1 and math.gcd(x.data_ptr(), *own) % ALIGNMENT == 0
+    return View(x, *own) if aligned else None
 
 
 def view(x: Tensor) -> View:

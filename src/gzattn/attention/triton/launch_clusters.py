@@ -1,13 +1,14 @@
 """From tensors and pages to the kernels for clusters. Nothing here waits for the device."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 from triton import cdiv
 
+from gzattn.attention.clusters.pages import Pages
 from gzattn.attention.clusters.problem import Problem
-from gzattn.attention.clusters.rule import READ_SHARE
 from gzattn.attention.clusters.settings import Clustering
 from gzattn.attention.triton import decoding, launch, pages
 from gzattn.attention.triton.common import encoded
@@ -18,7 +19,7 @@ from gzattn.attention.triton.tiles import Config
 def forward(config: Config, p: Problem, out: Tensor, lse: Tensor, counts: Tensor | None) -> None:
     """As `portable.forward`."""
     (batch, heads, queries, _), size = p.q.shape, p.mask.block_size
-    tables = pages.make(p.k, p.v, size, p.span, config.width, p.pages)
+    tables = pages.make(p.k, p.v, size, p.span, p.pages)
     mask = p.mask.on(out.device)
     blocks = torch.arange(mask.length - queries, mask.length, device=out.device) // size
     windows = mask.indices[mask.by_head(mask.offsets[:-1])[:, :, blocks]].contiguous()
@@ -46,41 +47,43 @@ def forward(config: Config, p: Problem, out: Tensor, lse: Tensor, counts: Tensor
         counts[..., 1] = read
 
 
-def step(
-    inputs: tuple[Tensor, Tensor, Tensor],
+def attend_pages(
+    q: Tensor,
+    k: Tensor,
+    v: Tensor,
     out: Tensor,
-    length: Tensor,
-    tables: pages.Tables,
-    size: int,
-    window: int,
     rule: Clustering,
-    scale: float,
-) -> Tensor:
-    """Fills `out`, and gives the keys that were looked at and read, as [rows, 2, parts].
+    size: int,
+    kept: Pages,
+    fields: dict[str, Any],
+) -> None:
+    """A decoding step, with the arguments of `native.attend_pages`.
 
-    The keys and values may have room past `length`, an int32 on their device. A replay serves any
-    length whose pages are in `tables`.
+    For a CUDA graph, `fields` takes the "length" as an int32 on the device. The keys may then have
+    room past it, and a replay serves any length whose pages are made.
     """
+    tables = pages.make(k, v, size, rule.span(size), kept)
     rows, parts, width = out.shape[:3].numel(), decoding.PARTS.value, tables.units.shape[3]
     room, new = tables.counts.shape[2:].numel(), tables.units.new_empty
-    buffers = decoding.Buffers(
-        length,
+    step = decoding.Step(
+        float(fields["scale"]),
+        _log(rule.open_share),
+        fields["length"] if "length" in fields else tables.members.new_full((), k.shape[2]),
         clusters=new(rows, room, 4),
         rough=new(rows, room * size),
         totals=new(rows, 4, parts),
         softmax=new(rows, parts, width + 16),
     )
-    result = launch.aligned_output(out)
-    q, k, v = map(launch.view, inputs)
-    shape, grid = _shape(out, tables, size, window, rule), (rows, parts)
-    shared, share = (tables, buffers, shape, scale), _log(rule.open_share)
-    launch.start(decoding.rank, grid, q, k, v, *shared, width, num_stages=1)
-    launch.start(decoding.look, grid, q, *shared, share, width, num_stages=1)
-    shares = (share, share + math.log(READ_SHARE))
-    launch.start(decoding.read, grid, q, k, v, *shared, *shares, width, num_stages=1)
-    launch.start(decoding.merge, (rows,), launch.view(result), buffers, shape, width)
+    result, inputs = launch.aligned_output(out), list(map(launch.view, (q, k, v)))
+    shared = (step, _shape(q, tables, size, fields["window"], rule), width)
+    with torch.cuda.device_of(out):
+        launch.start(decoding.rank, (rows, parts), *inputs, tables, *shared, num_stages=1)
+        launch.start(decoding.look, (rows, parts), inputs[0], tables, *shared, num_stages=1)
+        launch.start(decoding.read, (rows, parts), *inputs, tables, *shared, num_stages=1)
+        launch.start(decoding.merge, (rows,), launch.view(result), *shared)
     launch.copy_back(result, out)
-    return buffers.totals[:, 2:]
+    if (counts := fields.get("counts")) is not None:
+        counts.copy_(step.totals[:, 2:].sum(2).view_as(counts))
 
 
 def _shape(

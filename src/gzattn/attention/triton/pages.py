@@ -13,6 +13,7 @@ from torch import Tensor
 
 from gzattn.attention.clusters import portable, rule
 from gzattn.attention.clusters.pages import Pages
+from gzattn.attention.triton.tiles import WIDTHS
 
 SINKS = tl.constexpr(rule.SINKS)
 NONE = tl.constexpr(-float("inf"))
@@ -44,9 +45,10 @@ class Shape(NamedTuple):
     summaries: Any
 
 
-def make(k: Tensor, v: Tensor, size: int, span: int, width: int, pages: Pages) -> Tables:
+def make(k: Tensor, v: Tensor, size: int, span: int, pages: Pages) -> Tables:
     """Makes the pages that are missing."""
     clusters, dim, real = span // size, k.shape[3], torch.float32
+    width = min(width for width in WIDTHS if width >= max(dim, v.shape[3]))
     parts = Tables(
         members=((span,), torch.int32),
         counts=((clusters,), real),

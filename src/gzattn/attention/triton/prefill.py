@@ -9,18 +9,9 @@ from typing import Any
 import triton
 import triton.language as tl
 
+from gzattn.attention.triton import pages
 from gzattn.attention.triton.common import View, load, store
-from gzattn.attention.triton.pages import (
-    NONE,
-    SINKS,
-    Shape,
-    Tables,
-    decoded,
-    estimate,
-    members_of,
-    moment,
-    nth,
-)
+from gzattn.attention.triton.pages import NONE, SINKS, Shape, Tables
 
 
 @triton.jit
@@ -56,13 +47,13 @@ def _rank(
 ) -> Any:
     """Counts, summaries and peaks [ROWS, clusters]. Each row's clusters end at its `stops`."""
     real = clusters < tl.max(stops)
-    mean = moment(t, clusters, real, 0, query.shape[1])
-    reach = moment(t, clusters, real, 1, query.shape[1])
+    mean = pages.moment(t, clusters, real, 0, query.shape[1])
+    reach = pages.moment(t, clusters, real, 1, query.shape[1])
     means = tl.dot(query, tl.trans(mean), input_precision=PRECISION)
     squares = tl.dot(query * query, tl.trans(reach), input_precision=PRECISION)
     counts = tl.load(t.counts + clusters, real, 0.0)
     counts = tl.where(clusters[None, :] < stops[:, None], counts[None, :], 0)
-    summaries, peaks = estimate(means, squares, counts, n)
+    summaries, peaks = pages.estimate(means, squares, counts, n)
     return counts, summaries, peaks
 
 
@@ -84,7 +75,7 @@ def prefill(
     PRECISION: tl.constexpr,
 ) -> None:
     """The grid is [batch * heads * tiles]."""
-    n, step = decoded(shape), tl.arange(0, ROWS)
+    n, step = pages.decoded(shape), tl.arange(0, ROWS)
     tiles = tl.cdiv(n.queries, ROWS)
     plane, rows = (tl.program_id(0) // tiles).to(tl.int64), tl.program_id(0) % tiles * ROWS + step
     sequence, head, real = plane // n.heads, plane % n.heads, rows < n.queries
@@ -118,14 +109,14 @@ def prefill(
         opened = peaks >= least[:, None]
         count += tl.sum(tl.where(opened, counts, 0), 1)
         if n.summaries > 0:
-            means = moment(t, own, first + step < tl.max(clusters), 2, WIDTH)
+            means = pages.moment(t, own, first + step < tl.max(clusters), 2, WIDTH)
             softmax = _fold(softmax, tl.where(opened, NONE, summaries), means, PRECISION)
         wanted = tl.max(opened.to(tl.int32), 0)
         for number in range(tl.sum(wanted)):
-            column = nth(wanted, number)
+            column = pages.nth(wanted, number)
             opens = tl.max((opened & (step == column)[None, :]).to(tl.int32), 1) > 0
             for start in range(0, n.size, ROWS):
-                members, inside = members_of(t, n, origin + first + column, start + step)
+                members, inside = pages.members_of(t, n, origin + first + column, start + step)
                 softmax = _read(softmax, inputs, members, inside, opens[:, None])
 
     top, total, sums = softmax

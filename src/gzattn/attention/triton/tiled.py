@@ -16,11 +16,11 @@ from gzattn.attention.triton.common import (
     View,
     decoded,
     follow,
-    head_and_sequence,
     keys_at,
     link_plane,
     list_of,
     load,
+    place,
     query_tile,
     store,
     visible,
@@ -202,14 +202,12 @@ def grad_keys(
     WIDTH: tl.constexpr,
     WINDOWED: tl.constexpr,
 ) -> None:
-    """The grid is [blocks * parts, key heads, batch]."""
     n = decoded(sizes)
-    key_head, sequence = head_and_sequence(n)
-    block = tl.program_id(0) // n.parts
+    sequence, key_head, block, part = place(n, n.heads // n.sharing)
     starts = lists.starts + sequence * (n.blocks + 1)
     end = tl.load(lists.lengths + sequence).to(tl.int32)
     start, stop = tl.load(starts + block).to(tl.int32), tl.load(starts + block + 1).to(tl.int32)
-    skipped = tl.program_id(0) % n.parts * ROWS
+    skipped = part * ROWS
     within = skipped + tl.arange(0, ROWS)
     keys = start + within
     real = keys < tl.minimum(stop, end)

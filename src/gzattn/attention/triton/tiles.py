@@ -50,7 +50,9 @@ _LARGE_BY_ARCHITECTURE = {  # these have more shared memory than the 99 KiB of a
 }
 
 
-def configure(architecture: int, dtype: torch.dtype, dim: int, block_size: int) -> Config | str:
+def configure(
+    architecture: int, dtype: torch.dtype, dim: int, block_size: int, windowed: bool = False
+) -> Config | str:
     """The configuration, or why there is none. sm86 is the architecture 86."""
     if architecture < 75:
         return f"the triton back end needs a GPU of sm75 or later, not sm{architecture}"
@@ -65,4 +67,4 @@ def configure(architecture: int, dtype: torch.dtype, dim: int, block_size: int) 
     if dim > max(table):
         return f"the triton back end takes heads of up to {max(table)} features in {dtype} here"
     width = min(width for width in table if width >= dim)
-    return Config(dtype, width, *table[width])
+    return Config(dtype, width, *table[width], windowed)
