@@ -207,7 +207,9 @@ def test_a_new_mask_does_not_stall_the_host(moved):
 
 def test_no_number_of_sequences_is_an_obstacle(device):
     x = torch.empty(1, 1, 1, 16, device=device).expand(2**16, 1, 1, 16)
-    assert not triton.failure(Call(x, x, x, gzattn.build_mask(b"a", "local", 1).layout, 1.0))
+    assert not triton.Triton().obstacle(
+        Call(x, x, x, gzattn.build_mask(b"a", "local", 1).layout, 1.0)
+    )
 
 
 @pytest.mark.parametrize("queries", [2, 13])

@@ -74,7 +74,19 @@ class Triton(Backend, name="triton"):
         return 3 if is_preferred(call.q) else 0
 
     def obstacle(self, call: Call) -> str:
-        return failure(call)
+        q, v, mask = call.q, call.v, call.mask
+        # A compiler's sizes may be symbols, so a number stands for each one's class.
+        dim = WIDTHS[-1] + 1
+        for width in WIDTHS[::-1]:
+            if untraced_shape(q)[3] <= width and untraced_shape(v)[3] <= width:
+                dim = width
+        block_size = SMALL_BLOCK if mask.block_size <= SMALL_BLOCK else SMALL_BLOCK + 1
+        reason, windowed = _unavailable(q.device), False
+        if mask.window_tokens:
+            windowed = True
+        for task in ["forward"] + ["backward"] * call.needs_grad:
+            reason = reason or _failure(q.device, q.dtype, dim, block_size, windowed, task)
+        return reason
 
     def forward(self, call: Call, out: Tensor, stats: Tensor, lse: Tensor | None) -> None:
         with torch.cuda.device_of(out):
@@ -89,23 +101,6 @@ class Triton(Backend, name="triton"):
 def is_preferred(q: Tensor) -> bool:
     """Whether `auto` tries this back end first."""
     return q.is_cuda and torch.version.hip is None
-
-
-def failure(call: Call) -> str:
-    """Why no configuration takes this call, or its kernels have failed their trial, or nothing."""
-    q, v, mask = call.q, call.v, call.mask
-    # A compiler's sizes may be symbols, so each is replaced by a number that stands for its class.
-    dim = WIDTHS[-1] + 1
-    for width in WIDTHS[::-1]:
-        if untraced_shape(q)[3] <= width and untraced_shape(v)[3] <= width:
-            dim = width
-    block_size = SMALL_BLOCK if mask.block_size <= SMALL_BLOCK else SMALL_BLOCK + 1
-    reason, windowed = _unavailable(q.device), False
-    if mask.window_tokens:
-        windowed = True
-    for task in ["forward"] + ["backward"] * call.needs_grad:
-        reason = reason or _failure(q.device, q.dtype, dim, block_size, windowed, task)
-    return reason
 
 
 def _launcher(name: str = "launch") -> ModuleType:

@@ -30,8 +30,7 @@ def backward(config: Config, call: Call, given: Backward, grad_q: Tensor) -> tup
     deltas = stats.new_zeros(stats.shape[:3])
     if grad_lse is not None:
         deltas.copy_(grad_lse)
-    new = stats.new_empty if call.grad_priors is None else stats.new_zeros  # for the padding
-    links = new((mask.link_heads, *mask.links.shape, 2))
+    links = stats.new_zeros((mask.link_heads, *mask.links.shape, 2))
     saved = tiled.Saved(stats.contiguous(), deltas, links)
 
     result, grad_k, grad_v = aligned_output(grad_q), _new_like(call.k), _new_like(call.v)

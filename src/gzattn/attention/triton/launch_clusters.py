@@ -24,9 +24,10 @@ def forward(config: Config, p: Problem, out: Tensor, lse: Tensor, counts: Tensor
     blocks = torch.arange(mask.length - queries, mask.length, device=out.device) // size
     windows = mask.indices[mask.by_head(mask.offsets[:-1])[:, :, blocks]].contiguous()
     result, merged, read = launch.view(out).base, lse.contiguous(), torch.empty_like(windows)
+    rows = config.backward.step  # it holds about as many operands as that pass
     launch.start(
         prefill,
-        (batch * heads * cdiv(queries, config.ranked),),
+        (batch * heads * cdiv(queries, rows),),
         *map(launch.view, (p.q, p.k, p.v, result)),
         merged,
         windows,
@@ -35,7 +36,7 @@ def forward(config: Config, p: Problem, out: Tensor, lse: Tensor, counts: Tensor
         _shape(p.q, tables, size, 0, p.rule),
         float(p.scale),
         _log(p.rule.open_share),
-        ROWS=config.ranked,
+        ROWS=rows,
         WIDTH=config.width,
         # TF32 has the digits of float16 and the range of float32, which squares need.
         PRECISION="ieee" if config.dtype == torch.float32 else "tf32",

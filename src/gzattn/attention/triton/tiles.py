@@ -24,11 +24,6 @@ class Config(NamedTuple):
     backward: Tiles
     windowed: bool = False  # for a window in tokens, whose comparisons the others are spared
 
-    @property
-    def ranked(self) -> int:
-        """The rows, clusters or keys in a tile of the prefill with clusters."""
-        return 32 if self.width == WIDTHS[0] else 16
-
 
 # Forward and backward, by width. Without tensor cores, every product passes through registers.
 _SCALAR = {
