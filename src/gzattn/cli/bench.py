@@ -14,7 +14,6 @@ from gzattn.cli.paths import UserPath
 from gzattn.errors import GzattnError
 from gzattn.lab.bench import attention, clusters, decode, report, step
 from gzattn.lab.bench.setup import Setup
-from gzattn.lab.inspection.output import FIGURE_SUFFIXES
 from gzattn.lm.data import ReadOptions, open_corpus
 from gzattn.lm.data.stdlib import open_stdlib
 from gzattn.lm.training import PRESETS, Settings
@@ -27,7 +26,7 @@ from gzattn.schema import setting
 JSON_VERSION = 1
 _THREADS = 16 * (os.cpu_count() or 1)
 
-Rival = Literal["dense", "flex", "sdpa", "materialised", "one-thread", "local", "unfused"]
+Rival = Literal["dense", "flash", "cudnn", "flex", "sdpa", "materialised", "one-thread"]
 _BENCHMARKS = {"attention": attention, "step": step, "decode": decode, "clusters": clusters}
 
 
@@ -36,6 +35,7 @@ class _Options(OnDevice):
     method: str | None = setting(None, "The mask. By default gzip, and gzip-topk for decoding.")
     preset: str = setting("paper", "The model whose shape is used.", PRESETS)
     heads: int | None = setting(None, "Attention heads, if not the preset's.", ge=1, le=MAX_HEADS)
+    kv_heads: int | None = setting(None, "Heads of keys and values, if fewer.", ge=1, le=MAX_HEADS)
     head_dim: int | None = setting(None, "Features per head, if not the preset's.", ge=1, le=1024)
     batch_size: int = setting(1, "Sequences per call. Not for decoding.", ge=1, le=2**16)
     rounds: int = setting(3, "Turns for each contender, whose median counts.", ge=1, le=10_000)
@@ -51,11 +51,10 @@ def bench(
     lengths: Annotated[tuple[int, ...], SEVERAL] = (8192,),
     precision: Literal["fp32", "bf16", "fp16"] = "fp32",
     against: Annotated[tuple[Rival, ...] | None, SEVERAL] = None,
-    plot: UserPath | None = None,
     as_json: Annotated[bool, Parameter(name="--json")] = False,
     **settings: Any,
 ) -> None:
-    """Time gzattn against PyTorch's dense causal SDPA, in turns, mask building included.
+    """Time gzattn against PyTorch's dense causal SDPA, in turns. A CPU's times include the mask.
 
     Parameters
     ----------
@@ -69,18 +68,17 @@ def bench(
     precision
         The type of the inputs; for a step, fp32 or bf16.
     against
-        The rivals of the attention call; by default all but one-thread, which is gzattn on one
-        thread. materialised is the paper's full mask. A step takes dense, which is its default,
-        local, and unfused, which has PyTorch's layers around our attention.
-    plot
-        Also draw the results over length, as .png, .svg or .pdf.
+        The rivals of the attention call: by default dense, flex, sdpa and materialised, which is
+        the paper's full mask. On a GPU they are dense, flex, and SDPA's kernels flash and cudnn.
+        one-thread is gzattn on one thread.
     as_json
         Print JSON in place of the table.
     """
     options = _Options(**settings)
     for flag, given, other in (
-        ("--against", against is not None, what in ("decode", "clusters")),
+        ("--against", against is not None, what != "attention"),
         ("--heads", options.heads is not None, what == "step"),
+        ("--kv-heads", options.kv_heads is not None, what == "step"),
         ("--head-dim", options.head_dim is not None, what == "step"),
         ("--batch-size", options.batch_size != 1, what in ("decode", "clusters")),
         ("--method", options.method is not None, what == "clusters"),
@@ -90,11 +88,6 @@ def bench(
     for flag, values in (("--lengths", lengths), ("--against", against)):
         if values == ():
             raise GzattnError(f"{flag} has no value: give one or more, or leave it out")
-    known = step.RIVALS if what == "step" else (*attention.RIVALS, attention.ONE_THREAD)
-    for rival in set(against or ()).difference(known):
-        raise GzattnError(f"{rival} is no rival in `bench {what}`: choose from {', '.join(known)}")
-    if plot is not None and plot.suffix.lower() not in FIGURE_SUFFIXES:
-        raise GzattnError(f"cannot draw {plot}: end its name in {', '.join(FIGURE_SUFFIXES)}")
     model = Settings.resolve(preset=options.preset).model
     config = MaskConfig(
         options.method or {"decode": "gzip-topk", "clusters": "local"}.get(what, "gzip")
@@ -104,7 +97,10 @@ def bench(
         check_int("each of --lengths", length, 1, MAX_LENGTH)
     torch.set_num_threads(options.threads or torch.get_num_threads())
     corpus = open_stdlib(None) if text is None else open_corpus([text], ReadOptions())
-    shape = options.batch_size, options.heads or model.heads, options.head_dim or model.head_dim
+    heads = options.heads or model.heads
+    if heads % (kv_heads := options.kv_heads or heads):
+        raise GzattnError(f"--kv-heads must divide the {heads} heads, which {kv_heads} does not")
+    shape = options.batch_size, heads, kv_heads, options.head_dim or model.head_dim
     device, rest = join(options.device).device, (options.preset, model.layers, against or ())
     setup = Setup(corpus, method, *shape, precision, device, options.rounds, *rest)
     facts = setup.describe()
@@ -123,6 +119,3 @@ def bench(
     if as_json:
         results = [dataclasses.asdict(row) for row in rows]
         print(json.dumps({"version": JSON_VERSION} | facts | {"rows": results}))
-    if plot is not None:
-        report.plot(rows, title, plot)
-        note(f"wrote {plot}")

@@ -39,14 +39,11 @@ def test_ratios_and_rates_follow_from_the_times(bench):
             assert row["share_of_peak"] == row["gflops"] / found[task, "peak"]["gflops"]
 
 
-def test_table_plot_and_a_rival_that_cannot_run(bench, tmp_path, monkeypatch):
+def test_the_table_and_a_rival_that_cannot_run(bench, monkeypatch):
     monkeypatch.setattr(attention, "_MOST_DENSE_FLOPS", 1e7)
-    status, out, err = bench(
-        "--lengths", 64, 300, "--against", "dense", "--plot", tmp_path / "p.png"
-    )
+    status, out, err = bench("--lengths", 64, 300, "--against", "dense")
     assert status == 0 and "dense is left out of forward at length 300" in err
-    assert out.count(" gzattn ") == 4 and out.count("1.00x") >= 2
-    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+    assert out.count(" gzattn ") == 6 and out.count("1.00x") >= 2
 
 
 @pytest.mark.parametrize(
@@ -58,6 +55,31 @@ def test_sparse_contenders_compute_the_same_thing(name):
     mask = gzattn.build_mask(prose(600), "gzip", 4)
     expected = gzattn.attention(q, k, v, mask, backend="reference")
     torch.testing.assert_close(attention._attend(name, lambda: mask)(q, k, v), expected)
+
+
+@pytest.mark.parametrize("what", ["attention", "decode", "clusters"])
+def test_heads_may_share_their_keys(bench, what):
+    rivals = ["--method", "lz", "--against", "dense", "materialised", "flash"] * (
+        what == "attention"
+    )
+    status, out, err = bench(what, "--lengths", 600, "--kv-heads", 2, *rivals, "--json")
+    assert status == 0 and json.loads(out)["kv_heads"] == 2
+    assert ("flash is left out" in err) == ('"build the mask"' in out) == bool(rivals)
+
+
+def test_a_named_kernel_of_sdpa_is_the_only_one_in_every_call(monkeypatch):
+    def enabled(*_):
+        return torch.backends.cuda.flash_sdp_enabled(), torch.backends.cuda.cudnn_sdp_enabled()
+
+    monkeypatch.setattr(attention, "dense", enabled)
+    flash, cudnn = (attention._attend(name, None) for name in ("flash", "cudnn"))
+    assert [flash(), cudnn(), flash()] == [(True, False), (False, True), (True, False)]
+
+
+def test_on_a_gpu_the_call_that_compiles_is_not_timed(monkeypatch):
+    seconds = iter([60, 1, 1])
+    monkeypatch.setattr(timing, "_time", lambda call, *_: call())
+    assert timing.race({"gzattn": seconds.__next__}, 1, torch.device("cuda")) == {"gzattn": 1}
 
 
 def test_flex_is_no_rival_for_links():
@@ -97,28 +119,10 @@ def test_the_peak_is_the_best_round_and_the_others_the_median(monkeypatch):
     assert timing.race({"gzattn": None, "peak": None}, 3, CPU) == {"gzattn": 3, "peak": 2}
 
 
-def test_a_steps_rivals_are_what_they_are_called(bench, monkeypatch):
-    seen, ordinary = [], network.Network.forward
-
-    def forward(model, *args):
-        seen.append((model.config.method, model.fused))
-        return ordinary(model, *args)
-
-    monkeypatch.setattr(network.Network, "forward", forward)
-    bench("step", "--lengths", 64, "--method", "lz", "--against", "local", "unfused", "dense")
-    assert seen[:4] == [("lz", True), ("local", True), ("lz", False), ("dense", True)]
-
-
 def test_a_dense_cache_that_cannot_fit_is_refused(bench, monkeypatch):
     monkeypatch.setattr(setup, "memory_limit", lambda device: 4 * 2 * 256 * 128 * 4 - 1)
     status, _, err = bench("decode", "--lengths", 256)
     assert status == 1 and "lower --lengths" in err
-
-
-def test_a_plot_without_the_baseline(bench, tmp_path):
-    status, _, err = bench("--lengths", 64, "--against", "sdpa", "--plot", tmp_path / "p.png")
-    assert status == 0, err
-    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_peak_memory_counts_what_is_held_at_once():
@@ -137,10 +141,9 @@ def test_peak_memory_counts_what_is_held_at_once():
         (["--lengths"], "--lengths has no value"),
         (["--against"], "--against has no value"),
         (["step", "--heads", 2], "does not apply"),
-        (["step", "--against", "flex"], "flex is no rival"),
-        (["--against", "local"], "local is no rival"),
+        (["step", "--against", "flex"], "does not apply"),
+        (["--heads", 4, "--kv-heads", 3], "must divide the 4 heads"),
         (["--method", "zip"], "unknown method"),
-        (["--plot", "x.txt"], ".png"),
     ],
 )
 def test_mistakes_are_named(bench, args, message):
@@ -152,7 +155,7 @@ def test_one_thread_runs_on_one_and_restores_the_count(bench, monkeypatch):
     seen = []
 
     def race(calls, *_):
-        for name in ("one-thread", "gzattn"):
+        for name in ("one-thread", "gzattn") if "one-thread" in calls else ():
             calls[name]()
         return dict.fromkeys(calls, 1.0)
 

@@ -3,9 +3,9 @@
 import functools
 import importlib
 from types import ModuleType
+from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from gzattn._compile import untraced_shape, warn, while_compiling
@@ -13,9 +13,9 @@ from gzattn.attention import trial
 from gzattn.attention.backend import Backend
 from gzattn.attention.call import Backward, Call, fill_lse
 from gzattn.attention.clusters import portable
+from gzattn.attention.clusters.pages import Pages
 from gzattn.attention.clusters.problem import Problem, problems
-from gzattn.attention.clusters.reference import Choice, define
-from gzattn.attention.clusters.rule import SINKS
+from gzattn.attention.clusters.reference import define
 from gzattn.attention.clusters.settings import Clustering
 from gzattn.attention.reference import Reference
 from gzattn.attention.triton.tiles import FEW_QUERIES, SMALL_BLOCK, WIDTHS, Config, configure
@@ -31,15 +31,27 @@ class _Clusters:
     members, backward = staticmethod(portable.members), staticmethod(portable.backward)
 
     def forward(self, p: Problem, out: Tensor, lse: Tensor, counts: Tensor | None) -> None:
-        dim = max(p.q.shape[3], p.v.shape[3])
-        config = configure(_architecture(out.device), out.dtype, dim, SMALL_BLOCK)
-        assert isinstance(config, Config)  # or the mask's own pass had been refused
-        if reason := _beyond_kernels(p) or _verdict(out.device, config, "clusters"):
-            warn(f"{reason}, so clusters are ranked in plain PyTorch, which is far slower")
+        config = _beyond_kernels(p) or _tried(*_sizes(p.q, p.v), "prefill")
+        if isinstance(config, str):
+            warn(f"{config}, so clusters are ranked in plain PyTorch, which is far slower")
             return portable.forward(p, out, lse, counts)
         with torch.cuda.device_of(out):
-            read = None if counts is None else counts[..., 1:]
-            _launcher("launch_ranking").forward(config, p, out, lse, read)
+            _launcher("launch_clusters").forward(config, p, out, lse, counts)
+
+
+def decoder(q: Tensor, v: Tensor, rule: Clustering, backend: str) -> ModuleType | None:
+    """What has `attend_pages` for this step under a window, if it needs no mask."""
+    chosen = backend == "triton" or (backend == "auto" and is_preferred(q))
+    if not chosen or q.shape[2] > FEW_QUERIES or rule.open_blocks:
+        return None
+    if reason := _unavailable(q.device) or _failure(*_sizes(q, v), "decoding"):
+        warn(f"{reason}, so decoding reads open clusters whole, which is far slower")
+    return None if reason else _launcher("launch_clusters")
+
+
+def _sizes(q: Tensor, v: Tensor) -> tuple[torch.device, torch.dtype, int, int, bool]:
+    """Those that `_tried` takes, for clusters."""
+    return q.device, q.dtype, max(q.shape[3], v.shape[3]), SMALL_BLOCK, False
 
 
 def _beyond_kernels(p: Problem) -> str:
@@ -62,11 +74,23 @@ class Triton(Backend, name="triton"):
         return 3 if is_preferred(call.q) else 0
 
     def obstacle(self, call: Call) -> str:
-        return failure(call)
+        q, v, mask = call.q, call.v, call.mask
+        # A compiler's sizes may be symbols, so a number stands for each one's class.
+        dim = WIDTHS[-1] + 1
+        for width in WIDTHS[::-1]:
+            if untraced_shape(q)[3] <= width and untraced_shape(v)[3] <= width:
+                dim = width
+        block_size = SMALL_BLOCK if mask.block_size <= SMALL_BLOCK else SMALL_BLOCK + 1
+        reason, windowed = _unavailable(q.device), False
+        if mask.window_tokens:
+            windowed = True
+        for task in ["forward"] + ["backward"] * call.needs_grad:
+            reason = reason or _failure(q.device, q.dtype, dim, block_size, windowed, task)
+        return reason
 
     def forward(self, call: Call, out: Tensor, stats: Tensor, lse: Tensor | None) -> None:
         with torch.cuda.device_of(out):
-            _launcher().forward(_verified(call, _task(out)), call, out, stats)
+            _launcher().forward(_verified(call, "forward"), call, out, stats)
         fill_lse(lse, stats, call.scale)
 
     def backward(self, call: Call, given: Backward, grad_q: Tensor) -> tuple[Tensor, Tensor]:
@@ -77,28 +101,6 @@ class Triton(Backend, name="triton"):
 def is_preferred(q: Tensor) -> bool:
     """Whether `auto` tries this back end first."""
     return q.is_cuda and torch.version.hip is None
-
-
-def failure(call: Call) -> str:
-    """Why no configuration takes this call, or its kernels have failed their trial, or nothing."""
-    q, v, mask = call.q, call.v, call.mask
-    tasks = ["forward", "decoding"] if call.recorded else [_task(q)]  # a recording serves any size
-    # A compiler's sizes may be symbols, so each is replaced by a number that stands for its class.
-    dim = WIDTHS[-1] + 1
-    for width in WIDTHS[::-1]:
-        if untraced_shape(q)[3] <= width and untraced_shape(v)[3] <= width:
-            dim = width
-    block_size = SMALL_BLOCK if mask.block_size <= SMALL_BLOCK else SMALL_BLOCK + 1
-    reason, windowed = _unavailable(q.device), False
-    if mask.window_tokens:
-        windowed = True
-    for task in tasks + ["backward"] * call.needs_grad:
-        reason = reason or _failure(q.device, q.dtype, dim, block_size, task, windowed)
-    return reason
-
-
-def _task(q: Tensor) -> str:
-    return "decoding" if q.shape[2] <= FEW_QUERIES else "forward"
 
 
 def _launcher(name: str = "launch") -> ModuleType:
@@ -134,30 +136,25 @@ def _architecture(device: torch.device) -> int:
     return 10 * major + minor
 
 
+def _tried(
+    device: torch.device, dtype: torch.dtype, dim: int, block_size: int, windowed: bool, task: str
+) -> Config | str:
+    """The configuration, or why there is none that has passed its trial."""
+    config = configure(_architecture(device), dtype, dim, block_size, windowed)
+    return config if isinstance(config, str) else _verdict(device, config, task) or config
+
+
 @while_compiling
-def _failure(
-    device: torch.device,
-    dtype: torch.dtype,
-    dim: int,
-    block_size: int,
-    task: str,
-    windowed: bool = False,
-) -> str:
-    config = configure(_architecture(device), dtype, dim, block_size)
-    if isinstance(config, str):
-        return config
-    return _verdict(device, config._replace(windowed=windowed), task)
+def _failure(*arguments: Any) -> str:
+    return found if isinstance(found := _tried(*arguments), str) else ""
 
 
 def _verified(call: Call, task: str) -> Config:
     """An exported program gets here without `failure` having been asked in this process."""
-    q = call.q
-    config = configure(_architecture(q.device), q.dtype, q.shape[3], call.mask.block_size)
-    if call.mask.window_tokens and not isinstance(config, str):
-        config = config._replace(windowed=True)
-    reason = config if isinstance(config, str) else _verdict(q.device, config, task)
-    if reason or isinstance(config, str):
-        raise GzattnError(f'{reason}: pass backend="sdpa"')
+    q, mask = call.q, call.mask
+    config = _tried(q.device, q.dtype, q.shape[3], mask.block_size, bool(mask.window_tokens), task)
+    if isinstance(config, str):
+        raise GzattnError(f'{config}: pass backend="sdpa"')
     return config
 
 
@@ -165,8 +162,8 @@ def _verified(call: Call, task: str) -> Config:
 def _verdict(device: torch.device, config: Config, task: str) -> str:
     """A local head and a link head share their keys, over blocks of two tiles and a short one."""
     name = f"Triton's {task} pass in {config.dtype} for heads of up to {config.width}"
-    if task == "clusters":
-        return trial.apart(name, lambda: _try_clusters(device, config))
+    if task in ("prefill", "decoding"):
+        return trial.apart(name, lambda: _try_clusters(device, config, task))
 
     def case() -> trial.Case:
         block_size = config.forward.rows + 8
@@ -175,9 +172,8 @@ def _verdict(device: torch.device, config: Config, task: str) -> str:
         mask = build_mask(
             text, "lz", 2, block_size=block_size, sinks=1, links=3, window_tokens=window
         ).layout
-        queries = 2 if task == "decoding" else mask.length
-        dim = config.width - 16
-        return trial.Case(mask, 1, queries, (dim, dim), config.dtype, device, task == "backward")
+        dims = (config.width - 16,) * 2
+        return trial.Case(mask, 1, mask.length, dims, config.dtype, device, task == "backward")
 
     def run(call: Call, grad: Tensor | None) -> list[Tensor]:
         out, grad_q = torch.empty_like(call.q), torch.empty_like(call.q)
@@ -191,33 +187,27 @@ def _verdict(device: torch.device, config: Config, task: str) -> str:
     return trial.failure(name, case, run)
 
 
-def _try_clusters(device: torch.device, config: Config) -> str:
-    """Rounding can change the choice, so the sums are judged under the kernels' own."""
-    mask = build_mask(bytes(300), "local", 2, block_size=8).layout
-    shapes = [(1, heads, length, config.width - 16) for heads, length in ((2, 30), (1, 300))]
+def _try_clusters(device: torch.device, config: Config, task: str) -> str:
+    """Rounding can change a choice, so only rows that read as many keys as defined are compared."""
+    mask, queries = build_mask(bytes(150), "local", 2, block_size=8, window=1).layout, FEW_QUERIES
+    shapes = [(1, 2, queries, config.width - 16), (1, 1, mask.length, config.width - 16)]
     generator = torch.Generator().manual_seed(0)
     q, k = (torch.randn(shape, generator=generator).to(device, config.dtype) for shape in shapes)
-    call = Call(q, k, k, mask, 0.0, True, clustering=Clustering(True, 0, 64, 0.12, True)).prepared()
+    rule, launcher = Clustering(True, 0, 64, 0.3, task == "prefill"), _launcher("launch_clusters")
+    call = Call(q, k, k, mask, 0.0, True, clustering=rule).prepared()
     ((_, p),) = problems(call)
-    members = portable.members(p)
-    exact = p._replace(q=q.double(), k=k.double(), v=k.double())
-    out, lse = Reference().attend(call._replace(q=exact.q, k=exact.k, v=exact.v, clustering=None))
+    exact = p._replace(q=q.double(), k=k.double(), v=k.double(), pages=Pages())
+    wanted, _, choice = define(exact, portable.members(p._replace(pages=Pages())))
+    out, lse = Reference().attend(Call(*exact[:5], lse=True))
     assert lse is not None
-    out, read = out.to(q.dtype), q.new_zeros((*q.shape[:3], mask.blocks), dtype=torch.int32)
+    out, counts = out.to(q.dtype), q.new_zeros((1, 2, queries, 2), dtype=torch.int32)
     with torch.cuda.device_of(out):
-        _launcher("launch_ranking").forward(config, p, out, lse.float(), read)
-    ours, wanted = (
-        opened_keys(read, members, mask.block_size, mask.length),
-        define(exact, members)[2],
-    )
-    if (ours.read != wanted.read).sum() > 0.05 * wanted.read.sum():
-        return "it opens other clusters"
-    return trial.difference([out], [define(exact, members, ours)[0]], config.dtype)
-
-
-def opened_keys(read: Tensor, members: Tensor, size: int, length: int) -> Choice:
-    """The kernels' choice, from the keys that they `read` of each cluster."""
-    homes = members.argsort().repeat_interleave(read.shape[1] // members.shape[1], dim=1) // size
-    opened = F.pad(read.take_along_dim(homes[:, :, None], 3) > 0, (0, length - homes.shape[2]))
-    opened[..., :SINKS] = False
-    return Choice(opened, opened)
+        if rule.whole:
+            launcher.forward(config, p, out, lse.float(), counts)
+        else:
+            fields = {"window": 1, "scale": p.scale, "counts": counts}
+            launcher.attend_pages(q, k, k, out, rule, mask.block_size, p.pages, fields)
+    alike = counts[..., 1] == choice.read.sum(3)
+    if alike.float().mean() < 0.75:
+        return "it reads other keys"
+    return trial.difference([out[alike]], [wanted[alike]], config.dtype)

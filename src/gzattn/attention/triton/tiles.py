@@ -7,7 +7,7 @@ import torch
 DTYPES = (torch.float16, torch.bfloat16, torch.float32)
 WIDTHS = (64, 128, 256)  # a head's features are padded to one of these, in registers only
 SMALL_BLOCK = 32  # blocks up to this size would leave most of a larger tile empty
-FEW_QUERIES = 4  # up to so many go to the decoding kernel
+FEW_QUERIES = 4  # up to so many make a decoding step
 
 
 class Tiles(NamedTuple):
@@ -23,11 +23,6 @@ class Config(NamedTuple):
     forward: Tiles
     backward: Tiles
     windowed: bool = False  # for a window in tokens, whose comparisons the others are spared
-
-    @property
-    def ranked(self) -> int:
-        """The rows, clusters or keys in a tile of the kernels for clusters."""
-        return 32 if self.width == WIDTHS[0] else 16
 
 
 # Forward and backward, by width. Without tensor cores, every product passes through registers.
@@ -50,7 +45,9 @@ _LARGE_BY_ARCHITECTURE = {  # these have more shared memory than the 99 KiB of a
 }
 
 
-def configure(architecture: int, dtype: torch.dtype, dim: int, block_size: int) -> Config | str:
+def configure(
+    architecture: int, dtype: torch.dtype, dim: int, block_size: int, windowed: bool = False
+) -> Config | str:
     """The configuration, or why there is none. sm86 is the architecture 86."""
     if architecture < 75:
         return f"the triton back end needs a GPU of sm75 or later, not sm{architecture}"
@@ -65,4 +62,4 @@ def configure(architecture: int, dtype: torch.dtype, dim: int, block_size: int) 
     if dim > max(table):
         return f"the triton back end takes heads of up to {max(table)} features in {dtype} here"
     width = min(width for width in table if width >= dim)
-    return Config(dtype, width, *table[width])
+    return Config(dtype, width, *table[width], windowed)
