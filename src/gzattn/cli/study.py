@@ -11,7 +11,6 @@ from gzattn.cli.flags import SEVERAL, flags
 from gzattn.cli.paths import UserPath
 from gzattn.cli.progress import Status
 from gzattn.errors import GzattnError
-from gzattn.lab.studies import cost
 from gzattn.lab.studies.runner import Paused, Runner
 from gzattn.lm.training.hardware import keep_freed_memory
 from gzattn.lm.training.settings import Sources
@@ -61,7 +60,7 @@ def study(
     config
         A TOML file of train's settings, on top of the scale's, for every run.
     """
-    from gzattn.lab.studies.catalog import find  # it loads matplotlib
+    from gzattn.lab.studies import catalog, cost  # they load matplotlib
 
     options = _Options.take(settings)
     if options.dry_run and options.report_only:
@@ -72,7 +71,7 @@ def study(
         check_int("each of --seeds", seed, 0, MAX_INT)
     validation = settings.pop("validation", ())
     changes = (read_settings(config) if config else {}) | settings
-    kind = find(name)
+    kind = catalog.find(name)
     sizes = kind.resolve(options.scale, changes)
     if test and not kind.takes_test:
         raise GzattnError(f"the study {name} scores no test documents: leave out --test")

@@ -6,7 +6,7 @@ import math
 import statistics
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from gzattn.lab import machine
 from gzattn.lab.studies.records import Curve, Data, Split, write_record
 from gzattn.lab.studies.scales import difference, validation_steps
 from gzattn.lm import training
-from gzattn.lm.data import Corpus, ReadOptions, Splits, open_corpus, open_splits
+from gzattn.lm.data import Corpus, ReadOptions, open_corpus, open_splits
 from gzattn.lm.data.overlap import repeated
 from gzattn.lm.files import write_file
 from gzattn.lm.model import ByteLM
@@ -54,10 +54,6 @@ class Runner:
     device: str
     observer: Observer
     deadline: float  # by time.monotonic
-    splits: Splits = field(init=False)
-    data: Data = field(init=False)
-    test: Corpus = field(init=False)
-    precision: str = field(init=False)
 
     def open(self, settings: Mapping[str, Any], test: Sequence[str]) -> None:
         """Read the data, as the settings that all runs share would."""

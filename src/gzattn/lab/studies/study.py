@@ -7,12 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
-import numpy as np
-from matplotlib.axes import Axes
-
 from gzattn.errors import GzattnError
 from gzattn.lab.studies.records import Data, Split, read_records
-from gzattn.lab.studies.report import figures, markup
+from gzattn.lab.studies.report import markup
 from gzattn.lab.studies.report.document import publish
 from gzattn.lab.studies.report.stats import Estimate, reading
 from gzattn.lab.studies.runner import Job, Runner
@@ -81,17 +78,6 @@ class Study(Generic[S]):
 
     def at_step(self, variant: Any, step: float) -> Estimate:
         return self.measure(variant, lambda record: reading(record.curve, record.curve.steps, step))
-
-    def curves(self, axes: Axes, variants: Sequence[Any], machine: str | None = None) -> None:
-        """Means over seeds with their range: over steps, or over the seconds of one `machine`."""
-        alpha = min(0.2, 0.8 / len(variants))  # the bands pile up
-        for v in variants:
-            if own := [r.curve for r in self.of(v).values() if not machine or r.machine == machine]:
-                x = np.mean([curve.seconds if machine else curve.steps for curve in own], axis=0)
-                y = np.array([curve.validation_bpb for curve in own])  # [seeds, points]
-                colour = figures.line(axes, x, y.mean(0), v.method, v.scorer)
-                axes.fill_between(x, y.min(0), y.max(0), color=colour, alpha=alpha, linewidth=0)
-        figures.label_curves(axes, "seconds of training" if machine else "step")
 
     def done(self, out: Path, data: Data | None = None, test: Split | None = None) -> set[str]:
         """The names of the folder's results, which must be comparable with this study's."""

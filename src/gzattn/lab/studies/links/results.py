@@ -1,6 +1,7 @@
 """The questions that the report of the study `links` puts to its results, and their figures."""
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from gzattn.lab.studies.links import records
 from gzattn.lab.studies.links.plan import FULL, LOCAL, LZ, SHORT, Design, Run, Variant
@@ -102,45 +103,29 @@ class Results(Study[Design]):
             return cells.number(None)
         return cells.interval(*per_byte(np.subtract(bits[LZ], bits[rival]), sizes), "+.4f")
 
-    def draw_short(self) -> bytes:
-        panels = figures.panels(["Learning curves", "lz minus each rival, at equal steps"])
-        self.curves(panels[0], self.variants(SHORT))
-        figures.forest(panels[1], list(self.gaps(SHORT).items()))
-        return figures.png(panels)
-
-    def draw_full(self) -> bytes:
-        panels = figures.panels(["Learning curves", "lz minus each rival"])
-        self.curves(panels[0], self.variants(FULL))
-        for rival in self.full_rivals():
-            steps = self.steps([rival])
-            figures.line(
-                panels[1], steps, [self.gap_at(rival, n).mean for n in steps], rival.method
-            )
-            panels[1].axhline(0, color="black", linewidth=0.8)
-        figures.label_curves(panels[1], "step", "difference in bits per byte")
-        return figures.png(panels)
-
-    def draw_reach(self) -> bytes:
-        panels = figures.panels(["Short runs", "Full runs"])
-        for axes, series in zip(panels, (SHORT, FULL), strict=True):
-            scores = self.by_reach(series)
-            faded = scores.pop("whole, fading", None)
-            if not scores["whole"]:
-                continue
-            figures.line(axes, range(len(scores)), [s.mean for s in scores.values()], LZ)
-            if faded:
-                axes.plot(len(scores) - 1, faded.mean, "*", color=METHODS[LZ].colour, label=_FADED)
-            for rival in self.scale.full.methods[1:]:
-                if score := self.bpb(Variant(series, rival)):
-                    axes.axhline(score.mean, color=METHODS[rival].colour, label=rival)
-            axes.set_xticks(range(len(scores)), list(scores))
-            axes.set(xlabel="reach in bytes", ylabel=figures.BPB)
-        return figures.png(panels)
-
-    def draw_test(self) -> bytes:
-        panels, (sizes, bits) = figures.panels(["Whole test documents"]), self.test_bits()
-        colours = {name: method.colour for name, method in METHODS.items() if name != "gzip"}
+    def test_scores(self) -> dict[str, Estimate]:
+        """The best first."""
+        sizes, bits = self.test_bits()
         scores = sorted((sum(own) / sum(sizes), name) for name, own in bits.items())
-        bars = [(name, colours.get(name.split()[0], "#cccccc"), exact(x)) for x, name in scores]
-        figures.bars(panels[0], bars, 3, "test bits per byte")
-        return figures.png(panels)
+        return {name: exact(score) for score, name in scores}
+
+    @figures.drawing
+    def gap_curve(self, rival: Variant, *, axes: Axes) -> None:
+        steps = self.steps([rival])
+        figures.line(steps, [self.gap_at(rival, n).mean for n in steps], rival.method)(axes=axes)
+        axes.axhline(0, color="black", linewidth=0.8)
+
+    @figures.drawing
+    def reach_curve(self, series: str, *, axes: Axes) -> None:
+        scores = self.by_reach(series)
+        faded = scores.pop("whole, fading", None)
+        if not scores["whole"]:
+            return
+        figures.line(range(len(scores)), [score.mean for score in scores.values()], LZ)(axes=axes)
+        if faded:
+            axes.plot(len(scores) - 1, faded.mean, "*", color=METHODS[LZ].colour, label=_FADED)
+        for rival in self.scale.full.methods[1:]:
+            if score := self.bpb(Variant(series, rival)):
+                axes.axhline(score.mean, color=METHODS[rival].colour, label=rival)
+        axes.set_xticks(range(len(scores)), list(scores))
+        axes.set(xlabel="reach in bytes", ylabel=figures.BPB)

@@ -2,7 +2,7 @@
 
 from gzattn.lab.studies.paper.plan import Pair, Variant
 from gzattn.lab.studies.paper.study import PaperStudy
-from gzattn.lab.studies.report import figures
+from gzattn.lab.studies.report.stats import Estimate
 
 GUIDED = ("gzip", "gzip-causal", "gzip-topk")
 BASELINES = ("local", "dense", "bigbird")
@@ -42,12 +42,5 @@ class Controls(PaperStudy, name="controls"):
             "compressors": [(variant("gzip", "rotary", scorer), gzip) for scorer in COMPRESSORS],
         }
 
-    def draw_differences(self, pairs: list[Pair]) -> bytes:
-        panels = figures.panels(["Ours: differences at equal steps"], height=5.6)
-        values = [(f"{a.label} minus {b.label}, {a.positions}", self.gap(a, b)) for a, b in pairs]
-        figures.forest(panels[0], values)
-        return figures.png(panels)
-
-    def draw_positions(self) -> bytes:
-        ours = {f"Ours: {kind} positions": self.having(kind) for kind in ("rotary", "learned")}
-        return self.draw_beside(ours, {})
+    def gaps(self, pairs: list[Pair]) -> dict[str, Estimate]:
+        return {f"{a.label} minus {b.label}, {a.positions}": self.gap(a, b) for a, b in pairs}

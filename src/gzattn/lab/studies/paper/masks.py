@@ -3,6 +3,8 @@
 import statistics
 from typing import ClassVar
 
+from matplotlib.axes import Axes
+
 from gzattn.lab.studies.paper import quoted as paper
 from gzattn.lab.studies.paper.measure import EdgeRecord, count_edges
 from gzattn.lab.studies.paper.plan import Variant, budgets
@@ -23,17 +25,10 @@ class Context(PaperStudy, name="context"):
     def within(self, variant: Variant, budget: int) -> Estimate:
         return self.measure(variant, lambda record: record.context.get(str(budget)))
 
-    def draw_budgets(self) -> bytes:
-        panels, sizes = figures.panels(["Ours", self.papers()]), self.budgets()
-        for variant in self.variants():
-            if all(scores := [self.within(variant, size) for size in sizes]):
-                figures.line(panels[0], sizes, [score.mean for score in scores], variant.method)
-            figures.line(panels[1], paper.BUDGETS, paper.CONTEXT[variant.method], variant.method)
-        for axes, ticks in zip(panels, (sizes, paper.BUDGETS), strict=True):
-            axes.set_xscale("log", base=2)
-            axes.set_xticks(ticks, map(str, ticks))
-            axes.set(xlabel="bytes of context", ylabel="bits per byte of the tail")
-        return figures.png(panels)
+    def means(self, variant: Variant) -> list[float]:
+        """Under each budget, if the variant has a score for all."""
+        scores = [self.within(variant, size) for size in self.budgets()]
+        return [score.mean for score in scores] if all(scores) else []
 
 
 class Edges(PaperStudy, name="edges"):
@@ -55,19 +50,21 @@ class Edges(PaperStudy, name="edges"):
 
         return [Job(EdgeRecord.name, count, windows=0, check=check)]
 
-    def draw_histograms(self, record: EdgeRecord) -> bytes:
-        titles = ["Ours: long-range edges of gzip", "Ours: literal share"]
-        edges, shares = panels = figures.panels(titles, height=3.4)
+    @figures.drawing
+    def histogram(self, record: EdgeRecord, of_edges: bool, *, axes: Axes) -> None:
+        """Of the sequences by their edges under gzip, or else by their literal share."""
         style: dict = {"color": METHODS["gzip"].colour, "edgecolor": "white"}
         # Edges come in clumps, one per number of literal blocks, so finer bins show gaps.
         literal = range(min(record.literal_blocks), max(record.literal_blocks) + 2)
-        edges.hist(record.edges["gzip"], min(len(literal), 12), **style)
-        shares.hist(record.shares, [(n - 0.5) / record.blocks for n in literal], **style)
+        if of_edges:
+            axes.hist(record.edges["gzip"], min(len(literal), 12), **style)
+        else:
+            axes.hist(record.shares, [(n - 0.5) / record.blocks for n in literal], **style)
+        quoted = paper.EDGES if of_edges else paper.LITERAL_SHARE
         if record.seq_len == paper.SEQ_LEN:  # at another length the counts have nothing in common
-            for axes, quoted in zip(panels, (paper.EDGES, paper.LITERAL_SHARE), strict=True):
-                span = quoted["minimum"], quoted["maximum"]
-                axes.axvspan(*span, color="#e8e8e8", zorder=0, label=self.papers("range"))
-            edges.axvline(paper.EDGES["mean"], color="black", ls="--", label=self.papers("mean"))
-        edges.set(xlabel="edges in a sequence", ylabel="sequences")
-        shares.set(xlabel="share of a sequence's blocks", ylabel="sequences")
-        return figures.png(panels)
+            span = quoted["minimum"], quoted["maximum"]
+            axes.axvspan(*span, color="#e8e8e8", zorder=0, label=self.papers("range"))
+            if "mean" in quoted:
+                axes.axvline(quoted["mean"], color="black", ls="--", label=self.papers("mean"))
+        unit = "edges in a sequence" if of_edges else "share of a sequence's blocks"
+        axes.set(xlabel=unit, ylabel="sequences")

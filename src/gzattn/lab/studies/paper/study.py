@@ -7,7 +7,7 @@ from typing import ClassVar
 from gzattn.lab.studies.paper import quoted as paper
 from gzattn.lab.studies.paper.measure import EdgeRecord, RunRecord, train_and_score
 from gzattn.lab.studies.paper.plan import Run, Scale, Variant, budgets, resolve_scale
-from gzattn.lab.studies.report import cells, figures, markup, stats
+from gzattn.lab.studies.report import cells, markup, stats
 from gzattn.lab.studies.report.document import Cell, Part
 from gzattn.lab.studies.report.stats import Estimate
 from gzattn.lab.studies.runner import Job
@@ -129,25 +129,5 @@ class PaperStudy(Study[Scale]):
         mark = "" if self.scale.name == "paper" else " (another scale)"
         return f"Paper's {what}".strip() + mark
 
-    def draw_beside(
-        self, ours: Mapping[str, Sequence[Variant]], theirs: Mapping[str, int], height: float = 3.9
-    ) -> bytes:
-        """Curves over steps, by the title of their panel: ours, and the paper's at some lengths."""
-        panels = figures.panels([*ours, *theirs], height)
-        for axes, variants in zip(panels, ours.values(), strict=False):
-            self.curves(axes, variants)
-        for axes, length in zip(panels[len(ours) :], theirs.values(), strict=True):
-            for method in self.methods:
-                figures.line(axes, paper.STEPS[length], paper.CURVES[length][method], method)
-            figures.label_curves(axes, "step")
-        return figures.png(panels)
-
-    def draw_curves(self) -> bytes:
-        return self.draw_beside({"Ours": self.variants()}, {self.papers(): paper.SEQ_LEN})
-
-    def draw_times(self, variants: Sequence[Variant]) -> bytes:
-        machines = sorted({r.machine for v in variants for r in self.of(v).values() if r.machine})
-        panels = figures.panels(machines or ["Ours"])
-        for axes, machine in zip(panels, machines, strict=False):
-            self.curves(axes, variants, machine)
-        return figures.png(panels)
+    def machines(self, variants: Sequence[Variant]) -> list[str]:
+        return sorted({r.machine for v in variants for r in self.of(v).values() if r.machine})

@@ -1,14 +1,13 @@
 """The paper's experiments on trained models: main, ablation, scaling and learned."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from gzattn.lab.studies.paper import quoted as paper
 from gzattn.lab.studies.paper.plan import Pair, Variant
 from gzattn.lab.studies.paper.study import PaperStudy
-from gzattn.lab.studies.report import cells, figures
+from gzattn.lab.studies.report import cells
 from gzattn.lab.studies.report.document import Cell, Part
 from gzattn.lab.studies.report.stats import Estimate, exact
-from gzattn.masks import METHODS
 
 _FINAL = paper.FINAL[paper.SEQ_LEN]
 
@@ -32,29 +31,20 @@ class Main(PaperStudy, name="main"):
         values = [None if n == "never" else n for n in paper.STEPS_TO.get(method, ())]
         return Cell(" / ".join(f"{n:,}" if n else "never" for n in values) or "-", values)
 
-    def draw_bars(self) -> bytes:
-        panels = figures.panels(["Ours", self.papers()], height=3.2)
-        ours = [(v.label, METHODS[v.method].colour, self.bpb(v)) for v in self.variants()]
-        figures.bars(panels[0], ours, 3)
-        figures.bars(panels[1], [(m, colour, exact(_FINAL[m])) for m, colour, _ in ours], 2)
-        return figures.png(panels)
+    def scores(self) -> tuple[dict[str, Estimate], dict[str, Estimate]]:
+        """Ours and the paper's."""
+        ours = {variant.method: self.bpb(variant) for variant in self.variants()}
+        return ours, {method: exact(_FINAL[method]) for method in ours}
 
 
 class Ablation(PaperStudy, name="ablation"):
     subject = "what each component adds"
     methods = ("bigbird", "local", "literal", "gzip")
-    CHANGES = ("no globals or random edges", "literal edges, no window", "window added again")
 
     def levels(self) -> tuple[list[Estimate], list[Estimate]]:
         """Our scores, on the seeds that all have so that the steps add up, and the paper's."""
         scores = [self.bpb(variant) for variant in self.variants()]
         return [s.shared_with(*scores) for s in scores], [exact(_FINAL[m]) for m in self.methods]
-
-    def draw_waterfall(self) -> bytes:
-        panels = figures.panels(["Ours", self.papers()])
-        for axes, levels, digits in zip(panels, self.levels(), (4, 2), strict=True):
-            figures.waterfall(axes, ["bigbird", *self.CHANGES, "gzip"], levels, digits)
-        return figures.png(panels)
 
 
 class Scaling(PaperStudy, name="scaling"):
@@ -67,22 +57,13 @@ class Scaling(PaperStudy, name="scaling"):
     def variants(self) -> list[Variant]:
         return [variant for pair in self.pairs().values() for variant in pair]
 
-    def draw_gaps(self) -> bytes:
-        titles = ["Ours: scores", "Ours: gap", self.papers("scores"), self.papers("gap")]
-        panels = figures.panels(titles, height=2.5)
+    def scores_and_gaps(self) -> Iterator[dict[str, Estimate]]:
+        """Ours, and then the paper's."""
         ours = {(v.method, v.seq_len): self.bpb(v) for v in self.variants()}
         theirs = {(m, n): exact(paper.FINAL[n][m]) for n in paper.FINAL for m in self.methods}
-        for at, digits, scores in ((0, 4, ours), (2, 2, theirs)):
-            values = [(f"{m} at {n}", METHODS[m].colour, value) for (m, n), value in scores.items()]
-            figures.bars(panels[at], values, digits)
-            gaps = {n: scores["bigbird", n] - scores["gzip", n] for _, n in scores}
-            values = [(str(n), figures.SKY, gap) for n, gap in gaps.items()]
-            figures.bars(panels[at + 1], values, digits, "bigbird minus gzip, in bits per byte")
-        return figures.png(panels)
-
-    def draw_lengths(self) -> bytes:
-        ours = {f"Ours at {n}": pair for n, pair in self.pairs().items()}
-        return self.draw_beside(ours, {self.papers(f"at {n}"): n for n in paper.CURVES}, 3.2)
+        for scores in (ours, theirs):
+            yield {f"{method} at {n}": score for (method, n), score in scores.items()}
+            yield {str(n): scores["bigbird", n] - scores["gzip", n] for _, n in scores}
 
 
 class Learned(PaperStudy, name="learned"):

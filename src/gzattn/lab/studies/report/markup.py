@@ -3,7 +3,7 @@
     ## name: subject             a heading
     ### name: Title              a table: its columns, its rows, and then any note
     | A cell | {{ another }}     a row, which goes on over indented lines; a list gives many cells
-    ![name]({{ png }}) Caption   a picture
+    ![name](height)              a figure: a row for each panel's title and drawings, then a caption
 
 Any other block is a paragraph. A value is never read as markup, and a Cell keeps its number.
 """
@@ -11,7 +11,7 @@ Any other block is a paragraph. A value is never read as markup, and a Cell keep
 import re
 from typing import Any
 
-from gzattn.lab.studies.report import cells
+from gzattn.lab.studies.report import cells, figures
 from gzattn.lab.studies.report.document import Heading, Part, Picture, Table
 from gzattn.lab.studies.report.stats import Estimate
 from gzattn.lab.templates import TEMPLATES
@@ -20,7 +20,7 @@ _SLOT = re.compile(r"⟦(\d+)⟧")  # stands for a value until the text has been
 
 
 def render(template: str, **context: Any) -> list[Part]:
-    """The template also sees all of `cells`."""
+    """The template also sees all of `cells` and `figures`."""
     values: list[Any] = []
 
     def slot(value: Any) -> str:
@@ -40,15 +40,18 @@ def render(template: str, **context: Any) -> list[Part]:
     def part(block: str) -> Part:
         if found := re.fullmatch(r"## (.+?): (.+)", block):
             return Heading(*map(filled, found.groups()))
-        if found := re.fullmatch(r"(?s)!\[(.+?)\]\((.+?)\)(.*)", block):
-            return Picture(*map(filled, found.groups()))
-        if found := re.fullmatch(r"### (.+?): (.+)((?:\n\|.*)+)([\s\S]*)", block):
-            name, title, lines, note = found.groups()
-            columns, *rows = ([*map(filled, row.split("|"))] for row in lines.split("\n|")[1:])
-            return Table(filled(name), filled(title), columns, rows, filled(note))
-        return filled(block)
+        if not (found := re.fullmatch(r"(.+)((?:\n\|.*)+)([\s\S]*)", block)):
+            return filled(block)
+        head, lines, note = found.groups()
+        rows = [[*map(filled, line.split("|"))] for line in lines.split("\n|")[1:]]
+        if found := re.fullmatch(r"!\[(.+)\]\((.+)\)", head):
+            return Picture(filled(found[1]), figures.figure(rows, float(found[2])), filled(note))
+        name, title = head.removeprefix("### ").split(": ", 1)
+        return Table(filled(name), filled(title), rows[0], rows[1:], filled(note))
 
     environment = TEMPLATES.overlay(finalize=slot, lstrip_blocks=True)
-    text = environment.get_template(f"studies/{template}.jinja").render(vars(cells) | context)
+    text = environment.get_template(f"studies/{template}.jinja").render(
+        vars(cells) | vars(figures) | context
+    )
     blocks = re.sub(r"\n +", " ", text).split("\n\n")
     return [part(block.strip()) for block in blocks if block.strip()]
