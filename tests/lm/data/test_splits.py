@@ -218,6 +218,10 @@ def test_a_splits_word_may_stand_anywhere_in_a_name(write, form, words):
         {"training_data/a.txt": "train", "books/a.txt": "train"},
         {"test_corpus/a.txt": "train"},
         {"test.jsonl": "train"},
+        {"train_data/test.txt": "test", "train_data/train.txt": "train"},
+        {"test/train.txt": "test", "test/valid.txt": "test", "a.txt": "train"},
+        {"test_train.jsonl": "train", "test.jsonl": "test"},
+        {"eval/train_set/train.txt": "train", "eval/test.txt": "test"},
         {"train_lib/a.py": "train", "eval_lib/b.py": "train", "pyproject.toml": "train"},
     ],
 )
@@ -228,6 +232,12 @@ def test_a_word_counts_where_other_names_bear_it_out(write, expected):
 @pytest.mark.parametrize("paths", [["train_sft/a.txt", "test/a.txt"], ["train/a", "test_sft/a"]])
 def test_a_test_folder_counts_beside_any_train_folder_that_is_named_too(write, paths):
     assert roles(write, paths, ["d/*"]) == ["train", "test"]
+
+
+@pytest.mark.parametrize("inner", ["val", "dev", "valid/x"])
+def test_a_test_folder_goes_before_a_validation_folder_in_it(write, inner):
+    paths = ["train/a.txt", f"test/{inner}/a.txt", "test/train_sft/a.txt"]
+    assert roles(write, paths, ["d/**/*.txt"]) == ["train", "test", "test"]
 
 
 @pytest.mark.parametrize("source", ["d/test_sft", "d/test_sft/**/*.txt"])

@@ -58,7 +58,7 @@ def is_source_tree(files: list[SourceFile], in_git: bool) -> bool:
     files = [file for file in files if not is_metadata(file)]
     code = [file for file in files if is_code(file.path)]
     marks = {file for file in files if _PROJECT.fullmatch(file.path.name.lower())}
-    project, roles = in_git or bool(marks), set(map(_marked, code))
+    project, roles = in_git or bool(marks), set(map(_folder_word, code))
     roots = _root_roles(files)
     if all(_split_folder(file) or roots[file.root] for file in code):
         return False
@@ -89,46 +89,56 @@ def metadata_files(files: list[SourceFile]) -> list[SourceFile]:
 
 def with_roles(files: list[SourceFile]) -> list[SourceFile]:
     """Each gets one: train, validation, test, or beside (a train folder)."""
-    data = [file for file in files if not (file.in_tree or is_metadata(file))]
-    marked, roots = {file: _marked(file) for file in data}, _root_roles(files)
-    used = set(marked.values())
+    data, roots = [file for file in files if not file.in_tree], _root_roles(files)
+    own = {file: _words(file.path.name) for file in data if not is_code(file.path)}  # not val.py
+    if any(_words(file.path.name) == ["train"] for file in data):  # test_unseen_in_train
+        own |= {file: ["test"] for file, words in own.items() if "test" in words}
+    named = {file: words[-1] for file, words in own.items() if words}
     # One file called train.txt may be about trains; with a valid.txt or test.txt it is a split.
-    words = {(file.path.parent, _file_word(file)) for file in data}
-    by_file = {
-        up for up, word in words if word in ("validation", "test") and (up, "train") in words
-    }
+    pairs = {(file.path.parent, word) for file, word in named.items()}
+    by_file = {up for up, word in pairs if word != "train" and (up, "train") in pairs}
     homes = {  # of the folders called train
         folder.parent
-        for parent, root in {(file.path.parent, file.root) for file in files if not file.in_tree}
+        for parent, root in {(file.path.parent, file.root) for file in data}
         for folder in (parent, *parent.parents)
         if root in folder.parents and _ROLES.get(folder.name.lower()) == "train"
     }
 
+    def hint(file: SourceFile) -> str | None:
+        folder = _folder_word(file)
+        return folder if folder not in (None, "train") else named.get(file, folder)
+
+    hints = {file: hint(file) for file in data if not is_metadata(file)}
+    used = set(hints.values())
+
     def role(file: SourceFile) -> str:
         found = _split_folder(file) or roots[file.root]
         if file.path.parent in by_file and found != "test":
-            found = _file_word(file) or found
+            found = named.get(file, found)
         # "dev notes.txt" is just a name, unless there is another split. A shard is named with care.
-        telling = is_shard(file.path) or "test" in map(_word, _folders(file))
+        telling = is_shard(file.path) or _folder_word(file) == "test"
         if not found and len(used if telling else used - {None}) > 1:
-            found = marked.get(file)
+            found = hints.get(file)
         return found or ("train" if homes.isdisjoint(file.path.parents) else "beside")
 
     return [file if file.in_tree else replace(file, role=role(file)) for file in files]
 
 
+def _words(name: str) -> list[str]:
+    return [_WORDS[word.lower()] for word in _WORD.findall(name)]
+
+
 def _word(name: str) -> str | None:
-    """A test word goes before the others, and a training word after them: training_data_val."""
-    roles = {_WORDS[word.lower()] for word in _WORD.findall(name)}
-    return next((role for role in ("test", "validation", "train") if role in roles), None)
+    """The last one counts, as in training_data_val."""
+    return next(reversed(_words(name)), None)
 
 
 def _folders(file: SourceFile) -> tuple[str, ...]:
     return file.path.parts[len(file.root.parts) : -1]
 
 
-def _file_word(file: SourceFile) -> str | None:
-    return None if is_code(file.path) else _word(file.path.name)  # val.py is a program
+def _folder_word(file: SourceFile) -> str | None:
+    return _word(" ".join(_folders(file)))
 
 
 def _split_folder(file: SourceFile) -> str | None:
@@ -138,13 +148,13 @@ def _split_folder(file: SourceFile) -> str | None:
 
 def _marked(file: SourceFile) -> str | None:
     """The split that the path below the root names."""
-    return _split_folder(file) or _word(" ".join([*_folders(file), _file_word(file) or ""]))
+    return _word(file.path.name) or _split_folder(file) or _folder_word(file)
 
 
 def _root_roles(files: list[SourceFile]) -> dict[Path, str | None]:
     """Of the folders that the user named, or named files in. Alone, ~/test is just a folder."""
     roots = {file.root for file in files}
-    homes = {root.parent for root in roots if _word(root.name) == "train"}
+    homes = {root.parent for root in roots if _words(root.name) == ["train"]}
 
     def has_twin(folder: Path) -> bool:
         """As test_sft has in train_sft."""
@@ -156,10 +166,13 @@ def _root_roles(files: list[SourceFile]) -> dict[Path, str | None]:
     def role(root: Path) -> str | None:
         if _ROLES.get(root.name.lower()) == "train":
             return "train"
-        for folder in (root, *(up for up in root.parents if up.name != "dev")):  # ~/dev holds much
-            word = _word(folder.name)
-            if word not in (None, "train") and (folder.parent in homes or has_twin(folder)):
-                return word
-        return None
+        above = [up for up in root.parents if up.name != "dev"]  # ~/dev holds much
+        found = [
+            word
+            for up in (root, *above)
+            if (word := _word(up.name)) not in (None, "train")
+            if has_twin(up) or (up.parent in homes and (up == root or word == "test"))
+        ]
+        return "test" if "test" in found else next(iter(found), None)
 
     return {root: role(root) for root in roots}
