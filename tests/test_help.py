@@ -9,7 +9,7 @@ from gzattn.errors import GzattnError, import_extra
 
 PROJECT = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))
 PACKAGES = [
-    (re.match(r"\w+", requirement)[0], extra)
+    (re.match(r"\w+", requirement.replace("llama-cpp", "llama_cpp"))[0], extra)
     for extra, requirements in PROJECT["project"]["optional-dependencies"].items()
     for requirement in requirements
     if extra != "dev"

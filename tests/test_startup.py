@@ -32,7 +32,7 @@ def interrupted(folder, module, *words):
 @pytest.mark.parametrize(
     ("module", "words"),
     [
-        ("torch", ["-m", "gzattn", "--help"]),
+        ("cyclopts", ["-m", "gzattn", "--help"]),
         ("torch", [SCRIPT, "train", "--help"]),
         ("gzattn.cli.paths", [SCRIPT, "generate", "run"]),
     ],
@@ -40,6 +40,12 @@ def interrupted(folder, module, *words):
 def test_ctrl_c_while_starting_leaves_no_traceback(module, words, tmp_path):
     done = interrupted(tmp_path, module, *words)
     assert (done.returncode, done.stderr) == (130, "interrupted\n")
+
+
+@pytest.mark.parametrize("words", [[], ["--help"], ["--version"], ["serve", "--help"]])
+def test_help_and_version_do_not_load_pytorch(words, tmp_path):
+    done = interrupted(tmp_path, "torch", SCRIPT, *words)
+    assert (done.returncode, done.stderr) == (0, "") and done.stdout
 
 
 def test_a_program_that_imports_the_library_keeps_its_ctrl_c(tmp_path):

@@ -19,7 +19,9 @@ def _command_words() -> list[str] | None:
 
 
 def needs_torch() -> bool:
-    return (_command_words() or [""])[0] not in ("llama", "serve")
+    if (words := _command_words()) is None:
+        return True
+    return bool(words) and words[0] not in ("llama", "serve", "--help", "-h", "--version")
 
 
 def _leave(*_: object) -> None:

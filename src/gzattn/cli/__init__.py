@@ -1,10 +1,12 @@
 """The command line. Results go to standard output, all else to standard error."""
 
+import ast
 import os
 import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 from cyclopts import App, CycloptsError, Parameter
 
@@ -26,6 +28,14 @@ _COMMANDS = {
     "bench": "gzattn.cli.bench:bench",
     "download": "gzattn.cli.download:download",
 }
+
+
+def _summary(target: str) -> str:
+    """Read from the command's source, since importing it may load PyTorch, which takes seconds."""
+    module, function = target.removeprefix(f"{__name__}.").split(":")
+    body = ast.parse(Path(__file__).with_name(f"{module}.py").read_bytes()).body
+    [found] = (x for x in body if isinstance(x, ast.FunctionDef) and x.name == function)
+    return (ast.get_docstring(found) or "").partition("\n\n")[0]
 
 
 def _with_prompt_attached(words: Sequence[str]) -> list[str]:
@@ -60,8 +70,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     words = (_with_program_apart if words[:1] == ["llama"] else _with_prompt_attached)(words)
     called = bool(words) and words[0] in _COMMANDS
     for name, target in _COMMANDS.items():
-        # cyclopts loads a target only when it is called, and so would list it without its summary.
-        app.command(target if called else pkgutil.resolve_name(target), name=name)
+        app.command(target, name=name, help=None if name in words else _summary(target))
     try:
         if called:  # a command may take flags from an extra, which only a call of it may import
             getattr(pkgutil.resolve_name(_COMMANDS[words[0]]), "add_flags", lambda: None)()
