@@ -3,7 +3,6 @@
 import contextlib
 import os
 import shutil
-import sys
 from pathlib import Path
 
 import pytest
@@ -91,15 +90,6 @@ def test_a_pipe_stays_a_pipe(tmp_path):
         write_file(pipe, b"through")
         assert reader.read() == b"through"
     assert pipe.is_fifo()
-
-
-def test_redirected_output_keeps_its_order(capfd, tmp_path):
-    (link := tmp_path / "page.html").symlink_to("/dev/stdout")
-    print("before", end=" ")
-    write_file(link, b"page")
-    print(" after", end="")
-    sys.stdout.flush()
-    assert capfd.readouterr().out == "before page after"
 
 
 def test_what_cannot_be_a_file_is_named(tmp_path):

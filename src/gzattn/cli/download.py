@@ -39,8 +39,11 @@ def download(
     splits = split or get_args(Split)
     note(f"downloading {', '.join(splits)} to {folder}")
     with Status() as status:
-        result = download_pg19(folder, splits, workers, url, partial(status.show, "downloading"))
+        books, fetched = download_pg19(
+            folder, splits, workers, url, partial(status.show, "downloading")
+        )
     print(
-        f"{printable(str(folder))}: {counted(result.files, 'file')}, {result.size:,} bytes "
-        f"({result.fetched:,} fetched, {result.files - result.fetched:,} already there)"
+        f"{printable(str(folder))}: {counted(len(books), 'file')}, "
+        f"{sum(book.size for book in books):,} bytes "
+        f"({fetched:,} fetched, {len(books) - fetched:,} already there)"
     )

@@ -48,7 +48,7 @@ def train(*data: Source, out: UserPath, config: UserPath | None = None, **settin
     keep_freed_memory()
     resume = settings.get("resume", False)
     given = (read_settings(config) if config else {}) | settings | ({"data": data} if data else {})
-    warn_if_piped([*given.get("data", ()), *given.get("validation", ())], resume)
+    warn_if_piped([*given.get("data", ()), *given.get("validation", ())])
     hint = f"continue with `gzattn train --out {shlex.quote(str(out))} --resume`"
     with _Display(hint) as display:
         if not resume:

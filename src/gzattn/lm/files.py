@@ -4,14 +4,11 @@ import contextlib
 import errno
 import os
 import shutil
-import sys
 import uuid
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from gzattn.errors import GzattnError
-
-_MAX_LINKS = 40  # in a chain, as in Linux
 
 
 def sync(path: Path) -> None:
@@ -72,7 +69,7 @@ def write_files(contents: Mapping[Path, bytes], withdraw: bool = False) -> None:
         for path, content in contents.items():
             stack.enter_context(_staged(path, content))
         for path in contents if withdraw else ():
-            if path.is_file() and _descriptor(path) is None:
+            if path.is_file():
                 path.resolve().unlink()
 
 
@@ -80,12 +77,9 @@ def write_files(contents: Mapping[Path, bytes], withdraw: bool = False) -> None:
 def _staged(path: Path, content: bytes) -> Iterator[None]:
     """`path` gets `content` if the block ends without an error. A link is written through."""
     try:
-        descriptor = _descriptor(path)
-        if descriptor is not None or (path.exists() and not path.is_file() and not path.is_dir()):
+        if path.exists() and not path.is_file() and not path.is_dir():
             yield  # a pipe or a device has no earlier content to keep, and must not be replaced
-            sys.stdout.flush()
-            with open(path if descriptor is None else os.dup(descriptor), "wb") as stream:
-                stream.write(content)
+            path.write_bytes(content)
             return
         target = Path(os.path.realpath(path))
         with contextlib.suppress(FileNotFoundError):  # a rename would ignore write protection
@@ -94,20 +88,7 @@ def _staged(path: Path, content: bytes) -> Iterator[None]:
             draft.write_bytes(content)
             sync(draft)  # some disks report only now that they are full
             yield
-    except BrokenPipeError:  # the reader has seen enough
-        raise
     except OSError as error:
         raise GzattnError(
             f"cannot write {path} ({error.strerror or error}): mend that and repeat the command"
         ) from error
-
-
-def _descriptor(path: Path) -> int | None:
-    """The open file that a name such as /dev/stdout stands for. It may be a redirected one."""
-    for _ in range(_MAX_LINKS):
-        if path.name.isdecimal() and os.path.realpath(path.parent) == os.path.realpath("/dev/fd"):
-            return int(path.name)
-        if not path.is_symlink():
-            break
-        path = path.parent / os.readlink(path)
-    return None

@@ -79,8 +79,8 @@ def test_a_slow_listing_is_kept_until_the_archive_changes(write, cache, monkeypa
     monkeypatch.setattr(cache_folder, "SLOW_SECONDS", 0)
     for text in (b"old", b"newer"):
         assert documents(write("a.tgz", tarred({"a.txt": text}))) == [text]
-    [index] = cache.glob("*-index")
-    index.write_bytes(index.read_bytes().replace(b"a.txt", b"b.txt"))
+    for index in cache.glob("*-index"):
+        index.write_bytes(index.read_bytes().replace(b"a.txt", b"b.txt"))
     assert names(open_corpus([Path("a.tgz")])) == ["a.tgz/a.txt"]
     monkeypatch.setattr(listing, "list_members", None)
     assert documents("a.tgz") == [b"newer"]

@@ -1,15 +1,12 @@
 import base64
 import hashlib
 import json
-import shutil
 import threading
 from collections import defaultdict
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from types import SimpleNamespace
 from urllib.parse import parse_qsl, urlsplit
 
 import pytest
-from filelock import FileLock
 from samples import prose
 
 from gzattn.lm.data import open_splits, pg19
@@ -175,13 +172,8 @@ def test_a_bad_listing_writes_nothing(cli, server, tmp_path, reply, cause):
     assert list(tmp_path.iterdir()) == []
 
 
-def test_refuses_before_fetching(cli, server, tmp_path, monkeypatch):
+def test_refuses_before_fetching(cli, server):
     assert "--workers" in cli("download", "pg19", "--workers", "0")[2]
     assert "--url" in cli("download", "pg19", "--url", "")[2]
     assert cli("download", "pg19", "--split", "dev")[0] == 2
-    (tmp_path / "pg19").mkdir()
-    with FileLock(tmp_path / "pg19/.download.lock"):
-        assert "another download" in cli("download", "pg19")[2]
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
-    assert "needs 24,000 more bytes" in cli("download", "pg19")[2]
-    assert set(server.requests) == {"listing"}
+    assert not server.requests

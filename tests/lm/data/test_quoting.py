@@ -58,10 +58,7 @@ def test_a_quoted_header_decides(write):
     ids=["rows merge", "one cell", "one column", "another column"],
 )
 def test_two_readings_need_the_flag(write, saved, as_csv, as_is):
-    counts = f", which gives {len(as_csv)} or {len(as_is)} rows" * (len(as_csv) != len(as_is))
-    with pytest.raises(
-        GzattnError, match=f"a.tsv: its quotes.*text{counts}: pass --quoting csv or"
-    ):
+    with pytest.raises(GzattnError, match=r"a.tsv: its quotes.*text: pass --quoting csv or"):
         documents(write("a.tsv", saved))
     assert documents("a.tsv", quoting="csv") == encoded(as_csv)
     assert documents("a.tsv", quoting="none") == encoded(as_is)

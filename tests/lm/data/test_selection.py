@@ -229,7 +229,7 @@ def test_a_mistyped_flag_is_not_taken_for_data(cli, command):
     ("content", "data", "warned"),
     [
         (b"a", [], True),
-        (b"a", ["a"], True),
+        (b"a", ["a"], False),
         (None, [], False),
         (None, ["a"], False),
         (b"", [], False),
@@ -241,11 +241,11 @@ def test_an_ignored_pipe_draws_a_warning(write, pipe, cli, content, data, warned
         assert ("standard input is ignored" in cli(*command, *data)[2]) == warned
 
 
-def test_a_device_or_a_file_that_is_read_draws_no_warning(write, monkeypatch):
+def test_a_redirected_file_draws_the_warning_and_a_device_none(write, monkeypatch):
     warnings = []
     monkeypatch.setattr(stdin, "warn", warnings.append)
     path = str(write("a", "text"))
-    for name, data, total in [(os.devnull, [], 0), (path, [path], 0), (path, ["b"], 1)]:
+    for name, data, total in [(os.devnull, [], 0), (path, [path], 0), (path, [], 1)]:
         with open(name) as file:
             monkeypatch.setattr(sys, "stdin", file)
             stdin.warn_if_piped(data)

@@ -98,16 +98,14 @@ def fingerprint(value: object) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 
-def memoized(key: object, state: object, compute: Callable[[], Any]) -> Any:
-    """`compute()`, which if it is slow is kept under `key` for as long as `state` stays."""
-    path = entry(key, "-index")
-    stamp = {"version": _MEMO_VERSION, "state": fingerprint(state)}
+def memoized(key: object, compute: Callable[[], Any]) -> Any:
+    """`compute()`, which is kept if it is slow. `key` must hold all that it depends on."""
+    path = entry([key, _MEMO_VERSION], "-index")
     with contextlib.suppress(OSError, ValueError):
-        stored, value = json.loads(path.read_bytes())
-        if stored == stamp | {"content": fingerprint(value)}:
+        checksum, value = json.loads(path.read_bytes())
+        if checksum == fingerprint(value):
             return value
-    began = time.monotonic()
-    value = compute()
+    began, value = time.monotonic(), compute()
     if time.monotonic() - began >= SLOW_SECONDS:
         scratch = f"{path.name}.{uuid.uuid4().hex}"
         with (
@@ -115,5 +113,5 @@ def memoized(key: object, state: object, compute: Callable[[], Any]) -> Any:
             writing_cache(),
             replacing(path, scratch, private=True) as draft,
         ):
-            draft.write_text(json.dumps([stamp | {"content": fingerprint(value)}, value]))
+            draft.write_text(json.dumps([fingerprint(value), value]))
     return value

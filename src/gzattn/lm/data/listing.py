@@ -37,7 +37,7 @@ def find_files(sources: Sequence[str | Path], options: ReadOptions) -> Listing:
             skipped += found.skipped
     tree = set(loose if naming.is_source_tree(loose, False) else ())  # `src/*.py`
     files = naming.with_roles([replace(f, in_tree=True) if f in tree else f for f in files])
-    listing = Listing(sources, _with_members(files, sources, skipped), skipped)
+    listing = Listing(sources, _with_members(files, skipped), skipped)
     _select(listing, options)
     return listing
 
@@ -70,14 +70,11 @@ def _weighed(ignored: str) -> Skipped:
     return Skipped(ignored, f"{IGNORED}; name it to read it", size * (size > naming.LITTLE_DATA))
 
 
-def _with_members(
-    files: list[SourceFile], sources: list[str], skipped: list[Skipped]
-) -> list[SourceFile]:
+def _with_members(files: list[SourceFile], skipped: list[Skipped]) -> list[SourceFile]:
     """Puts its members in the place of each archive. Those in a source tree are fixtures."""
     data = [file for file in files if not file.in_tree]
     try:
         members = memoized(
-            [str(absolute(source)) for source in sources],
             [file.state for file in data],
             lambda: {str(f.path): m for f in data if (m := list_members(f)) is not None},
         )

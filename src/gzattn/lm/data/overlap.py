@@ -18,8 +18,8 @@ _FACTORS = np.cumprod(np.full(_BLOCK // 8, 0x9E3779B97F4A7C15, np.uint64))
 
 def repeated(text: Corpus, other: Corpus) -> np.ndarray:
     """The indices of the documents of `text` of which `other` holds more than half."""
-    key = "repeated", text.digest, other.digest
-    return np.array(memoized(key, _BLOCK, lambda: _repeated(text, other).tolist()), int)
+    key = "repeated", text.digest, other.digest, _BLOCK
+    return np.array(memoized(key, lambda: _repeated(text, other).tolist()), int)
 
 
 def _repeated(text: Corpus, other: Corpus) -> np.ndarray:

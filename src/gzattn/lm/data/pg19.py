@@ -2,9 +2,9 @@
 
 import hashlib
 import re
-import shutil
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Literal
 from urllib.parse import unquote, urlsplit
@@ -12,10 +12,9 @@ from urllib.request import getproxies, proxy_bypass
 
 import msgspec
 import urllib3
-from filelock import FileLock, Timeout
 
 from gzattn.errors import GzattnError
-from gzattn.lm.files import replacing
+from gzattn.lm.files import write_file
 
 Split = Literal["train", "validation", "test"]
 
@@ -39,45 +38,30 @@ class _Page(msgspec.Struct, rename="camel"):
     next_page_token: str | None = None
 
 
-class Downloaded(msgspec.Struct, frozen=True):
-    files: int
-    size: int
-    fetched: int  # the other files were there already
-
-
 def download_pg19(
     folder: Path,
     splits: Sequence[Split],
     workers: int,
-    url: str | None = None,
-    progress: Callable[[int, int], None] | None = None,
-) -> Downloaded:
-    """Make `folder/<split>/` hold every book of each split, checked against its MD5."""
+    url: str | None,
+    progress: Callable[[int, int], None],
+) -> tuple[list[Book], int]:
+    """Fill `folder/<split>/`. Gives the books, and how many of them were not there already."""
     if not 1 <= workers <= MAX_WORKERS:
         raise GzattnError(f"--workers must be between 1 and {MAX_WORKERS}, not {workers}")
-    url = BASE_URL if url is None else url
+    url = (BASE_URL if url is None else url).rstrip("/")
     if not re.fullmatch(r"https?://[\w.:\[\]-]+(/[!-~]*)?", url, re.ASCII):
         raise GzattnError(f"--url must look like https://host, not {url!r}")
-    url = url.rstrip("/")
     http = _connect(url, workers)
     books = [book for split in dict.fromkeys(splits) for book in _list_books(http, url, split)]
     total, done, fetched = sum(book.size for book in books), 0, 0
-    folder.mkdir(parents=True, exist_ok=True)
-    _check_space(folder, books)
-    pool = ThreadPoolExecutor(workers)
+    pool, fetch = ThreadPoolExecutor(workers), partial(_fetch, http, url, folder)
     try:
-        with FileLock(folder / ".download.lock", timeout=0):
-            try:
-                jobs = {pool.submit(_fetch, http, url, folder, book): book for book in books}
-                for job in as_completed(jobs):
-                    fetched, done = fetched + job.result(), done + jobs[job].size
-                    if progress:
-                        progress(done, total)
-            finally:
-                pool.shutdown(cancel_futures=True)
-    except Timeout as error:
-        raise GzattnError(f"another download is writing to {folder}: wait for it") from error
-    return Downloaded(len(books), total, fetched)
+        for book, is_new in zip(books, pool.map(fetch, books), strict=True):
+            fetched += is_new
+            progress(done := done + book.size, total)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return books, fetched
 
 
 def _connect(url: str, workers: int) -> urllib3.PoolManager:
@@ -144,16 +128,5 @@ def _fetch(http: urllib3.PoolManager, url: str, folder: Path, book: Book) -> boo
         return False
     if not is_book(content := _get(http, source)):
         raise _failed(source, "the checksum does not match")
-    with replacing(path, f".{path.name}.partial") as draft:  # hidden, so never read as text
-        draft.write_bytes(content)
+    write_file(path, content)
     return True
-
-
-def _check_space(folder: Path, books: list[Book]) -> None:
-    needed = sum(book.size for book in books if not (folder / book.name).is_file())
-    free = shutil.disk_usage(folder).free
-    if needed > free:
-        raise GzattnError(
-            f"the download needs {needed:,} more bytes and {folder} has {free:,} free: "
-            "make room, choose another --out, or ask for less with --split"
-        )

@@ -16,7 +16,7 @@ from gzattn.lm.data.listing import find_files
 from gzattn.lm.data.options import ReadOptions
 from gzattn.lm.data.overlap import repeated
 from gzattn.lm.data.patterns import EXCLUDED
-from gzattn.lm.data.sources import Skipped, SourceFile, counted, some
+from gzattn.lm.data.sources import Skipped, SourceFile, counted, expand, some
 from gzattn.lm.data.stdlib import open_stdlib
 
 _UNUSED = {  # by role
@@ -44,15 +44,10 @@ def open_splits(
     progress: Progress | None = None,
 ) -> Splits:
     """Validate on `validation`; else on a validation split in `sources`; else on their end."""
-    if validation and not sources:
+    if (validation or options.include or options.exclude) and not sources:
         raise GzattnError(
-            "there is validation data but no training data: name that first, "
-            "since --validation takes every name after it"
-        )
-    if (options.include or options.exclude) and not sources:
-        raise GzattnError(
-            "there are patterns but no data: name that first, "
-            "since --include and --exclude take every name after them"
+            "there is no training data: name that first, "
+            "since --validation, --include and --exclude take every name after them"
         )
     held = open_corpus(validation, options, progress) if validation else None
     if sources:
@@ -89,19 +84,17 @@ def _summary(corpora: list[Corpus]) -> str:
 
 
 def shares_training_files(
-    sources: Sequence[str | Path],
-    others: Sequence[str | Path],
-    options: ReadOptions = ReadOptions(),  # noqa: B008
-    other_options: ReadOptions = ReadOptions(),  # noqa: B008
+    sources: Sequence[str], others: Sequence[str], options: ReadOptions, other_options: ReadOptions
 ) -> bool:
     """Whether `others` name a file that training on `sources` reads. Nothing is packed."""
+    left = []  # a run outlives its data, or a part of it
+    for source in sources:
+        with contextlib.suppress(GzattnError):
+            left += [source] if expand(source) else []
     try:
-        found = find_files(sources, options).files
-    except (GzattnError, OSError):  # a run outlives its data, or a part of it
-        found = []
-        for source in sources:
-            with contextlib.suppress(GzattnError, OSError):
-                found += find_files([source], options).files
+        found = find_files(left, options).files
+    except (GzattnError, OSError):
+        return False
     trained = {os.path.realpath(file.path) for file in _by_role(found)["train"]}
     return any(os.path.realpath(f.path) in trained for f in find_files(others, other_options).files)
 

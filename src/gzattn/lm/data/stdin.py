@@ -1,5 +1,6 @@
 """Standard input as a source. It is copied to the cache, so that it can be read again."""
 
+import contextlib
 import functools
 import hashlib
 import os
@@ -17,7 +18,6 @@ from gzattn.lm.files import put_in_place
 
 STDIN = "-"
 COPY_SUFFIX = f"{PACK_SUFFIX}-stdin"
-_GRACE_MS = 200  # for a slow writer, when no data is named
 
 
 def saved(source: str) -> str:
@@ -45,27 +45,11 @@ def _copy(stream: TextIO | None) -> str:
     return str(path)
 
 
-def warn_if_piped(sources: Collection[str], has_data: bool = False) -> None:
-    """Only bytes that are waiting count: schedulers and remote shells leave idle pipes."""
-    try:
-        status = os.fstat(descriptor := sys.stdin.fileno())
-    except (AttributeError, OSError, ValueError):
-        return
-    if STDIN in sources or any(_is_file(source, status) for source in sources):  # /dev/stdin
-        return
-    waiting = False
-    if stat.S_ISREG(status.st_mode):
-        waiting = os.lseek(descriptor, 0, os.SEEK_CUR) < status.st_size
-    elif stat.S_ISFIFO(status.st_mode) and hasattr(select, "poll"):
-        (poll := select.poll()).register(descriptor, select.POLLIN)
-        events = poll.poll(0 if sources or has_data else _GRACE_MS)
-        waiting = any(event & select.POLLIN for _, event in events)
-    if waiting:
-        warn("standard input is ignored: to read what is piped in, name - as the data")
-
-
-def _is_file(source: str, status: os.stat_result) -> bool:
-    try:
-        return os.path.samestat(os.stat(source), status)
-    except (OSError, ValueError):
-        return False
+def warn_if_piped(sources: Collection[str]) -> None:
+    """If no data is named. Only waiting bytes count: schedulers and shells leave idle pipes."""
+    with contextlib.suppress(AttributeError, OSError, ValueError):  # there may be no input at all
+        status = os.fstat(sys.stdin.fileno())
+        (poll := select.poll()).register(sys.stdin, select.POLLIN)
+        waiting = any(event & select.POLLIN for _, event in poll.poll(0))
+        if waiting and not sources and (stat.S_ISFIFO(status.st_mode) or status.st_size):
+            warn("standard input is ignored: to read what is piped in, name - as the data")

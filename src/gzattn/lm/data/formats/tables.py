@@ -125,10 +125,9 @@ class Csv(Records):
         (rows, _, _), (plain_rows, _, doubled) = readings.values()
         if rows == plain_rows and doubled:
             return csv.QUOTE_MINIMAL
-        effect = f", which gives {rows:,} or {plain_rows:,} rows" if rows != plain_rows else ""
         raise GzattnError(
-            f"{self.stream.name}: its quotes may wrap cells, as in CSV, or be part of the "
-            f"text{effect}: pass --quoting csv or --quoting none"
+            f"{self.stream.name}: its quotes may wrap cells, as in CSV, or be part of the text: "
+            "pass --quoting csv or --quoting none"
         )
 
     def _rows(self, header: _Header, quoting: Any) -> Iterator[tuple[int, dict[str, str]]]:
