@@ -54,7 +54,7 @@ def test_all_of_it_runs_and_is_reported(done):
     summary = json.loads((done / "links.json").read_text())
     assert (summary["format"], summary["missing"]) == (1, [])
     assert len(list((done / "runs").iterdir())) == 2 * 5 + 3
-    assert (done / "links.html").read_text("utf-8").count('src="data:image/png') == 4
+    assert (done / "links.html").read_text("utf-8").count('src="data:image/png') == 2
     for name, table in summary["tables"].items():  # on a busy machine, times may not overlap
         assert name.endswith("-time") or not any("missing" in row for row in table["rows"])
     assert [row[0] for row in summary["tables"]["test"]["rows"]][8:11] == ["gzip", "bzip2", "xz"]

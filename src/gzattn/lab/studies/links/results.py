@@ -1,16 +1,14 @@
-"""The questions that the report of the study `links` puts to its results, and their figures."""
+"""The questions that the report of the study `links` puts to its results."""
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from gzattn.lab.studies.links import records
 from gzattn.lab.studies.links.plan import FULL, LOCAL, LZ, SHORT, Design, Run, Variant
 from gzattn.lab.studies.links.records import HeldOutRecord, PaceRecord, RunRecord
-from gzattn.lab.studies.report import cells, figures
+from gzattn.lab.studies.report import cells
 from gzattn.lab.studies.report.document import Cell
-from gzattn.lab.studies.report.stats import Estimate, exact, per_byte
+from gzattn.lab.studies.report.stats import Estimate, per_byte
 from gzattn.lab.studies.study import Study
-from gzattn.masks import METHODS
 
 _MIXED, _FADED = " with the match model", f"{LZ} (fading)"
 
@@ -102,30 +100,3 @@ class Results(Study[Design]):
         if LZ not in bits or rival == LZ:
             return cells.number(None)
         return cells.interval(*per_byte(np.subtract(bits[LZ], bits[rival]), sizes), "+.4f")
-
-    def test_scores(self) -> dict[str, Estimate]:
-        """The best first."""
-        sizes, bits = self.test_bits()
-        scores = sorted((sum(own) / sum(sizes), name) for name, own in bits.items())
-        return {name: exact(score) for score, name in scores}
-
-    @figures.drawing
-    def gap_curve(self, rival: Variant, *, axes: Axes) -> None:
-        steps = self.steps([rival])
-        figures.line(steps, [self.gap_at(rival, n).mean for n in steps], rival.method)(axes=axes)
-        axes.axhline(0, color="black", linewidth=0.8)
-
-    @figures.drawing
-    def reach_curve(self, series: str, *, axes: Axes) -> None:
-        scores = self.by_reach(series)
-        faded = scores.pop("whole, fading", None)
-        if not scores["whole"]:
-            return
-        figures.line(range(len(scores)), [score.mean for score in scores.values()], LZ)(axes=axes)
-        if faded:
-            axes.plot(len(scores) - 1, faded.mean, "*", color=METHODS[LZ].colour, label=_FADED)
-        for rival in self.scale.full.methods[1:]:
-            if score := self.bpb(Variant(series, rival)):
-                axes.axhline(score.mean, color=METHODS[rival].colour, label=rival)
-        axes.set_xticks(range(len(scores)), list(scores))
-        axes.set(xlabel="reach in bytes", ylabel=figures.BPB)

@@ -2,7 +2,6 @@
 
 from gzattn.lab.studies.paper.plan import Pair, Variant
 from gzattn.lab.studies.paper.study import PaperStudy
-from gzattn.lab.studies.report.stats import Estimate
 
 GUIDED = ("gzip", "gzip-causal", "gzip-topk")
 BASELINES = ("local", "dense", "bigbird")
@@ -41,6 +40,3 @@ class Controls(PaperStudy, name="controls"):
             "causal": [(v, gzip) for v in causal],
             "compressors": [(variant("gzip", "rotary", scorer), gzip) for scorer in COMPRESSORS],
         }
-
-    def gaps(self, pairs: list[Pair]) -> dict[str, Estimate]:
-        return {f"{a.label} minus {b.label}, {a.positions}": self.gap(a, b) for a, b in pairs}

@@ -25,11 +25,6 @@ class Context(PaperStudy, name="context"):
     def within(self, variant: Variant, budget: int) -> Estimate:
         return self.measure(variant, lambda record: record.context.get(str(budget)))
 
-    def means(self, variant: Variant) -> list[float]:
-        """Under each budget, if the variant has a score for all."""
-        scores = [self.within(variant, size) for size in self.budgets()]
-        return [score.mean for score in scores] if all(scores) else []
-
 
 class Edges(PaperStudy, name="edges"):
     subject = "the size of the mask"

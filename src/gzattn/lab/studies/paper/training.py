@@ -1,15 +1,13 @@
 """The paper's experiments on trained models: main, ablation, scaling and learned."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 from gzattn.lab.studies.paper import quoted as paper
 from gzattn.lab.studies.paper.plan import Pair, Variant
 from gzattn.lab.studies.paper.study import PaperStudy
 from gzattn.lab.studies.report import cells
 from gzattn.lab.studies.report.document import Cell, Part
-from gzattn.lab.studies.report.stats import Estimate, exact
-
-_FINAL = paper.FINAL[paper.SEQ_LEN]
+from gzattn.lab.studies.report.stats import Estimate
 
 
 class Main(PaperStudy, name="main"):
@@ -31,20 +29,15 @@ class Main(PaperStudy, name="main"):
         values = [None if n == "never" else n for n in paper.STEPS_TO.get(method, ())]
         return Cell(" / ".join(f"{n:,}" if n else "never" for n in values) or "-", values)
 
-    def scores(self) -> tuple[dict[str, Estimate], dict[str, Estimate]]:
-        """Ours and the paper's."""
-        ours = {variant.method: self.bpb(variant) for variant in self.variants()}
-        return ours, {method: exact(_FINAL[method]) for method in ours}
-
 
 class Ablation(PaperStudy, name="ablation"):
     subject = "what each component adds"
     methods = ("bigbird", "local", "literal", "gzip")
 
-    def levels(self) -> tuple[list[Estimate], list[Estimate]]:
-        """Our scores, on the seeds that all have so that the steps add up, and the paper's."""
+    def levels(self) -> list[Estimate]:
+        """The scores on the seeds that all have, so that the steps add up."""
         scores = [self.bpb(variant) for variant in self.variants()]
-        return [s.shared_with(*scores) for s in scores], [exact(_FINAL[m]) for m in self.methods]
+        return [score.shared_with(*scores) for score in scores]
 
 
 class Scaling(PaperStudy, name="scaling"):
@@ -56,14 +49,6 @@ class Scaling(PaperStudy, name="scaling"):
 
     def variants(self) -> list[Variant]:
         return [variant for pair in self.pairs().values() for variant in pair]
-
-    def scores_and_gaps(self) -> Iterator[dict[str, Estimate]]:
-        """Ours, and then the paper's."""
-        ours = {(v.method, v.seq_len): self.bpb(v) for v in self.variants()}
-        theirs = {(m, n): exact(paper.FINAL[n][m]) for n in paper.FINAL for m in self.methods}
-        for scores in (ours, theirs):
-            yield {f"{method} at {n}": score for (method, n), score in scores.items()}
-            yield {str(n): scores["bigbird", n] - scores["gzip", n] for _, n in scores}
 
 
 class Learned(PaperStudy, name="learned"):

@@ -2,7 +2,7 @@
 
 import io
 import textwrap
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,12 +13,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from gzattn.lab.studies.report.stats import Estimate
 from gzattn.lab.studies.scales import method_label
 from gzattn.masks import METHODS
 
-BPB = "validation bits per byte"
-GREY, BLUE, SKY, GREEN, RED = "#8a8a8a", "#0072b2", "#56b4e9", "#009e73", "#d55e00"
 _LINES = {"gzip": "-", "hash": "--", "zstd": ":", "brotli": "-."}
 _PAPER_BACKGROUND = "#f2f2f2"
 
@@ -48,7 +45,9 @@ def figure(panels: Sequence[Sequence[Any]], height: float) -> bytes:
         entries |= dict(zip(labels, handles, strict=True))
         if not axes.has_data():
             axes.set_axis_off()
-            axes.text(0.5, 0.5, "no results yet", ha="center", color=GREY, transform=axes.transAxes)
+            axes.text(
+                0.5, 0.5, "no results yet", ha="center", color="grey", transform=axes.transAxes
+            )
     if entries:
         # A shorter handle shows the scorers' dash patterns as one solid line.
         figure.legend(
@@ -66,19 +65,12 @@ def line(x: ArrayLike, y: ArrayLike, method: str, scorer: str = "gzip", *, axes:
 
 
 @drawing
-def over(x: str, y: str = BPB, *, axes: Axes) -> None:
+def over(x: str, *, axes: Axes) -> None:
     """The labels and the grid of curves over steps or time."""
-    axes.set(xlabel=x, ylabel=y)
+    axes.set(xlabel=x, ylabel="validation bits per byte")
     axes.set_xlim(left=0)
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=x == "step", steps=[1, 2, 5, 10]))
     axes.grid(alpha=0.25)
-
-
-@drawing
-def over_budgets(sizes: Sequence[int], *, axes: Axes) -> None:
-    axes.set_xscale("log", base=2)
-    axes.set_xticks(sizes, map(str, sizes))
-    axes.set(xlabel="bytes of context", ylabel="bits per byte of the tail")
 
 
 @drawing
@@ -93,70 +85,3 @@ def curves(study: Any, variants: Sequence[Any], machine: str = "", *, axes: Axes
             colour = METHODS[v.method].colour
             axes.fill_between(x, y.min(0), y.max(0), color=colour, alpha=alpha, linewidth=0)
     over("seconds of training" if machine else "step")(axes=axes)
-
-
-@drawing
-def bars(
-    values: Mapping[str, Estimate],
-    digits: int,
-    unit: str = BPB,
-    grey: Collection[str] = (),
-    *,
-    axes: Axes,
-) -> None:
-    """From the top down, in the colour of the method that a label begins with, unless `grey`."""
-    for row, (label, value) in enumerate(values.items()):
-        method = METHODS.get(label.split()[0])
-        colour = "#cccccc" if label in grey else method.colour if method else SKY
-        if value:  # what is missing keeps its place
-            axes.barh(row, value.mean, 0.65, xerr=value.margin, color=colour, ecolor=GREY)
-    _label_rows(axes, values, f".{digits}f", unit)
-
-
-@drawing
-def forest(values: Mapping[str, Estimate], *, axes: Axes) -> None:
-    """Differences with their intervals and seeds; grey unless the interval excludes zero."""
-    for row, value in enumerate(values.values()):
-        if value:
-            colour = GREY if value.inside_noise or value.margin is None else BLUE
-            axes.errorbar(value.mean, row, xerr=value.margin, fmt="o", color=colour, capsize=3)
-            axes.plot([*value.by_seed.values()], [row] * len(value), "|", color="black")
-    _label_rows(axes, values, "+.4f", "difference in bits per byte (below 0: the first is better)")
-
-
-def _label_rows(axes: Axes, values: Mapping[str, Estimate], spec: str, unit: str) -> None:
-    if not axes.has_data():
-        return
-    for row, value in enumerate(values.values()):
-        text = format(value.mean, spec) if value else "missing"
-        axes.text(1.01, row, text, va="center", fontsize=9, transform=axes.get_yaxis_transform())
-    axes.axvline(0, color="black", linewidth=0.8)
-    axes.set_yticks(range(len(values)), list(values))
-    axes.set(ylim=(len(values) - 0.5, -0.5), xlabel=unit)
-    axes.xaxis.set_major_locator(MaxNLocator(5))
-
-
-@drawing
-def waterfall(labels: list[str], levels: list[Estimate], digits: int, *, axes: Axes) -> None:
-    """From the first level to the last, with each step's paired interval."""
-    if not all(levels):
-        return
-    means = [level.mean for level in levels]
-    for x, level in enumerate(levels[1:], 1):
-        step = level - levels[x - 1]
-        colour = GREY if step.inside_noise else GREEN if step.mean < 0 else RED
-        axes.bar(x, step.mean, 0.6, means[x - 1], yerr=step.margin, color=colour)
-        top = max(means[x - 1], means[x] + (step.margin or 0))
-        _above(axes, x, top, f"{step.mean:+.{digits}f}")
-    for x, mean in ((0, means[0]), (len(means), means[-1])):
-        axes.hlines(mean, x - 0.3, x + 0.3, color="black", linewidth=3)
-        _above(axes, x, mean, f"{mean:.{digits}f}")
-    axes.hlines(means, range(len(means)), range(1, len(means) + 1), color=GREY, linewidth=0.7)
-    axes.set_xticks(range(len(labels)), [textwrap.fill(label, 12) for label in labels], fontsize=9)
-    axes.use_sticky_edges = False
-    axes.margins(y=0.15)
-    axes.set_ylabel(BPB)
-
-
-def _above(axes: Axes, x: float, y: float, text: str) -> None:
-    axes.annotate(text, (x, y), (0, 4), textcoords="offset points", ha="center", fontsize=9)

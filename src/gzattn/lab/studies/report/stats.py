@@ -50,11 +50,6 @@ class Estimate:
         return self.margin is not None and abs(self.mean) <= self.margin
 
 
-def exact(value: float) -> Estimate:
-    """A number without an interval, such as one of the paper's, which come from a single seed."""
-    return Estimate({42: value})
-
-
 def per_byte(bits: ArrayLike, sizes: Sequence[int]) -> tuple[float, float | None]:
     """Summed bits over summed bytes, and half its interval over the documents."""
     count, total = len(sizes), sum(sizes)
