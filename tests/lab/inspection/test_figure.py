@@ -1,11 +1,9 @@
 import matplotlib
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.colors import to_hex
 from samples import prose
 
 from gzattn.lab.inspection import Inspection
-from gzattn.lab.inspection.display import COLOURS
 from gzattn.lab.inspection.figure import STYLE, draw
 from gzattn.masks import MaskConfig
 
@@ -20,11 +18,8 @@ def drawn(text, name="text", index=0, **settings):
 
 def test_the_figure_shows_the_chosen_sequence():
     figure, passage, _ = drawn(prose(20_000), index=1)
-    text, ratios, *masks = figure.axes
+    ratios, *masks = figure.axes
     assert "sequence 2 of 3" in figure.get_suptitle()
-    assert text.texts[1].get_text() == prose(128, 8192 + 128).decode()
-    tinted = [to_hex(row.get_facecolor()) == COLOURS["literal-tint"] for row in text.patches]
-    assert tinted == passage.literal[:10].tolist()
     assert ratios.collections[1].get_offsets()[:, 1].tolist() == passage.ratios.tolist()
     assert ratios.lines[0].get_ydata().tolist() == passage.thresholds.tolist()
     titles = [axes.get_title().splitlines()[0] for axes in masks]
@@ -51,9 +46,6 @@ def test_no_label_is_cut_off(length, settings):
 def test_markup_is_drawn_as_text(marked_up):
     figure, _, _ = drawn(marked_up.read_bytes(), marked_up.name, block_size=64)
     assert figure.get_suptitle().startswith(r"<i>$x_{$ [red]\x1b[31m.txt")
-    shown = "".join(line.get_text() for line in figure.axes[0].texts)
-    assert r"&amp; $\frac{a$ ${name} $data [bold]b[/bold] \x1b[31mred" in shown
-    assert r"\u202eback \u65e5\u672c\u8a9e" in shown
 
 
 @pytest.mark.parametrize(

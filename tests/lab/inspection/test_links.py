@@ -62,15 +62,10 @@ def test_links_only_add_a_key_to_version_1(cli, save):
         assert (found["version"], list(found)) == (1, VERSION_1.split() + added)
 
 
-def test_the_figure_aligns_a_byte_with_its_links():
+def test_the_figure_shows_the_linked_share_and_the_links():
     inspection = Inspection("text", "abc語abcYzabc".encode(), MaskConfig("lz", 8), 4, 64)
     with matplotlib.rc_context(STYLE):
-        example, shares, *masks = draw(inspection, 0).axes
-    labels = [label.get_text() for label in example.get_yticklabels()]
-    assert labels == ["byte 13", "4 back", "10 back"]
-    after = [(t.get_position()[1], t.get_text()) for t in example.texts if t.get_position()[0] > 0]
-    assert "".join(c for row, c in after if row == 2) == r"\u8a9eabcYzabc"
-    assert [box.get_width() for box in example.patches] == [-3, 0, -3, 1, -3, len(r"\u8a9e")]
+        shares, *masks = draw(inspection, 0).axes
     assert shares.patches[0].get_data().values.tolist() == [0, 2 / 6]
     assert masks[1].get_title() == "Links (1 head)\n3 links"
     red = link_picture(inspection.passage(0).links, 2)[..., 0]

@@ -87,8 +87,6 @@ def test_a_browser_pages_through_a_book(page, browse, save):
     table = build_mask(text, "literal", 1).to_blocks()[0, 0].tril(-1)
     literal = (table.any(0) | table.any(1)).tolist()
     assert [span["class"] == "literal" for span in document.blocks()] == literal
-    assert len(document.find(tag="circle")) == 64
     assert document.find(id="note")[0]["text"].startswith("Bytes 16,384 to 24,575.")
-    assert document.find(id="current")[0]["x"] == "2"
     rows = document.find(**{"class": "row"})
     assert [row["style"] for row in rows] == ["top: 25%; height: 1.5625%;"] * 4

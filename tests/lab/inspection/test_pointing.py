@@ -74,10 +74,9 @@ def in_view(tab, light):
 
 
 def test_the_page_opens_with_a_telling_byte(show):
-    text = b"abc1 abc2 abc3; the zebra. xyz, the zebra"
-    tab = show(text, "--links", 1, chosen=True)
-    assert status(tab) == f"Byte {len(text) - 2} (0x72) has 1 link."
-    assert [lit_text(tab)[name] for name in ("match 1", "target 1")] == [" the zebr", "a"]
+    tab = show(b"abc1 abc2 abc2 abc2", chosen=True)
+    assert status(tab) == "Byte 16 (0x62) has 2 links."
+    assert [lit_text(tab)[name] for name in ("match 1", "target 1")] == [" abc2 ab", "c"]
     assert status(show(b"no repeat", chosen=True)) == "No byte is chosen."
 
 

@@ -4,12 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gzattn.masks.finder import LONGEST_MATCH
-
-_IN_WORD = np.array([bytes([byte]).isalpha() for byte in range(256)])
-_CANDIDATES = 200  # for the example; the first ones are the likeliest to be on the screen
-_LONG_ENOUGH = 12  # a longer match is mostly a rule or an indent
-
 
 @dataclass(frozen=True)
 class LinkCounts:
@@ -42,20 +36,6 @@ class LinkTable:
             any_hits=int(self.hits.any(1).sum()),
         )
 
-    def match(self, query: int, key: int) -> int:
-        """How many bytes before `key` repeat those up to `query`. A random link may have none."""
-        most, text = min(key, LONGEST_MATCH), self.text
-        return next((n for n in range(most) if text[query - n] != text[key - 1 - n]), most)
-
     def example(self) -> int:
-        """A telling byte: it has the most links, and the best foretell a letter by a long match."""
-        items = np.frombuffer(self.text, np.uint8)
-        in_word = np.roll(_IN_WORD[items], -1) & _IN_WORD[items]
-        merit = 2 * (self.keys >= 0).sum(1) + (self.hits[:, 0] & in_word)
-        best = np.flatnonzero(merit == merit.max())[:_CANDIDATES].tolist()
-
-        def matches(query: int) -> int:
-            keys = self.keys[query][self.hits[query]].tolist()
-            return sum(min(self.match(query, key), _LONG_ENOUGH) for key in keys[:4])
-
-        return max(best, key=matches)
+        """The first byte with the most links that find the next one."""
+        return int(self.hits.sum(1).argmax())

@@ -69,7 +69,6 @@ def render_page(
 
 
 def _sequence(inspection: Inspection, passage: Passage, urls: dict[str, int]) -> dict[str, object]:
-    flags = passage.links.linked if passage.links else passage.literal
     masks = []
     for title, caption, image in panels(passage):
         picture = urls.setdefault(_url(image.tobytes(), len(image)), len(urls))
@@ -78,7 +77,6 @@ def _sequence(inspection: Inspection, passage: Passage, urls: dict[str, int]) ->
         "start": passage.start,
         "bytes": len(passage.text),
         "note": headline(inspection, passage),
-        "share": round(int(flags.sum()) / max(len(flags), 1), 4),
         "packed": passage.links and _pack(inspection.text, passage.start, passage.links),
         "example": passage.links and passage.links.example(),
         "blocks": list(block_texts(inspection, passage.start)),

@@ -1,13 +1,11 @@
 """The settings that a study's runs share, and when two runs may be compared."""
 
-import json
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from gzattn.errors import GzattnError
-from gzattn.lm.data import ReadOptions
 from gzattn.lm.training import Settings
 from gzattn.lm.training.migration import migrated
 from gzattn.lm.training.settings import PATH_SETTINGS, Sources
@@ -30,16 +28,6 @@ def comparable(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if name not in _INCIDENTAL}
 
 
-def _other_data(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
-    """The same files give other bytes if they are read otherwise."""
-    flags = [
-        f"--{name.replace('_', '-')} {json.dumps(stored[name])}"
-        for name in ReadOptions.specs()
-        if json.dumps(stored[name]) != json.dumps(wanted[name])  # a stored tuple is a list
-    ]
-    return "other data" + (f", or with {' and '.join(flags)}" if flags else "")
-
-
 def difference(stored: Mapping[str, Any], wanted: Mapping[str, Any], same_data: bool = True) -> str:
     """Why two runs cannot be compared, or "": the first few settings that differ, or their data.
 
@@ -50,7 +38,7 @@ def difference(stored: Mapping[str, Any], wanted: Mapping[str, Any], same_data: 
     stored, wanted = defaults | migrated(stored), defaults | migrated(wanted)
     names = [name for name in comparable(stored) if stored[name] != wanted.get(name, stored[name])]
     cause = " and ".join(f"{name} {stored[name]} (not {wanted[name]})" for name in names[:3])
-    return cause or ("" if same_data else _other_data(stored, wanted))
+    return cause or ("" if same_data else "other data, or other flags for reading it")
 
 
 def read_scale(family: str, name: str) -> dict[str, Any]:
