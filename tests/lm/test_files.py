@@ -35,7 +35,7 @@ def contents(folder):
         ("inspect text.txt --out out.html", "out.html"),
         ("inspect text.txt --out out.svg", "out.svg"),
         ("bench --preset tiny --lengths 128 --against dense --rounds 1 --plot out.png", "out.png"),
-        ("study edges --out . --report-only", "figures/edges-histogram.png"),
+        ("study learned --out . --report-only", "figures/learned-curves.png"),
     ],
 )
 def test_a_failed_command_keeps_the_earlier_file(cli, tmp_path, monkeypatch, command, name):

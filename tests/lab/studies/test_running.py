@@ -54,7 +54,7 @@ def test_every_study_runs_and_is_reported(finished):
     assert len(summary["tables"]["runs"]["rows"]) == len(os.listdir(finished / "runs")) == 41
     page, text = ((finished / f"all.{kind}").read_text("utf-8") for kind in ("html", "md"))
     figures = os.listdir(finished / "figures")
-    assert len(figures) == page.count("src=") == page.count('src="data:image/png') == 7
+    assert len(figures) == page.count("src=") == page.count('src="data:image/png') == 6
     assert all(f"(figures/{name})" in text for name in figures)
     assert "missing" not in text
     assert "http" not in text

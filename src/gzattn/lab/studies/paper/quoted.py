@@ -6,10 +6,7 @@ from pathlib import Path
 _FILE = tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))
 
 SEQ_LEN = 8192
-# By context length: the steps of the validations, and each method's score at them.
-STEPS = {int(length): steps for length, steps in _FILE["steps"].items()}
-CURVES = {int(length): table for length, table in _FILE["scores"].items()}
-FINAL = {n: {method: curve[-1] for method, curve in CURVES[n].items()} for n in CURVES}
+FINAL = {int(length): table for length, table in _FILE["final"].items()}
 GAP = {n: final["bigbird"] - final["gzip"] for n, final in FINAL.items()}
 SPEED_UP = {int(length): table for length, table in _FILE["speed_up"].items()}
 STEPS_TO, SBM_PARAMETERS = _FILE["steps_to"], _FILE["sbm_parameters"]

@@ -3,7 +3,7 @@
     ## name: subject             a heading
     ### name: Title              a table: its columns, its rows, and then any note
     | A cell | {{ another }}     a row, which goes on over indented lines; a list gives many cells
-    ![name](height)              a figure: a row for each panel's title and drawings, then a caption
+    ![name]                      a figure: a row for each panel's title and Curves, then a caption
 
 Any other block is a paragraph. A value is never read as markup, and a Cell keeps its number.
 """
@@ -20,7 +20,7 @@ _SLOT = re.compile(r"⟦(\d+)⟧")  # stands for a value until the text has been
 
 
 def render(template: str, **context: Any) -> list[Part]:
-    """The template also sees all of `cells` and `figures`."""
+    """The template also sees all of `cells`, and `Curves`."""
     values: list[Any] = []
 
     def slot(value: Any) -> str:
@@ -44,14 +44,14 @@ def render(template: str, **context: Any) -> list[Part]:
             return filled(block)
         head, lines, note = found.groups()
         rows = [[*map(filled, line.split("|"))] for line in lines.split("\n|")[1:]]
-        if found := re.fullmatch(r"!\[(.+)\]\((.+)\)", head):
-            return Picture(filled(found[1]), figures.figure(rows, float(found[2])), filled(note))
+        if found := re.fullmatch(r"!\[(.+)\]", head):
+            return Picture(filled(found[1]), figures.figure(rows), filled(note))
         name, title = head.removeprefix("### ").split(": ", 1)
         return Table(filled(name), filled(title), rows[0], rows[1:], filled(note))
 
     environment = TEMPLATES.overlay(finalize=slot, lstrip_blocks=True)
     text = environment.get_template(f"studies/{template}.jinja").render(
-        vars(cells) | vars(figures) | context
+        vars(cells) | {"Curves": figures.Curves} | context
     )
     blocks = re.sub(r"\n +", " ", text).split("\n\n")
     return [part(block.strip()) for block in blocks if block.strip()]
