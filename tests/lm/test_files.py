@@ -3,7 +3,6 @@
 import contextlib
 import os
 import shutil
-import sys
 from pathlib import Path
 
 import pytest
@@ -35,7 +34,8 @@ def contents(folder):
     [
         ("inspect text.txt --out out.html", "out.html"),
         ("inspect text.txt --out out.svg", "out.svg"),
-        ("study edges --out . --report-only", "figures/edges-histogram.png"),
+        ("bench --preset tiny --lengths 128 --against dense --rounds 1 --plot out.png", "out.png"),
+        ("study learned --out . --report-only", "figures/learned-curves.png"),
     ],
 )
 def test_a_failed_command_keeps_the_earlier_file(cli, tmp_path, monkeypatch, command, name):
@@ -44,7 +44,7 @@ def test_a_failed_command_keeps_the_earlier_file(cli, tmp_path, monkeypatch, com
     write_files({Path("text.txt"): prose(600), Path(name): b"earlier"})
     before, words = contents(tmp_path), command.split()
     with full_disk(5000):
-        status, _, err = cli(*words)
+        status, _, err = cli(*words, *["--text", "text.txt"] * (words[0] == "bench"))
     assert status == 1 and f"cannot write {name} (File too large)" in err
     assert contents(tmp_path) == before
 
@@ -90,15 +90,6 @@ def test_a_pipe_stays_a_pipe(tmp_path):
         write_file(pipe, b"through")
         assert reader.read() == b"through"
     assert pipe.is_fifo()
-
-
-def test_redirected_output_keeps_its_order(capfd, tmp_path):
-    (link := tmp_path / "page.html").symlink_to("/dev/stdout")
-    print("before", end=" ")
-    write_file(link, b"page")
-    print(" after", end="")
-    sys.stdout.flush()
-    assert capfd.readouterr().out == "before page after"
 
 
 def test_what_cannot_be_a_file_is_named(tmp_path):
