@@ -222,14 +222,14 @@ def autograd_kernel(operator: Any, rule: Any) -> Callable[..., Any]:
 
 def eager(function: Callable[P, R]) -> Callable[P, R]:
     """Like `torch.compiler.disable`."""
-    message = f"gzattn's {function.__qualname__} runs in Python: compile without fullgraph=True"
+    name = function.__qualname__
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         if not torch.compiler.is_dynamo_compiling():
             return function(*args, **kwargs)
-        if recorder():
-            refuse(message)
+        if by := recorder():
+            refuse(f"gzattn's {name} runs in Python, which {by} cannot record: call it outside")
         return torch.compiler.disable(function)(*args, **kwargs)
 
     return wrapper

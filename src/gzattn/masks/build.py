@@ -8,7 +8,7 @@ import numpy as np
 
 from gzattn._compile import eager, outside_transforms
 from gzattn.errors import GzattnError
-from gzattn.masks.config import MaskConfig, config_from_keywords, require_method, with_window
+from gzattn.masks.config import MaskConfig, config_from_keywords, no_method, with_window
 from gzattn.masks.edges import NO_EDGES, hide_links, key_lists
 from gzattn.masks.heads import Roles, head_roles, link_role
 from gzattn.masks.inputs import (
@@ -20,7 +20,7 @@ from gzattn.masks.inputs import (
     read,
     read_context,
 )
-from gzattn.masks.layout import Layout, Lists, as_tensors
+from gzattn.masks.layout import Layout, Lists, as_tensors, block_arrays
 from gzattn.masks.mask import Mask
 from gzattn.masks.methods.base import ALL, METHODS, Role
 from gzattn.masks.scorers import Scorer, score_text
@@ -29,8 +29,9 @@ from gzattn.masks.votes import as_int32, fade_of, votes_after
 _MOST_CACHED_BLOCKS = 512  # a dense pattern of this size takes half a megabyte
 # What the padding holds in each of the `_document_links`.
 _UNUSED = (np.int32(-1), np.float32(-np.inf), np.uint8(0), *np.array([0, -1, 0, 0], np.int32))
+_PLAIN = {int, str, bool, type(None)}  # of keywords whose checks are remembered
 
-Blocks = tuple[list[Lists], list[int], list[int], np.ndarray]  # the first arguments of `Layout.of`
+Blocks = tuple[np.ndarray, ...]  # as `block_arrays` gives them
 
 
 class Document(NamedTuple):
@@ -39,6 +40,8 @@ class Document(NamedTuple):
     items: np.ndarray | None = None  # uint8 or int64, if the method has links
 
 
+@eager
+@outside_transforms
 def build_mask(
     data: Data,
     method: str | None = None,
@@ -87,28 +90,28 @@ def build_mask(
             included, beside the sinks, its links and its distant blocks.
         settings: those of a method of your own.
     """
-    check_unrecorded("build_mask", data, lengths, documents, context)
+    if method is None:
+        raise no_method(name for name, own in METHODS.items() if not own.learned)
     keywords = MaskConfig.among(locals()) | {"seed": seed} | settings
-    config, roles = _resolved(keywords, heads, kv_heads, link_heads, window_tokens)
-    return mask_from_data(data, config, roles, lengths, documents, context, keeps_text=True)
+    given = heads, kv_heads, link_heads, window_tokens
+    # For a short input, checking the settings would take as long as attention.
+    plain = _PLAIN.issuperset(map(type, (*given, *keywords.values())))
+    config, roles = (_cached_resolve if plain else resolve)(*given, **keywords)
+    return mask_from_data(data, config, roles, lengths, documents, context)
 
 
-@eager
-def _resolved(
-    keywords: dict[str, Any],
-    heads: int,
-    kv_heads: int | None,
-    link_heads: int | None,
-    window_tokens: int | None,
-) -> tuple[MaskConfig, int | Roles]:
-    require_method(keywords["method"], (name for name in METHODS if not METHODS[name].learned))
-    config = with_window(config_from_keywords(keywords), window_tokens)
-    plain = kv_heads is None and link_heads is None
-    return config, heads if plain else head_roles(config, heads, kv_heads, link_heads)
+def resolve(
+    heads: int, kv_heads: int | None, link_heads: int | None, tokens: int | None, /, **keywords: Any
+) -> tuple[MaskConfig, Roles]:
+    """From the keywords that `build_mask` and `Cache` share."""
+    config = config_from_keywords(keywords)
+    config = config if tokens is None else with_window(config, tokens)
+    return config, head_roles(config, heads, kv_heads, link_heads)
 
 
-@eager
-@outside_transforms
+_cached_resolve = functools.lru_cache(maxsize=32, typed=True)(resolve)
+
+
 def mask_from_data(
     data: Data,
     config: MaskConfig,
@@ -116,10 +119,8 @@ def mask_from_data(
     lengths: Lengths = None,
     documents: Documents = None,
     context: Context = None,
-    keeps_text: bool = False,
 ) -> Mask:
-    """Only a mask that `keeps_text` has matches and votes."""
-    check_unrecorded("build_mask", data, lengths, documents)  # a model calls this directly
+    check_unrecorded("build_mask", data, lengths, documents, context)
     rows, length = read(data, lengths, documents)
     check_bytes(rows, config)
     if context is not None and not config.method_class.linked:
@@ -131,7 +132,7 @@ def mask_from_data(
         return Document(len(items), scores, items)
 
     scored_rows = [list(map(scored, row)) for row in rows]
-    return mask_from_documents(scored_rows, config, heads, length, keeps_text, before)
+    return mask_from_documents(scored_rows, config, heads, length, before)
 
 
 def check_bytes(rows: list[list[np.ndarray]], config: MaskConfig) -> None:
@@ -162,23 +163,23 @@ def mask_from_documents(
     config: MaskConfig,
     heads: int | Roles,
     length: int,
-    keeps_text: bool = False,
     context: list[np.ndarray] | None = None,
 ) -> Mask:
     """Each row's documents lie end to end, and padding follows them up to `length`."""
     roles = heads if isinstance(heads, Roles) else head_roles(config, heads)
     links, text = None, []
     if config.method_class.linked:
-        keys, priors, *text = _links(rows, config, link_role(roles), length, keeps_text, context)
+        keys, priors, *text = _links(rows, config, link_role(roles), length, context)
         links = keys, priors
     short = len(rows) * length <= _MOST_CACHED_BLOCKS * config.block_size
     fixed = all(len(row) == 1 and row[0].scores is None for row in rows)
     if fixed and short and not callable(config.scorer):
-        blocks = _cached_blocks(config, roles, tuple([row[0].length for row in rows]), length)
+        sizes = tuple([row[0].length for row in rows])
+        blocks = [x.copy() for x in _cached_blocks(config, roles, sizes, length)]
     else:
-        blocks = _blocks(rows, config, roles, length)
+        blocks = [*_blocks(rows, config, roles, length)]
     link_heads = sum([role.links for role in roles])
-    layout = Layout.of(*blocks, config.block_size, links, link_heads, config.exact_window)
+    layout = Layout.of_arrays(blocks, links, config.block_size, link_heads, *config.exact_window)
     return Mask(layout, as_tensors(*text), fade_of(config))
 
 
@@ -210,7 +211,7 @@ def _blocks(
             if first < blocks:  # padding lists itself
                 lists.append((np.ones(blocks - first, np.int64), np.arange(first, blocks)))
     lengths = [sum(document.length for document in row) for row in rows]
-    return lists, list(map(groups.index, roles)), lengths, starts
+    return block_arrays(lists, list(map(groups.index, roles)), lengths, starts)
 
 
 def _block_starts(row: Sequence[Document], length: int, block_size: int) -> np.ndarray:
@@ -227,7 +228,6 @@ def _links(
     config: MaskConfig,
     role: Role,
     length: int,
-    keeps_text: bool,
     context: list[np.ndarray] | None,
 ) -> list[np.ndarray]:
     """The `_document_links` in their places, [batch, length, ...] each."""
@@ -236,7 +236,7 @@ def _links(
         first = 0
         for document in row:
             before = None if context is None else context[number][: 0 if first else None]
-            found = _document_links(document, config, role, keeps_text, before)
+            found = _document_links(document, config, role, before)
             if len(rows) == 1 and document.length == length:  # the only document
                 return [own[None] for own in found]
             tables = tables or [
@@ -252,17 +252,15 @@ def _links(
 
 
 def _document_links(
-    document: Document, config: MaskConfig, role: Role, keeps_text: bool, before: np.ndarray | None
+    document: Document, config: MaskConfig, role: Role, before: np.ndarray | None
 ) -> list[np.ndarray]:
-    """The links and their priors, and then perhaps a Mask's `text`."""
+    """The links and their priors, and then what a Mask keeps of the text."""
     if (items := document.items) is None:
         raise GzattnError(f"{config.method} needs the text itself, not only its scores")
     keys, priors, matches = config.start().follow_to_end(items, role)
     if role.far and config.method_class.has_far:
         blocks = -(-document.length // config.block_size)
         hide_links(keys, priors, _far(config, blocks, document.scores), blocks, config.block_size)
-    if not keeps_text:
-        return [keys, priors]
     votes = () if before is None else votes_after(before, items, config)
     return [keys, priors, matches, as_int32(items), *votes]
 

@@ -1,11 +1,8 @@
 """The settings that define a mask."""
 
-import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
-
-import torch
 
 from gzattn._compile import warn
 from gzattn.errors import GzattnError
@@ -17,7 +14,6 @@ from gzattn.masks.scorers import SCORERS, Scorer
 from gzattn.schema import MAX_INT, Schema, setting
 
 _COUNT = {"ge": 0, "le": MAX_LENGTH}
-_PLAIN = {int, str, bool}
 
 
 @dataclass(frozen=True)
@@ -71,15 +67,8 @@ class WindowedConfig(MaskConfig):
         return self.window_tokens, self.sinks
 
 
-def with_window(config: MaskConfig, window_tokens: int | None) -> MaskConfig:
-    if window_tokens is None:
-        return config
-    check_int("window_tokens", window_tokens, 1, MAX_LENGTH)
-    return _windowed(config, int(window_tokens))
-
-
-@functools.lru_cache(maxsize=32)
-def _windowed(config: MaskConfig, tokens: int) -> MaskConfig:
+def with_window(config: MaskConfig, tokens: int) -> MaskConfig:
+    check_int("window_tokens", tokens, 1, MAX_LENGTH)
     method = config.method_class
     # Only blocks that are chosen by their scores are sure to lie outside the window.
     if "window" not in method.settings or (method.has_far and not config.scored):
@@ -88,18 +77,13 @@ def _windowed(config: MaskConfig, tokens: int) -> MaskConfig:
         )
     if config.window != MaskConfig.window:
         raise GzattnError("window_tokens takes the place of window: pass only one of them")
-    own: dict[str, Any] = {
-        "window": window_blocks(tokens, config.block_size),
-        "window_tokens": tokens,
-    }
-    return WindowedConfig(**config.flat() | own)
+    window = window_blocks(tokens, config.block_size)
+    return WindowedConfig(**config.flat() | {"window": window}, window_tokens=tokens)
 
 
-def require_method(method: str | None, choices: Iterable[str]) -> str:
+def no_method(choices: Iterable[str]) -> GzattnError:
     """There is no default, since a model works only with the mask that it was trained with."""
-    if method is None:
-        raise GzattnError(f"name a method: choose from {', '.join(choices)}")
-    return method
+    return GzattnError(f"name a method: choose from {', '.join(choices)}")
 
 
 def warn_of_ignored(method: str, given: Iterable[str]) -> None:
@@ -112,17 +96,8 @@ def warn_of_ignored(method: str, given: Iterable[str]) -> None:
 
 def config_from_keywords(keywords: dict[str, Any], defaults: Any = MaskConfig) -> MaskConfig:
     """From the keywords of a public function. Those that differ from `defaults` count as chosen."""
-    # For a short input, checking the settings would take as long as attention.
-    plain = not torch.compiler.is_compiling() and {*map(type, keywords.values())} <= _PLAIN
-    return (_cached_config if plain else _checked_config)(defaults, **keywords)
-
-
-def _checked_config(defaults: Any, **keywords: Any) -> MaskConfig:
     settings = {"mask_seed" if name == "seed" else name: x for name, x in keywords.items()}
     config = MaskConfig(**settings)
     chosen = [name for name in settings if getattr(config, name) != getattr(defaults, name)]
     warn_of_ignored(config.method, chosen)
     return config
-
-
-_cached_config = functools.lru_cache(maxsize=32, typed=True)(_checked_config)

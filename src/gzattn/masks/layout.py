@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from gzattn._compile import recorder, under_torch_func
-from gzattn.masks.limits import FAST_BLOCK_SIZE, check_speed
 
 Lists = tuple[np.ndarray, np.ndarray]  # each row's number of key blocks, and those end to end
 Links = tuple[np.ndarray, np.ndarray]  # Layout.links and Layout.priors
@@ -26,7 +25,7 @@ DTYPES = (torch.int64, torch.int32, torch.int32, torch.int64, torch.int64, torch
 _KNOWN: "weakref.WeakValueDictionary[tuple[int, ...], Layout]" = weakref.WeakValueDictionary()
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)  # nobody changes one, but a frozen class takes four times as long to make
 class Layout:
     """A query sees the key blocks that its own block lists, and perhaps some single keys.
 
@@ -78,23 +77,20 @@ class Layout:
         block_size: int,
         links: Links | None = None,
         link_heads: int = 0,
-        window: tuple[int, int] = (0, 0),
     ) -> "Layout":
-        """`lists` hold the rows in order, in any number of parts."""
-        offsets = np.concatenate([[0], *(counts for counts, _ in lists)]).cumsum(dtype=np.int64)
-        length, none = int(starts[0, -1]), (len(lengths), 0, 0)
-        if block_size < FAST_BLOCK_SIZE:
-            visits = np.diff(offsets).reshape(len(lengths), -1, starts.shape[1] - 1).sum(2)
-            check_speed(visits[:, head_group].mean(), length, block_size)
-        tensors = as_tensors(
-            offsets,
-            np.concatenate([keys for _, keys in lists], dtype=np.int32),
-            np.array(head_group, dtype=np.int32),
-            np.array(lengths, dtype=np.int64),
-            np.array(starts, dtype=np.int64, order="C"),
-            *links or (np.empty(none, np.int32), np.empty(none, np.float32)),
-        )
-        fields: list[Any] = [*tensors, length, *map(int, (block_size, link_heads, *window))]
+        """The first four are as for `block_arrays`."""
+        arrays = block_arrays(lists, head_group, lengths, starts)
+        return cls.of_arrays(arrays, links, block_size, link_heads)
+
+    @classmethod
+    def of_arrays(
+        cls, arrays: Sequence[np.ndarray], links: Links | None, *numbers: int
+    ) -> "Layout":
+        """From `block_arrays`, which it takes over, and the `numbers` after the length."""
+        starts = arrays[-1]
+        none = (len(starts), 0, 0)
+        links = links or (np.empty(none, np.int32), np.empty(none, np.float32))
+        fields: tuple[Any, ...] = *as_tensors(*arrays, *links), starts.item(-1), *map(int, numbers)
         return cls(*fields).interned()
 
     @classmethod
@@ -105,8 +101,7 @@ class Layout:
 
     def interned(self) -> "Layout":
         """Registers it, so that `from_fields` gives this very object."""
-        if _can_cache():
-            _KNOWN.setdefault(_identity((*self.tensors, *self.numbers)), self)
+        _KNOWN.setdefault(_identity(self.tensors + self.numbers), self)
         return self
 
     @property
@@ -127,13 +122,6 @@ class Layout:
         """How many blocks of lists this long come before those that the window in tokens cuts."""
         return (counts - self.window_blocks).clamp(min=self.sinks)
 
-    def cut_blocks(self) -> Tensor:
-        """bool, like `indices`: whether the window in tokens cuts that block."""
-        counts, listed = self.offsets.diff(), len(self.indices)
-        firsts = self.offsets[:-1] + self.whole_blocks(counts)
-        places = torch.arange(listed, device=counts.device)
-        return places >= firsts.repeat_interleave(counts, output_size=listed)
-
     @property
     def host(self) -> "Layout":
         """On the CPU. It costs no transfer if this layout came from there by `on`."""
@@ -150,13 +138,12 @@ class Layout:
             return self.derived[device]
         moved = self._with(copied(self.tensors, self._copies, device, non_blocking))
         if caches:
-            self.derived[device] = moved
-            object.__setattr__(moved, "_copies", self._copies)
+            self.derived[device], moved._copies = moved.interned(), self._copies
         return moved
 
     def _with(self, tensors: Tensors) -> "Layout":
         fields: tuple[Any, ...] = (*tensors, *self.numbers, self.unchecked)
-        return Layout(*fields).interned()
+        return Layout(*fields)
 
     @property
     def batch(self) -> int:
@@ -201,14 +188,16 @@ class Layout:
         keys = torch.arange(self.length, device="cpu")
         first = self.length - queries
         bias = self.priors.new_full((self.batch, self.heads, queries, self.length), -torch.inf)
-        for own, starts, table in zip(bias, self.starts, self.table(), strict=True):
-            block = torch.searchsorted(starts, keys, right=True) - 1
-            own.masked_fill_(table[:, block[first:]][..., block] & (keys <= keys[first:, None]), 0)
+        parts = [(self.table(), keys <= keys[first:, None], 0.0)]
         if self.window_tokens:
-            past, cut = keys <= keys[first:, None] - self.window_tokens, self.cut_blocks()
-            for own, starts, table in zip(bias, self.starts, self.table(cut), strict=True):
+            counts = self.offsets.diff()
+            cuts = (self.offsets[:-1] + self.whole_blocks(counts)).repeat_interleave(counts)
+            cut = self.table(torch.arange(len(cuts), device="cpu") >= cuts)
+            parts.append((cut, keys <= keys[first:, None] - self.window_tokens, -torch.inf))
+        for tables, within, value in parts:
+            for own, starts, table in zip(bias, self.starts, tables, strict=True):
                 block = torch.searchsorted(starts, keys, right=True) - 1
-                own.masked_fill_(table[:, block[first:]][..., block] & past, -torch.inf)
+                own.masked_fill_(table[:, block[first:]][..., block] & within, value)
         if self.link_heads:
             shape = (-1, self.link_heads, -1, -1)
             links, priors = (x[:, None, -queries:].expand(shape) for x in (self.links, self.priors))
@@ -257,6 +246,19 @@ class Layout:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self.interned()
+
+
+def block_arrays(
+    lists: Sequence[Lists], head_group: Sequence[int], lengths: Sequence[int], starts: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """A Layout's first five fields. `lists` hold the rows in order, in any number of parts."""
+    return (
+        np.concatenate([[0], *(counts for counts, _ in lists)]).cumsum(dtype=np.int64),
+        np.concatenate([keys for _, keys in lists], dtype=np.int32),
+        np.array(head_group, dtype=np.int32),
+        np.array(lengths, dtype=np.int64),
+        np.array(starts, dtype=np.int64, order="C"),
+    )
 
 
 def as_tensors(*arrays: np.ndarray) -> Tensors:

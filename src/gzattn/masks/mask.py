@@ -120,7 +120,7 @@ class Mask:
         try:
             with torch.inference_mode(False):
                 layout, text = self.layout.host, self._text_on(_CPU)
-                layout = layout._with(tuple(x.pin_memory() for x in layout.tensors))
+                layout = layout._with(tuple(x.pin_memory() for x in layout.tensors)).interned()
                 return Mask(layout, tuple(x.pin_memory() for x in text), self._fade)
         except RuntimeError as error:
             if torch.accelerator.is_available():

@@ -16,8 +16,8 @@ from gzattn.attention.cache.dtypes import NO_GRADIENTS, cache_dtype_of
 from gzattn.attention.clusters.settings import AUTO, AUTO_MASK, AUTO_SETTINGS, clustering_of
 from gzattn.errors import GzattnError
 from gzattn.masks import METHODS
-from gzattn.masks.build import check_bytes
-from gzattn.masks.config import config_from_keywords, require_method, with_window
+from gzattn.masks.build import check_bytes, resolve
+from gzattn.masks.config import no_method
 from gzattn.masks.heads import Roles, head_roles, link_role
 from gzattn.masks.inputs import Data, Lengths, read
 from gzattn.masks.limits import MAX_LENGTH, check_int, may_pass_edges
@@ -67,17 +67,17 @@ class Cache:
         **settings: Any,
     ) -> None:
         own = {name: x for name, x in locals().items() if name in AUTO_SETTINGS and x is not None}
-        choices = [name for name, own in METHODS.items() if own.causal and not own.learned]
-        method = require_method(method, [AUTO, *choices])
+        if method is None:
+            raise no_method([AUTO, *(n for n, x in METHODS.items() if x.causal and not x.learned)])
         if is_auto := method == AUTO:
             own, settings = AUTO_SETTINGS | own, AUTO_MASK | settings
         elif dense_start or cache_dtype:
             raise GzattnError(f'dense_start and cache_dtype need the method "auto", not {method!r}')
         check_int("dense_start", dense_start := own.pop("dense_start", 0), 0, MAX_LENGTH)
-        mask = with_window(config_from_keywords({"method": method, **settings}), window_tokens)
-        if not mask.start().causal:
+        settings = {"method": method} | settings
+        mask, roles = resolve(heads, kv_heads, link_heads, window_tokens, **settings)
+        if not mask.method_class.causal:
             raise GzattnError(f"{method} reads later bytes, so it has no cache: use gzip-causal")
-        roles = head_roles(mask, heads, kv_heads, link_heads)
         check_int("rewind", rewind, 0, MAX_LENGTH)
         if is_auto and not (own["summaries"] or own["open_blocks"] or own["open_share"]):
             raise GzattnError('without clusters, "auto" is a local window: use the method "local"')

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from gzattn._compile import eager
+from gzattn._compile import eager, outside_transforms
 from gzattn.attention import attention, parallel
 from gzattn.errors import GzattnError
 from gzattn.lm.model import fused
@@ -108,6 +108,8 @@ class Network(nn.Module):
             vars(module)["fused"] = on
         return self
 
+    @eager
+    @outside_transforms
     def build_mask(
         self,
         ids: Tensor,
@@ -121,8 +123,8 @@ class Network(nn.Module):
             if documents is not None:
                 raise GzattnError(f"{config.method} cannot keep documents apart")
             return None
-        context, reads = context if config.uses_votes else None, config.votes or config.link_bias
-        return mask_from_data(ids, config, config.roles, lengths, documents, context, reads)
+        context = context if config.uses_votes else None
+        return mask_from_data(ids, config, config.roles, lengths, documents, context)
 
     def forward(self, ids: Tensor, mask: Mask | None = None, group: Any = None) -> Tensor:
         """`ids` are bytes [batch, length]. Without a `mask`, the model builds its own.
