@@ -143,7 +143,7 @@ IDS = torch.arange(70).repeat(2, 1)
 @pytest.mark.parametrize("source", BUILDERS)
 def test_a_mask_of_the_example_is_never_recorded(source, record):
     example = (*case()[0], IDS)
-    with pytest.raises(GzattnError, match="cannot record: .* outside"):
+    with pytest.raises(GzattnError, match=r"cannot record: .* outside"):
         record(lambda q, k, v, ids: bound(BUILDERS[source](ids))(q, k, v), example)(*example)
 
 

@@ -150,7 +150,7 @@ def test_rows_reordered_from_outside(llama, same, settings, kind, in_place):
         same(steps(llama, ids.flip(0), cache, 40), llama.logits(ids.flip(0))[:, 40:])
         if settings != BOTH:
             swap_rows(cache.layers[:2], in_place)
-            with pytest.raises(GzattnError, match="apart from the token ids"):
+            with pytest.raises(GzattnError, match="rewritten without them"):
                 llama.logits(ids[:, :1], cache=cache)
 
 

@@ -57,12 +57,6 @@ def test_copies_are_freed_without_the_garbage_collector():
         gc.enable()
 
 
-@pytest.mark.parametrize("target", [torch.float16, "gpu", None])
-def test_only_a_device_is_taken(target):
-    with pytest.raises(gzattn.GzattnError, match="takes a device"):
-        build().to(target)
-
-
 def test_a_data_loader_pins_every_tensor_of_a_mask(monkeypatch):
     pinned = []
     monkeypatch.setattr(
@@ -71,9 +65,3 @@ def test_a_data_loader_pins_every_tensor_of_a_mask(monkeypatch):
     mask = torch.utils.data._utils.pin_memory.pin_memory({"mask": build()})["mask"]
     assert [id(x) for x in pytree.tree_leaves(mask) if x.numel()] == list(map(id, pinned))
     assert torch.equal(mask.to_bias(), build().to_bias())
-
-
-@pytest.mark.skipif(torch.accelerator.is_available(), reason="this machine can pin memory")
-def test_pinning_without_an_accelerator_is_refused():
-    with pytest.raises(gzattn.GzattnError, match="needs an accelerator"):
-        build().pin_memory()

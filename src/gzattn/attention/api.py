@@ -15,8 +15,6 @@ from gzattn.masks import Mask
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
-__all__ = ["BACKENDS", "attention", "run"]
-
 
 @overload
 def attention(

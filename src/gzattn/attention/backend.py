@@ -79,9 +79,8 @@ class Backend:
             q, k, v = (x.masked_fill(padding[:, :, -x.shape[2] :], 0) for x in call[:3])
             call, padding = call._replace(q=q, k=k, v=v), padding[:, :, -q.shape[2] :]
         out, lse = self.attend(call)
-        lse = out.new_empty(out.shape[:3]) if lse is None and not call.lse else lse
-        if lse is None:
-            refuse(f"the {self.name} back end gave no log-sum-exp, so it must set has_lse = False")
+        assert lse is not None or not call.lse, "a back end without one must set has_lse = False"
+        lse = out.new_empty(out.shape[:3]) if lse is None else lse
         if padding is None:
             return out, lse
         return out.masked_fill(padding, 0), lse.masked_fill(padding[..., 0], -torch.inf)

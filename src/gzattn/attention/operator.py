@@ -1,10 +1,9 @@
 """Running a back end, mostly inside the operators gzattn::attention and gzattn::attention_backward.
 
 They hide a back end's bookkeeping from compilers and tracers. A traced program calls them without
-`gzattn.attention`, so they check their arguments themselves.
+`gzattn.attention`, so they check its tensors themselves. The other arguments are constants.
 """
 
-import math
 from typing import Any
 
 import torch
@@ -73,13 +72,7 @@ def _checked(*arguments: Any) -> tuple[Backend, Call]:
     checks.check_tensors(*call[:3])
     checks.check_layout(call.mask)
     checks.check_inputs(*call[:4])
-    scaled = not call.scale or checks.SMALLEST_SCALE <= call.scale < math.inf
-    unfit = call.clustering and not (call.lse and all(x >= 0 for x in call.clustering[:4]))
-    if unfit or not scaled:
-        raise GzattnError(f"the operator takes no scale of {call.scale} with {call.clustering}")
     checks.check_own_priors(call)
-    if call.clustering:
-        checks.check_no_window(call.mask.window_tokens)
     backend = find(name).choose(call)
     checks.check_lists(call.mask, call.q.shape[2], read=not backend.checks_lists)
     checks.check_recorded_queries(call)

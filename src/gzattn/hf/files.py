@@ -3,7 +3,6 @@
 import json
 import os
 import tempfile
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ from torch import Tensor
 from transformers import Cache, DynamicCache, PreTrainedModel, StaticCache
 from transformers.cache_utils import DynamicSlidingWindowLayer
 
+from gzattn._checksum import crc
 from gzattn.errors import GzattnError, check_format
 from gzattn.hf import layers, stored
 from gzattn.hf.forward import Memo
@@ -57,7 +57,7 @@ def save_cache(cache: Cache, path: str | os.PathLike[str]) -> None:
         for name, x in _tensors_of(layer, length).items()
     }
     header = json.dumps({"length": length, **_identity(decoder)}, default=str)
-    metadata = {KEY: str(VERSION), "header": header, "crc": _crc(header, tensors)}
+    metadata = {KEY: str(VERSION), "header": header, "crc": crc(sorted(tensors.items()), header)}
     target = Path(os.path.realpath(path))
     try:
         if target.exists() and not target.is_file():
@@ -68,9 +68,8 @@ def save_cache(cache: Cache, path: str | os.PathLike[str]) -> None:
                 os.fsync(written.fileno())
             os.replace(draft, target)
     except (OSError, safetensors.SafetensorError) as error:
-        raise GzattnError(
-            f"cannot write {path}: {getattr(error, 'strerror', 0) or error}"
-        ) from error
+        cause = getattr(error, "strerror", None) or error
+        raise GzattnError(f"cannot write {path}: {cause}") from error
 
 
 def _tensors_of(layer: Any, length: int) -> dict[str, Tensor]:
@@ -142,7 +141,7 @@ def _read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tenso
         raise GzattnError(f"cannot read {path}: {error}") from error
     except safetensors.SafetensorError as error:
         raise GzattnError(f"{damaged}: {error}") from error
-    if metadata.get("crc") != _crc(metadata.get("header", ""), tensors):
+    if metadata.get("crc") != crc(sorted(tensors.items()), metadata.get("header", "")):
         raise GzattnError(f"{damaged}: its checksum does not match, so read the text again")
     return json.loads(metadata["header"]), tensors
 
@@ -157,12 +156,4 @@ def _identity(decoder: PreTrainedModel) -> dict[str, Any]:
         if not (name in _IGNORED or name.startswith(("_", "output_")) or name.endswith("_token_id"))
     }
     name = Path(decoder.name_or_path or "").name or decoder.config.model_type
-    return {"model": name, "config": config, "weights": _crc("", samples)}
-
-
-def _crc(header: str, tensors: dict[str, Tensor]) -> str:
-    crc = zlib.crc32(header.encode())
-    for name, x in sorted(tensors.items()):
-        crc = zlib.crc32(f"{name} {x.dtype} {list(x.shape)}".encode(), crc)
-        crc = zlib.crc32(x.flatten().view(torch.uint8).numpy().data, crc)
-    return f"{crc:08x}"
+    return {"model": name, "config": config, "weights": crc(sorted(samples.items()))}

@@ -22,10 +22,8 @@ from gzattn.hf.support import unsupported
 from gzattn.masks import MaskConfig
 from gzattn.masks.build import check_pairs
 from gzattn.masks.limits import MAX_LENGTH, check_int, may_pass_edges
-from gzattn.masks.methods.base import ALL
 
 UNFILLED = -1  # the label of a static cache's positions after the queries
-_LONG = 2048  # positions; see `loses_much`
 _FEW_QUERIES = 32  # for which dense attention is quicker than making all pages
 
 
@@ -200,23 +198,9 @@ class ForwardPass(HasHandle):
         self._planned = batch, labels, writes
         return batch
 
-    @property
-    def has_attended(self) -> bool:
-        return self._planned is not None
-
-    def loses_much(self) -> bool:
-        """Whether settings like these were measured to lose a model's answers at this length."""
-        assert self._planned
-        rule, size = self.config.clustering, self.config.mask.block_size
-        stream = max(self._planned[0].streams, key=lambda stream: stream.length)
-        short = stream.length <= max(_LONG, self.config.dense_start)
-        if short or (rule and (rule.cluster_span or rule.open_share)):
-            return False
-        blocks = len(stream.attended((stream.length - 1) // size, ALL))
-        return (blocks + (rule.open_blocks if rule else 0)) * size < stream.length / 2
-
     def finish(self, cache: Cache | None) -> None:
-        assert self._planned
+        if not self._planned:
+            raise unsupported("a model whose layers never call its attention function")
         batch, size = self._planned[0], self.config.mask.block_size
         # Checkpointed layers leave the cache untouched.
         if cache is None or layers.cached_length(cache) != (length := batch.labels.shape[1]):

@@ -11,7 +11,6 @@ from transformers import Cache, PreTrainedModel
 
 from gzattn._compile import recorder, refuse
 from gzattn.attention.cache.band import CacheConfig
-from gzattn.errors import warn
 from gzattn.hf import layers, stored
 from gzattn.hf.forward import Context, ForwardPass, Memo, reads_ids
 from gzattn.hf.interface import EAGER_NAME, NAMES
@@ -26,8 +25,6 @@ class Hooks:
     """Holds settings only. Its hooks are bound methods, so they follow a copy of the model."""
 
     ATTRIBUTE = "_gzattn_hooks"
-    keywords: dict[str, Any] | None = None  # of `enable`, resolved
-    warned = False
 
     def __init__(
         self,
@@ -35,8 +32,9 @@ class Hooks:
         wrappers: Sequence[PreTrainedModel],
         config: CacheConfig,
         stock: str | None,
+        keywords: dict[str, Any],  # of `enable`, resolved
     ) -> None:
-        self.config, self.stock = config, stock
+        self.config, self.stock, self.keywords = config, stock, keywords
         self.standing = None if reads_ids(config.mask) else ForwardPass(config, is_standing=True)
         self.parameters = list(inspect.signature(decoder.forward).parameters)
         attentions = [x for x in decoder.modules() if {"layer_idx", "is_causal"} <= vars(x).keys()]
@@ -136,19 +134,8 @@ class Hooks:
     def _finish(self, decoder: PreTrainedModel, forward: ForwardPass | None, cache: Any) -> None:
         if cache is not None:
             Memo.of(cache).note(decoder)
-        if forward is None:
-            return
-        if not forward.has_attended:
-            raise unsupported(f"{type(decoder).__name__}, whose layers never called its attention")
-        loses_much = not self.warned and forward.loses_much()
-        forward.finish(cache)
-        if loses_much:
-            self.warned = True
-            warn(
-                f"at this length, {self.config.mask.method} with these settings loses many of a "
-                "pretrained model's answers: measure that with `gzattn check`, or use "
-                'gzattn.hf.enable(model, method="auto")'
-            )
+        if forward is not None:
+            forward.finish(cache)
 
 
 def _find_cache(*values: object) -> Any:

@@ -1,7 +1,5 @@
 """Scoring blocks of tokens by the compression ratio of their bytes."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from gzattn.errors import warn
@@ -13,30 +11,19 @@ from gzattn.masks.scorers import score_blocks, score_span
 _RATIO_BITS = 28
 
 
-@dataclass(frozen=True)
-class TokenScorer:
-    config: MaskConfig
-    spellings: dict[int, bytes]
-
-    def __call__(self, ids: np.ndarray) -> np.ndarray:
-        """One score per whole block of `ids`."""
-        size = self.config.block_size
-        blocks = ids[: len(ids) // size * size].reshape(-1, size)
-        return self._ratios(list(map(self._spell, blocks.tolist())))
-
-    def _spell(self, ids: list[int]) -> bytes:
-        if not all(token in self.spellings for token in ids):
-            warn(
-                "the input has token ids that the tokenizer lacks, and they count as no bytes: "
-                "pass the model's own tokenizer to gzattn.hf.enable, after adding any tokens"
-            )
-        return b"".join(self.spellings.get(token, b"") for token in ids)
-
-    def _ratios(self, texts: list[bytes]) -> np.ndarray:
-        sizes = score_blocks(texts, self.config.scorer)
-        if score_span(self.config.scorer):  # dividing would make the control prefer short tokens
-            return sizes
-        lengths = np.array([len(text) for text in texts])
-        ratios = np.divide(sizes, lengths, out=np.zeros(len(texts)), where=lengths > 0)
-        mantissas, exponents = np.frexp(ratios)
-        return np.ldexp(np.round(mantissas * 2**_RATIO_BITS), exponents - _RATIO_BITS)
+def score_tokens(config: MaskConfig, spellings: dict[int, bytes], ids: np.ndarray) -> np.ndarray:
+    """One score per whole block of `ids`."""
+    blocks = ids[: len(ids) - len(ids) % config.block_size].reshape(-1, config.block_size).tolist()
+    if not all(token in spellings for block in blocks for token in block):
+        warn(
+            "the input has token ids that the tokenizer lacks, and they count as no bytes: "
+            "pass the model's own tokenizer to gzattn.hf.enable, after adding any tokens"
+        )
+    texts = [b"".join(spellings.get(token, b"") for token in block) for block in blocks]
+    sizes = score_blocks(texts, config.scorer)
+    if score_span(config.scorer):  # dividing would make the control prefer short tokens
+        return sizes
+    lengths = np.array([len(text) for text in texts])
+    ratios = np.divide(sizes, lengths, out=np.zeros(len(texts)), where=lengths > 0)
+    mantissas, exponents = np.frexp(ratios)
+    return np.ldexp(np.round(mantissas * 2**_RATIO_BITS), exponents - _RATIO_BITS)

@@ -36,10 +36,6 @@ def read(config: PreTrainedConfig) -> dict[str, Any]:
     return {name: value for name, value in keywords.items() if name != "version"}
 
 
-def remove(config: PreTrainedConfig) -> None:
-    vars(config).pop(KEY, None)
-
-
 def stock_length(config: PreTrainedConfig | None) -> int:
     """Calls that end within this many positions run the stock attention, and keep no state.
 

@@ -1,6 +1,7 @@
 """Switching a model's attention on and off."""
 
 import copy
+import functools
 from contextvars import ContextVar
 from typing import Any
 
@@ -17,24 +18,17 @@ from transformers import (
 
 from gzattn.attention.cache.band import CacheConfig
 from gzattn.attention.cache.dtypes import cache_dtype_of
-from gzattn.attention.clusters.settings import (
-    AUTO,
-    AUTO_MASK,
-    AUTO_SETTINGS,
-    Clustering,
-    clustering_of,
-)
+from gzattn.auto import AUTO, AUTO_MASK, AUTO_SETTINGS
 from gzattn.errors import GzattnError, warn
 from gzattn.hf import interface, stored
 from gzattn.hf.forward import reads_ids
 from gzattn.hf.hooks import Hooks
 from gzattn.hf.interface import EAGER_NAME, NAME, NAMES
-from gzattn.hf.scores import TokenScorer
+from gzattn.hf.scores import score_tokens
 from gzattn.hf.support import check_model, kept_layers, layer_kinds, unsupported
 from gzattn.hf.vocabulary import token_bytes
 from gzattn.masks import METHODS, MaskConfig
 from gzattn.masks.config import config_from_keywords
-from gzattn.masks.limits import MAX_LENGTH, check_int
 from gzattn.masks.scorers import Scorer
 
 for _name in NAMES:
@@ -110,11 +104,9 @@ def enable(
     own = {name: value if given[name] is None else given[name] for name, value in defaults.items()}
     of_mask = MaskConfig.among(given | own) | {"method": mask_method, "seed": seed} | settings
     config = config_from_keywords(of_mask, _DEFAULTS)
-    check_int("dense_start", own["dense_start"], 0, MAX_LENGTH)
-    clustering = clustering_of(*(own[name] for name in Clustering._fields[:4]))
-    options = {"dense_start": own["dense_start"], "dtype": cache_dtype_of(cache_dtype)}
-    resolved = CacheConfig.of(config, backend=backend, clustering=clustering, **options)
-    if cache_dtype and (reads_ids(config) or not clustering):
+    options = {name: own[name] for name in AUTO_SETTINGS}
+    resolved = CacheConfig.of(config, backend=backend, dtype=cache_dtype_of(cache_dtype), **options)
+    if cache_dtype and (reads_ids(config) or not resolved.clustering):
         raise GzattnError(f'cache_dtype needs the method "auto", not {method!r}')
     decoder = decoder_of(model)
     check_model(decoder)
@@ -122,13 +114,12 @@ def enable(
         raise unsupported("cache_dtype with latent attention", "leave it out")
     kinds, kept = layer_kinds(decoder.config), kept_layers(decoder.config)
     switched = [n for n in range(len(kinds)) if n not in kept]
-    capped = bool(getattr(decoder.config, "attn_logit_softcapping", None))
-    capped = capped and not (
-        resolved.is_paged and decoder.device.type == "cpu"
-    )  # where the kernel caps
+    kernel_caps = resolved.is_paged and decoder.device.type == "cpu"
+    capped = getattr(decoder.config, "attn_logit_softcapping", None) and not kernel_caps
     if capped and backend not in ("auto", "sdpa"):
         raise unsupported(f"soft-capped attention in the {backend} back end", 'pass backend="sdpa"')
-    score = TokenScorer(config, token_bytes(tokenizer) if config.scored else {})
+    spellings = token_bytes(tokenizer) if config.scored else {}
+    score = functools.partial(score_tokens, config, spellings)
     resolved = resolved._replace(score=score, holds_keys=False)
     if not config.method_class.causal:
         warn(
@@ -145,13 +136,13 @@ def enable(
     stock = decoder.config._attn_implementation
     _set_name(decoder, stock, own["dense_start"])
     wrappers = [x for x in _models(model) if decoder in x.modules() and x.config.sub_configs]
-    hooks = vars(decoder)[Hooks.ATTRIBUTE] = Hooks(decoder, wrappers, resolved, stock)
     keywords = {"seed": config.mask_seed} | own | config.flat() | {"backend": backend}
     del keywords["mask_seed"]
     if cache_dtype:
         keywords["cache_dtype"] = str(cache_dtype).removeprefix("torch.")
     keywords = {name: x.item() if isinstance(x, np.generic) else x for name, x in keywords.items()}
-    hooks.keywords = keywords | {"method": method}
+    hooks = Hooks(decoder, wrappers, resolved, stock, keywords | {"method": method})
+    vars(decoder)[Hooks.ATTRIBUTE] = hooks
     stored.write(decoder.config, keywords)
     return switched
 
@@ -160,9 +151,7 @@ def settings_of(model: torch.nn.Module) -> dict[str, Any] | None:
     """The keywords that make `enable` do again what it did, or None if it is not in force."""
     decoder = decoder_of(model)
     hooks = vars(decoder).get(Hooks.ATTRIBUTE)
-    if not (hooks and hooks.keywords and decoder.config._attn_implementation in NAMES):
-        return None
-    return dict(hooks.keywords)
+    return dict(hooks.keywords) if hooks and decoder.config._attn_implementation in NAMES else None
 
 
 def restore(model: PreTrainedModel, **source: Any) -> None:
@@ -208,7 +197,7 @@ def disable(model: torch.nn.Module) -> None:
     configs = [decoder.config, *_layer_configs(decoder)]
     if not hooks and any(config._attn_implementation in NAMES for config in configs):
         _unshare_config(model)  # an enabled model has its own, which its outer parts must keep too
-    stored.remove(decoder.config)
+    vars(decoder.config).pop(stored.KEY, None)
     if decoder.config._attn_implementation in NAMES:
         stock = hooks.stock if hooks else None  # a model built from an enabled config has none
         decoder.set_attn_implementation(stock or decoder.get_correct_attn_implementation(None))

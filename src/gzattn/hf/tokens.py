@@ -52,18 +52,14 @@ def recall(cache: Cache, past: int, ids: np.ndarray) -> np.ndarray:
             "it was rebuilt, evicted during a call or filled before gzattn.hf.enable: start from "
             'an empty cache, or use a method that reads no ids, such as "local" with summaries=True'
         )
-    if tokens.keys.dtype != torch.int64:
-        raise GzattnError(
-            "the token ids that gzattn keeps in the cache's last layer were cast to "
-            f"{tokens.keys.dtype}, which may have rounded them: cast only floating-point tensors"
-        )
     wanted = tokens.values[:, :, :past].float()
     if isinstance(cache, PruningCache) and (places := cache.places(past)) is not None:
         wanted = wanted.take_along_dim(places[:, None, :, None].to(wanted.device), 2)
-    if marks_differ(_marks(cache, len(wanted), past), wanted):
+    if tokens.keys.dtype != torch.int64 or marks_differ(_marks(cache, len(wanted), past), wanted):
         raise GzattnError(
-            "the cache was evicted, reordered or rewritten apart from the token ids that gzattn "
-            "keeps in its last layer: use the cache's own methods, or treat all its layers alike"
+            "the token ids in the cache's last layer were cast, or the others were evicted, "
+            "reordered or rewritten without them: use the cache's own methods, or treat all its "
+            "layers alike and cast only floating-point tensors"
         )
     if len(wanted) != len(ids):
         raise GzattnError(

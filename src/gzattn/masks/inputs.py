@@ -57,42 +57,36 @@ def read_context(context: Context, batch: int) -> list[np.ndarray]:
     parts: Any = context if isinstance(context, list | tuple) else [context]
     rows = []
     for part in parts:
-        try:
-            if isinstance(part, torch.Tensor | np.ndarray):
-                rows += _tensor_rows(part[None] if part.ndim == 1 else part)
-            else:
-                rows += _byte_rows([part])
-        except GzattnError as error:
-            raise GzattnError(
-                "context must be an integer tensor [batch, n], or a list with bytes or an integer "
-                f"tensor [n] for each row, but holds {getattr(part, 'dtype', type(part).__name__)}"
-            ) from error
+        if isinstance(part, torch.Tensor | np.ndarray):
+            rows += _tensor_rows(part[None] if part.ndim == 1 else part, "context")
+        else:
+            rows += _byte_rows([part], "context")
     if len(rows) != batch:
         raise GzattnError(f"context must have one text for each of {batch} rows, not {len(rows)}")
     check_int("the length of context", max(map(len, rows)), 0, MAX_CONTEXT)
     return rows
 
 
-def _byte_rows(data: Any) -> list[np.ndarray]:
+def _byte_rows(data: Any, name: str = "data") -> list[np.ndarray]:
     items = data if isinstance(data, list | tuple) else [data]
     for item in items:
         if not isinstance(item, bytes | bytearray | memoryview):
             remedy = ": call .encode() on text" if isinstance(item, str) else ""
             raise GzattnError(
-                "data must be bytes, a list of bytes or an integer tensor [batch, length], "
+                f"{name} must be bytes, a list of bytes or an integer tensor [batch, length], "
                 f"but holds {type(item).__name__}{remedy}"
             )
     return [np.frombuffer(bytes(item), np.uint8) for item in items]
 
 
-def _tensor_rows(data: torch.Tensor | np.ndarray) -> list[np.ndarray]:
+def _tensor_rows(data: torch.Tensor | np.ndarray, name: str = "data") -> list[np.ndarray]:
     if isinstance(data, torch.Tensor) and data.is_meta:
-        raise GzattnError("data on the meta device has no values: build the mask from real data")
+        raise GzattnError(f"{name} on the meta device has no values: build the mask from real ones")
     if isinstance(data, torch.Tensor) and not data.is_floating_point():
         data = data.cpu().numpy()
     if not isinstance(data, np.ndarray) or data.dtype.kind not in "iu" or data.ndim != 2:
         raise GzattnError(
-            f"a data tensor must be integer [batch, length], not {data.dtype} {list(data.shape)}"
+            f"{name} must be integer [batch, length], not {data.dtype} {list(data.shape)}"
         )
     are_bytes = not data.size or (data.min() >= 0 and data.max() <= 255)
     return list(data.astype(np.uint8 if are_bytes else np.int64))

@@ -127,7 +127,7 @@ class Layout:
         """On the CPU. It costs no transfer if this layout came from there by `on`."""
         return self if self.offsets.is_cpu else self.on("cpu")
 
-    def on(self, device: torch.device | str, non_blocking: bool = True) -> "Layout":
+    def on(self, device: torch.device | str | int, non_blocking: bool = True) -> "Layout":
         """With the tensors on `device`, to which they are copied only once."""
         device = torch.device(device)
         if device.type == "cpu" or device.index is None:  # spelled as a tensor spells it

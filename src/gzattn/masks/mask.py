@@ -99,12 +99,6 @@ class Mask:
 
     def to(self, device: torch.device | str | int, non_blocking: bool = False) -> "Mask":
         """This mask on `device`. `attention` takes a mask on any device, and moves it if needed."""
-        try:
-            device = torch.device(device)
-        except (TypeError, RuntimeError) as error:
-            raise GzattnError(
-                f'Mask.to takes a device such as "cpu" or "cuda:0", not {device!r}'
-            ) from error
         layout = self.layout.on(device, non_blocking)
         if layout is self.layout:
             return self
@@ -117,15 +111,10 @@ class Mask:
 
     def pin_memory(self) -> "Mask":
         """This mask in page-locked memory. A `DataLoader` with `pin_memory=True` calls it."""
-        try:
-            with torch.inference_mode(False):
-                layout, text = self.layout.host, self._text_on(_CPU)
-                layout = layout._with(tuple(x.pin_memory() for x in layout.tensors)).interned()
-                return Mask(layout, tuple(x.pin_memory() for x in text), self._fade)
-        except RuntimeError as error:
-            if torch.accelerator.is_available():
-                raise
-            raise GzattnError("pinned memory needs an accelerator: leave it unpinned") from error
+        with torch.inference_mode(False):
+            layout, text = self.layout.host, self._text_on(_CPU)
+            layout = layout._with(tuple(x.pin_memory() for x in layout.tensors)).interned()
+            return Mask(layout, tuple(x.pin_memory() for x in text), self._fade)
 
     def to_blocks(self) -> torch.Tensor:
         """The visited blocks, without links, as bool [batch, heads, blocks, blocks]."""

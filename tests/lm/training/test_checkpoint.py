@@ -117,7 +117,7 @@ def test_so_does_a_newer_setting(path, run, fields, settings):
         metadata = file.metadata()
     header = json.loads(metadata["header"])
     text = json.dumps(header | fields | {"settings": header["settings"] | settings})
-    metadata |= {"header": text, "header_crc": checkpoint._text_crc(text)}
+    metadata |= {"header": text, "header_crc": checkpoint.crc(text=text)}
     save_file({"anything": torch.zeros(1)}, path, metadata)
     with pytest.raises(GzattnError, match=r"newer gzattn \(.*novel.*\): upgrade gzattn$"):
         gzattn.load(run)

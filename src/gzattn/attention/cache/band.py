@@ -16,11 +16,13 @@ from gzattn.attention.cache import paged
 from gzattn.attention.cache.dtypes import narrowed, widened
 from gzattn.attention.cache.heads import HeadGroup
 from gzattn.attention.clusters.pages import Pages
-from gzattn.attention.clusters.settings import AUTO_MASK, Clustering
+from gzattn.attention.clusters.settings import Clustering, clustering_of
+from gzattn.auto import AUTO_MASK
 from gzattn.errors import GzattnError, warn
 from gzattn.masks import Mask, MaskConfig
 from gzattn.masks.build import mask_from_documents, score_items
 from gzattn.masks.heads import Roles
+from gzattn.masks.limits import MAX_LENGTH, check_int
 from gzattn.masks.stream import BlockScorer, MaskStream, StepMask
 
 
@@ -39,8 +41,11 @@ class CacheConfig(NamedTuple):
 
     @classmethod
     def of(cls, mask: MaskConfig, **options: Any) -> "CacheConfig":
-        """Checked, and for items that are bytes, if they are scored."""
-        config = cls(mask, functools.partial(score_items, mask), **options)
+        """Checked, and for items that are bytes. `options` may hold those of `clustering_of`."""
+        rule = {name: options.pop(name) for name in Clustering._fields if name in options}
+        score = functools.partial(score_items, mask)
+        config = cls(mask, score, clustering=clustering_of(**rule), **options)
+        check_int("dense_start", config.dense_start, 0, MAX_LENGTH)
         backend = find(config.backend)
         if config.clustering:
             config.clustering.span(mask.block_size)

@@ -86,10 +86,6 @@ class Batch:
 
         return padding.attend(q, k, v, value_dim or v.shape[3], self._cuts[queries], run)
 
-    @property
-    def streams(self) -> list[MaskStream]:
-        return [stream for own in self._streams for stream in own]
-
     def _held_blocks(self, row: int) -> np.ndarray:
         """The numbers of the row's blocks whose keys are still there."""
         size, real = self._config.mask.block_size, np.flatnonzero(self.labels[row])
@@ -99,7 +95,7 @@ class Batch:
 
     def needed(self) -> np.ndarray | None:
         """[batch, count]: the held keys to keep for later steps, unless that is all of them."""
-        size, streams = self._config.mask.block_size, self.streams
+        size, streams = self._config.mask.block_size, [x for own in self._streams for x in own]
         spare = [self._spare(row, x.needed(x.length // size, ALL)) for row, x in enumerate(streams)]
         count = min(map(len, spare)) // size * size  # the rows must stay equally long
         if not count or min(x.length for x in streams) < self._config.dense_start:

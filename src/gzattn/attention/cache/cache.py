@@ -13,7 +13,7 @@ from gzattn._compile import can_skip_dispatch, eager, in_backward_pass
 from gzattn.attention import checks, native
 from gzattn.attention.cache.band import Band, CacheConfig
 from gzattn.attention.cache.dtypes import NO_GRADIENTS, cache_dtype_of
-from gzattn.attention.clusters.settings import AUTO, AUTO_MASK, AUTO_SETTINGS, clustering_of
+from gzattn.auto import AUTO, AUTO_MASK, AUTO_SETTINGS
 from gzattn.errors import GzattnError
 from gzattn.masks import METHODS
 from gzattn.masks.build import check_bytes, resolve
@@ -73,7 +73,6 @@ class Cache:
             own, settings = AUTO_SETTINGS | own, AUTO_MASK | settings
         elif dense_start or cache_dtype:
             raise GzattnError(f'dense_start and cache_dtype need the method "auto", not {method!r}')
-        check_int("dense_start", dense_start := own.pop("dense_start", 0), 0, MAX_LENGTH)
         settings = {"method": method} | settings
         mask, roles = resolve(heads, kv_heads, link_heads, window_tokens, **settings)
         if not mask.method_class.causal:
@@ -81,18 +80,8 @@ class Cache:
         check_int("rewind", rewind, 0, MAX_LENGTH)
         if is_auto and not (own["summaries"] or own["open_blocks"] or own["open_share"]):
             raise GzattnError('without clusters, "auto" is a local window: use the method "local"')
-        clustering = clustering_of(**own)
-        config = CacheConfig.of(
-            mask,
-            backend=backend,
-            clustering=clustering,
-            rewind=rewind,
-            longest=MAX_LENGTH,
-            roles=roles,
-        )
-        self._start(
-            config._replace(dense_start=dense_start, dtype=cache_dtype_of(cache_dtype)), heads
-        )
+        own |= {"rewind": rewind, "longest": MAX_LENGTH, "dtype": cache_dtype_of(cache_dtype)}
+        self._start(CacheConfig.of(mask, backend=backend, roles=roles, **own), heads)
         self._extends_itself = is_auto
 
     @classmethod

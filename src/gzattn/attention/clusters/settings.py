@@ -5,9 +5,6 @@ from typing import NamedTuple
 
 from gzattn._compile import refuse
 from gzattn.attention.clusters.pages import Pages
-from gzattn.auto import AUTO as AUTO
-from gzattn.auto import AUTO_MASK as AUTO_MASK
-from gzattn.auto import AUTO_SETTINGS as AUTO_SETTINGS
 from gzattn.auto import LEAST_SHARE
 from gzattn.masks.limits import MAX_LENGTH, check_int
 

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gzattn.attention import Cache, attention, work
-from gzattn.attention.clusters.settings import AUTO, AUTO_MASK, AUTO_SETTINGS
+from gzattn.auto import AUTO, AUTO_MASK, AUTO_SETTINGS
 from gzattn.lab.bench.attention import dense
 from gzattn.lab.bench.decode import race_steps
 from gzattn.lab.bench.setup import Setup

@@ -4,16 +4,15 @@ import contextlib
 import dataclasses
 import json
 import os
-import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 
+from gzattn._checksum import crc
 from gzattn.errors import GzattnError, check_format, warn
 from gzattn.lm.model import ByteLM, ModelConfig
 from gzattn.lm.run_files import CHECKPOINT
@@ -64,7 +63,7 @@ def write(path: Path, header: Header, model: ByteLM, optimizer: Optimizers) -> N
         for key, value in optimizer.state.get(parameter, {}).items():
             tensors[f"optimizer.{name}.{key}"] = value.cpu()
     text = json.dumps(vars(header) | {"settings": header.settings.flat()})
-    metadata = {"gzattn_format": str(FORMAT), "header": text, "header_crc": _text_crc(text)}
+    metadata = {"gzattn_format": str(FORMAT), "header": text, "header_crc": crc(text=text)}
     for section in ("model", "optimizer"):
         metadata[f"{section}_crc"] = crc((n, tensors[n]) for n in _names(tensors, f"{section}."))
     try:
@@ -75,18 +74,6 @@ def write(path: Path, header: Header, model: ByteLM, optimizer: Optimizers) -> N
 
 def _names(names: Iterable[str], prefix: str) -> list[str]:
     return sorted(name for name in names if name.startswith(prefix))
-
-
-def _text_crc(text: str) -> str:
-    return f"{zlib.crc32(text.encode()):08x}"
-
-
-def crc(tensors: Iterable[tuple[str, torch.Tensor]]) -> str:
-    crc = 0
-    for name, tensor in tensors:
-        crc = zlib.crc32(f"{name} {tensor.dtype} {list(tensor.shape)}".encode(), crc)
-        crc = zlib.crc32(tensor.reshape(-1).view(torch.uint8).numpy().data, crc)
-    return f"{crc:08x}"
 
 
 def locate(run: str | os.PathLike[str]) -> Path:
@@ -120,7 +107,7 @@ def header_in(file: Any, path: Path) -> Header:
     if not version.isdecimal():
         raise _damaged(path, "it states no format version")
     check_format(path, int(version), FORMAT)
-    if metadata.get("header_crc") != _text_crc(text):
+    if metadata.get("header_crc") != crc(text=text):
         raise _damaged(path, "the checksum of its settings is wrong")
     # New settings and methods come without a new format, and the checksum rules out damage.
     return header_of(json.loads(text), f"{path} was written by a newer gzattn", "upgrade gzattn")

@@ -9,6 +9,7 @@ from typing import Any
 import msgspec
 import safetensors.torch
 
+from gzattn._checksum import crc
 from gzattn.errors import GzattnError, check_format, warn
 from gzattn.lm.files import write_files
 from gzattn.lm.model import ByteLM, ModelConfig
@@ -58,8 +59,8 @@ def write(folder: Path, header: Header, model: ByteLM, overwrite: bool) -> None:
     tensors = {name: value.detach() for name, value in model.named_parameters()}
     settings = {name: getattr(header.settings, name) for name in _KEPT}
     config = json.dumps({"gzattn_export": FORMAT} | vars(header) | {"settings": settings}, indent=2)
-    crc = checkpoint.crc(sorted(tensors.items()))
-    weights = safetensors.torch.save(tensors, {"format": "pt", "model_crc": crc, "config": config})
+    metadata = {"format": "pt", "model_crc": crc(sorted(tensors.items())), "config": config}
+    weights = safetensors.torch.save(tensors, metadata)
     # The weights are replaced first, with a copy of their config, so one rename changes the model.
     write_files({folder / CONFIG: f"{config}\n".encode(), folder / WEIGHTS: weights})
 

@@ -25,9 +25,6 @@ class LinkMethod(Method):
         """float32, like `keys`: what a head that sees links alone adds to their scores."""
         return PRIORS.take(matches)
 
-    def skip(self, items: np.ndarray) -> None:
-        self.find(items)
-
     def follow(self, items: np.ndarray, role: Role) -> Found:
         keys, matches = self.find(items)
         if len(keys) <= _PIECE:
