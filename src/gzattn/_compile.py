@@ -21,9 +21,8 @@ from gzattn.errors import GzattnError
 P = ParamSpec("P")
 R = TypeVar("R")
 
-ONNX = "ONNX export"
-
 SingleLevelFunction = torch.autograd.function._SingleLevelFunction
+_MODES, _PRE_DISPATCH = torch._C._TorchDispatchModeKey, torch._C.DispatchKey.PreDispatch
 
 
 class _Untraceable(GzattnError, AssertionError):
@@ -48,21 +47,25 @@ def recorder() -> str:
 
 @while_compiling
 def _recorder(in_dynamo: bool) -> str:
-    if "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export():
-        return ONNX
     if torch.compiler.is_exporting():
         return "torch.export"
     if in_dynamo:
         whole = torch._dynamo.symbolic_convert.InstructionTranslator.current_tx().one_graph
         return "torch.compile(fullgraph=True)" if whole else ""
-    if torch.jit.is_tracing():
+    if torch._C._is_tracing():
         return "torch.jit.trace"
-    modes = torch._C._TorchDispatchModeKey
     # make_fx(pre_dispatch=True) keeps its mode on a stack of its own.
-    early = torch._C._dispatch_tls_is_dispatch_key_included(torch._C.DispatchKey.PreDispatch)
-    if early or torch._C._get_dispatch_mode(modes.PROXY):
+    early = torch._C._dispatch_tls_is_dispatch_key_included(_PRE_DISPATCH)
+    if not (early or torch._C._len_torch_dispatch_stack()):
+        return ""
+    if early or torch._C._get_dispatch_mode(_MODES.PROXY):
         return "make_fx"
-    return "FakeTensorMode" if torch._C._get_dispatch_mode(modes.FAKE) else ""
+    return "FakeTensorMode" if torch._C._get_dispatch_mode(_MODES.FAKE) else ""
+
+
+@while_compiling
+def in_onnx_export() -> bool:
+    return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 
 
 def can_skip_dispatch(*tensors: torch.Tensor) -> bool:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Literal, overload
 import torch
 from torch import Tensor
 
-from gzattn._compile import ONNX, is_recorded, recorder, refuse, warn
+from gzattn._compile import in_onnx_export, is_recorded, refuse, warn
 from gzattn.attention import checks, operator, parallel, shortcut
 from gzattn.attention.backend import BACKENDS, find
 from gzattn.attention.call import Call
@@ -149,7 +149,7 @@ def run(
     if scale is not None:
         checks.check_scale(scale)
         q, scale = (q * scale, 1.0) if scale < checks.SMALLEST_SCALE else (q, float(scale))
-    if recorded and recorder() == ONNX:
+    if recorded and in_onnx_export():
         refuse("ONNX has no sparse attention: export SDPA, with mask.to_bias() as an input")
     if cap and not find(backend).has_cap:
         backend = next(name for name, other in BACKENDS.items() if other.has_cap)
