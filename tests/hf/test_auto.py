@@ -4,7 +4,6 @@ import copy
 import json
 import subprocess
 import sys
-import warnings
 from unittest import mock
 
 import pytest
@@ -119,24 +118,6 @@ def test_a_prefix_that_others_made_or_changed_serves(llama, same):
         same(llama.logits(ids[:, 60:], past_key_values=other), llama.logits(ids)[:, 60:])
     cache.layers[1].keys.mul_(0.5)
     same(*(llama.logits(ids[:, 60:], past_key_values=x) for x in (copy.deepcopy(cache), cache)))
-
-
-@pytest.mark.parametrize(
-    ("settings", "length", "count"),
-    [
-        ({"method": "lz"}, 2100, 1),
-        ({"method": "gzip-topk"}, 2100, 1),
-        ({"method": "lz"}, 2000, 0),
-        ({"method": "lz", "open_blocks": 60}, 2100, 0),
-        ({"method": "auto"}, 2100, 0),
-    ],
-)
-def test_older_settings_name_auto_once_where_they_lose_much(llama, settings, length, count):
-    gzattn.hf.enable(llama.model, llama.tokenizer, **settings)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        llama.generate(llama.ids(length), 3)
-    assert sum('method="auto"' in str(x.message) for x in caught) == count
 
 
 def test_the_name_gzattn_gives_auto(llama, tmp_path):

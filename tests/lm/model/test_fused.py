@@ -75,7 +75,7 @@ def test_threads_change_no_bit(make_model):
 @pytest.mark.parametrize("shape", SHAPES[:5], ids=str)
 def test_a_step_in_one_call_equals_a_full_pass(make_model, shape, isa):
     model, text = perturbed(make_model(**shape)), prose(100)
-    assert stepping.Stepper.of(model, None)
+    assert stepping.weights_of(model)
     decoder = Decoder(model, text[:60])
     for byte in text[60:]:
         decoder.append(byte)

@@ -14,6 +14,26 @@ from gzattn.lm.model.sampling import Sampling
 from gzattn.masks.scorers import SCORERS
 
 
+class ByteLM(Network):
+    """The model that users get: the network, and generation from it."""
+
+    def generate(
+        self,
+        prompt: str | bytes = "",
+        max_bytes: int = Sampling.max_bytes,
+        temperature: float = Sampling.temperature,
+        top_k: int | None = None,
+        top_p: float | None = None,
+        seed: int | None = None,
+    ) -> Iterator[str]:
+        """Stream the text that follows `prompt`, in whole characters; the prompt is not repeated.
+
+        A `temperature` of 0 takes the likeliest byte. `top_k` keeps that many bytes, and `top_p`
+        then the fewest that hold that share of the probability. A `seed` repeats a sample.
+        """
+        return stream_text(self, prompt, Sampling(max_bytes, temperature, top_k, top_p, seed))
+
+
 def remembers_all(config: ModelConfig) -> bool:
     """Links are of use at any distance, and rotary positions have no end."""
     return config.method_class.linked and config.positions == "rotary"

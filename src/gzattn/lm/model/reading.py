@@ -32,10 +32,10 @@ class Reader:
             self.cache = SBMCache([m for m in model.modules() if isinstance(m, SBMAttention)])
         else:
             mask = dataclasses.replace(config.part(MaskConfig), scorer=scorer) if scorer else config
-            self.cache = Cache._of(
-                CacheConfig.of(mask, total=total, roles=config.roles), config.heads
-            )
-            self._stepper = stepping.Stepper.of(model, self.cache)
+            settings = CacheConfig.of(mask, total=total, roles=config.roles)
+            self.cache = Cache._of(settings, config.heads)
+            if weights := stepping.weights_of(model):
+                self._stepper = stepping.Stepper(model, self.cache, weights)
         self._embedded = model.embedding.detach().unbind()
         self._rotary: Sequence[Tensor | None] = ()  # of the positions from `_first` on
         self._first = 0
@@ -68,7 +68,7 @@ class Reader:
     def step(self, byte: int) -> Tensor:
         """As `read` for one more byte, after the first, but faster."""
         model, position = self._model, self.length
-        if self._stepper is None or self._stepper.hooked:
+        if self._stepper is None or any(self._stepper.hooks):
             return self.read(bytes([byte]), last=True)
         self.length += 1
         x = self._embedded[byte]

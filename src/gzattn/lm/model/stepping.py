@@ -22,7 +22,7 @@ _LAYERS = ("attention_norm", "qkv", "out", "ffn_norm", "up", "down")
 _REPLACED = ("embed", "rotary_table", "unembed", "predict")  # a step does their work without them
 
 
-def _weights(model: Network) -> list[Tensor]:
+def weights_of(model: Network) -> list[Tensor]:
     """In the order of the kernel's Step, or none if only PyTorch can run this model.
 
     That is so if it has an adapter, a pruned layer or a replaced method.
@@ -58,16 +58,7 @@ class Stepper:
         self._model, self._cache, config = model, cache, model.config
         sizes = {"dim": config.dim, "ffn": config.ffn, "vocabulary": VOCABULARY}
         self._step = _native.kernel.Step(**sizes, eps=model.norm.eps, weights=weights)
-        self._hooks = forward_hooks(model)
-
-    @classmethod
-    def of(cls, model: Network, cache: Cache) -> "Stepper | None":
-        return cls(model, cache, weights) if (weights := _weights(model)) else None
-
-    @property
-    def hooked(self) -> bool:
-        """Whether a step would pass over a hook. They may come and go between two bytes."""
-        return any(self._hooks)
+        self.hooks = forward_hooks(model)  # which it would skip; they may come and go between bytes
 
     def __call__(self, byte: int, x: Tensor, rotary: Tensor | None) -> Tensor:
         """Logits [256] from the embedded byte [dim] and `rotary` [heads, head_dim / 2, 2]."""
