@@ -138,7 +138,7 @@ def test_the_upkeep_of_a_step_does_not_grow(monkeypatch):
             patch.setattr(Finder, "extend", lambda *x: searched.append(len(x[1])) or extend(*x))
             cache.extend(b"a")
             cache.attention(0, one, one, one)
-        sizes.append([x.numel() for mask in cache._bands[0].masks() for x in mask.layout.tensors])
+        sizes.append([x.numel() for mask in cache._buckets[0].masks() for x in mask.layout.tensors])
     assert sizes[0] == sizes[1]
     assert searched == [1, 1]
 

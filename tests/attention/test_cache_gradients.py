@@ -90,15 +90,15 @@ def test_steps_without_gradients_copy_nothing_even_after_one_with_them():
     cache, qkv = Cache("dense", 1), torch.randn(3, 1, 1, 20, 8, requires_grad=True)
     cache.extend(bytes(20))
     cache.attention(0, *qkv)
-    (band,) = cache._bands
-    before = [*band.groups[0].stores[0], *band.groups[0].tracked[0]]
+    (bucket,) = cache._buckets
+    before = [*bucket.groups[0].stores[0], *bucket.groups[0].tracked[0]]
     for count in (2, 1, 1):
         with torch.no_grad():
             cache.extend(bytes(count))
             cache.attention(0, *qkv[..., :count, :])
-    after = [*band.groups[0].stores[0], *band.groups[0].tracked[0]]
+    after = [*bucket.groups[0].stores[0], *bucket.groups[0].tracked[0]]
     assert list(map(id, before)) == list(map(id, after))
-    assert band._fused_length == 24
+    assert bucket._fused_length == 24
 
 
 def test_a_step_that_is_taken_back_leaves_no_spent_graph():

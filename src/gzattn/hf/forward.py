@@ -10,8 +10,8 @@ from torch import Tensor
 from transformers import Cache, PreTrainedConfig, PreTrainedModel
 
 from gzattn._compile import version
-from gzattn.attention.cache.band import CacheConfig
 from gzattn.attention.cache.batch import Batch, Streams
+from gzattn.attention.cache.bucket import CacheConfig
 from gzattn.attention.clusters.pages import Pages
 from gzattn.errors import GzattnError, warn
 from gzattn.hf import layers, tokens

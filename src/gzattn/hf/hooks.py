@@ -10,7 +10,7 @@ from torch import Tensor
 from transformers import Cache, PreTrainedModel
 
 from gzattn._compile import recorder, refuse
-from gzattn.attention.cache.band import CacheConfig
+from gzattn.attention.cache.bucket import CacheConfig
 from gzattn.hf import layers, stored
 from gzattn.hf.forward import Context, ForwardPass, Memo, reads_ids
 from gzattn.hf.interface import EAGER_NAME, NAMES

@@ -18,7 +18,7 @@ from transformers.cache_utils import (
     StaticLayer,
 )
 
-from gzattn.attention.cache.band import CacheConfig
+from gzattn.attention.cache.bucket import CacheConfig
 from gzattn.attention.cache.store import Store
 from gzattn.errors import GzattnError
 from gzattn.hf.handles import HasHandle

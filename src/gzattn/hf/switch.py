@@ -16,7 +16,7 @@ from transformers import (
     PreTrainedTokenizerBase,
 )
 
-from gzattn.attention.cache.band import CacheConfig
+from gzattn.attention.cache.bucket import CacheConfig
 from gzattn.attention.cache.dtypes import cache_dtype_of
 from gzattn.auto import AUTO, AUTO_MASK, AUTO_SETTINGS
 from gzattn.errors import GzattnError, warn

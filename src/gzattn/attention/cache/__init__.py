@@ -1,4 +1,4 @@
-"""Attention step by step. A `Cache` has bands of rows, and a band has groups of heads.
+"""Attention step by step. A `Cache` has buckets of rows, and a bucket has groups of heads.
 
 A host with its own kind of cache, such as transformers, uses `Store` and `Batch` instead.
 """

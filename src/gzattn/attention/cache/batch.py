@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from gzattn.attention.cache import padding
-from gzattn.attention.cache.band import Band, CacheConfig
+from gzattn.attention.cache.bucket import Bucket, CacheConfig
 from gzattn.attention.clusters.pages import Pages
 from gzattn.masks.methods.base import ALL
 from gzattn.masks.stream import MaskStream
@@ -57,7 +57,7 @@ class Batch:
         parts = [(x.rows, n + 1) for x in self._cuts[1] for n in range(len(x.lengths))]
         flat = iter(streams.follow([ids[row, labels[row] == n] for x, n in parts for row in x]))
         self._streams = [[next(flat) for _ in rows] for rows, _ in parts]
-        self._bands: dict[int, list[Band]] = {}  # by the number of heads
+        self._buckets: dict[int, list[Bucket]] = {}  # by the number of heads
 
     def attend(
         self,
@@ -74,15 +74,15 @@ class Batch:
         _, heads, queries, _ = q.shape
         if queries not in self._cuts:  # a layer that reuses another's keys may get only the last
             self._cuts[queries] = padding.cut(self.held, queries, self.labels)
-        if heads not in self._bands:
-            self._bands[heads] = [Band(self._config, heads, own) for own in self._streams]
+        if heads not in self._buckets:
+            self._buckets[heads] = [Bucket(self._config, heads, own) for own in self._streams]
             if self._columns is not None:
-                for rows, band in zip(self.runs, self._bands[heads], strict=True):
-                    band.hold(np.stack(list(map(self._held_blocks, rows))))
+                for rows, bucket in zip(self.runs, self._buckets[heads], strict=True):
+                    bucket.hold(np.stack(list(map(self._held_blocks, rows))))
 
         def run(n: int, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
             own = pages[n] if pages else Pages()
-            return self._bands[heads][n].attend_over(own, q, k, v, scale, cap, value_dim)
+            return self._buckets[heads][n].attend_over(own, q, k, v, scale, cap, value_dim)
 
         return padding.attend(q, k, v, value_dim or v.shape[3], self._cuts[queries], run)
 

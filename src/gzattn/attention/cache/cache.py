@@ -1,4 +1,4 @@
-"""The public cache: it checks what it is given, and hands each band of rows its part."""
+"""The public cache: it checks what it is given, and hands each bucket of rows its part."""
 
 import itertools
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from torch import Tensor
 from gzattn import _native
 from gzattn._compile import can_skip_dispatch, eager, in_backward_pass
 from gzattn.attention import checks, native
-from gzattn.attention.cache.band import Band, CacheConfig
+from gzattn.attention.cache.bucket import Bucket, CacheConfig
 from gzattn.attention.cache.dtypes import NO_GRADIENTS, cache_dtype_of
 from gzattn.auto import AUTO, AUTO_MASK, AUTO_SETTINGS
 from gzattn.errors import GzattnError
@@ -95,7 +95,7 @@ class Cache:
         self._config, self._heads, self._extends_itself = config, heads, False
         self._roles: Roles = config.roles or head_roles(config.mask, heads)
         self._links: tuple[Votes, Tensor] | None = None  # of the current step, once asked for
-        self._bands: list[Band] = []
+        self._buckets: list[Bucket] = []
         self._batch = self._width = 0  # of the current step; the width is 0 between steps
         self._fusable: tuple[int, ...] | None = None  # None until all layers are known
         self._kinds: dict[int, tuple[Any, ...]] = {}  # by layer: what its q, k and v are like
@@ -104,14 +104,14 @@ class Cache:
     @property
     def lengths(self) -> tuple[int, ...]:
         """How many positions each row has, those of the current step included."""
-        return tuple(band.length for band in self._bands for _ in band.streams)
+        return tuple(bucket.length for bucket in self._buckets for _ in bucket.streams)
 
     @property
     def nbytes(self) -> int:
         """The memory that keys, values and their pages take, spare room included."""
-        groups = (group for band in self._bands for group in band.groups)
+        groups = (group for bucket in self._buckets for group in bucket.groups)
         stores = (x for group in groups for pair in group.stores.values() for x in pair)
-        pages = (x for band in self._bands for x in band.pages.values())
+        pages = (x for bucket in self._buckets for x in bucket.pages.values())
         return sum(x.nbytes for x in stores) + sum(x.nbytes for x in pages)
 
     @property
@@ -136,7 +136,7 @@ class Cache:
         if not self._width:
             raise GzattnError("call extend with the next positions before reading their links")
         if self._links is None:
-            rows = [(stream, band.queries) for band in self._bands for stream in band.streams]
+            rows = [(stream, x.queries) for x in self._buckets for stream in x.streams]
             shape = (self._width, self._config.mask.links)
             table, priors = step_votes(rows, *shape, link_role(self._roles))
             self._links = Votes.of(table, fade_of(self._config.mask)), priors
@@ -151,13 +151,13 @@ class Cache:
         """
         rows, width = read(ids, lengths, None, all_padding=True)
         check_bytes(rows, self._config.mask)
-        if self._bands and len(rows) != self._batch:
+        if self._buckets and len(rows) != self._batch:
             raise GzattnError(
                 f"the cache has {self._batch} rows but ids has {len(rows)}: "
                 "give each row its next positions, or choose rows with select"
             )
         self._check_finished("the next step")
-        config, streams = self._config, [x for band in self._bands for x in band.streams]
+        config, streams = self._config, [x for bucket in self._buckets for x in bucket.streams]
         streams = streams or [MaskStream(config.mask, config.score)] * len(rows)
         for stream, (items,) in zip(streams, rows, strict=True):
             length = stream.length + len(items)
@@ -167,26 +167,26 @@ class Cache:
         self._extend([row[0] for row in rows], width)
 
     def _extend(self, rows: list[np.ndarray], width: int) -> None:
-        """Rows stay in one band as long as they bring equally many items."""
-        if not self._bands:
+        """Rows stay in one bucket as long as they bring equally many items."""
+        if not self._buckets:
             streams = [MaskStream(self._config.mask, self._config.score) for _ in rows]
-            self._bands = [Band(self._config, self._heads, streams)]
+            self._buckets = [Bucket(self._config, self._heads, streams)]
         if len(rows) > 1:
             self._regroup(range(len(rows)), list(map(len, rows)))
         first = 0
-        for band in self._bands:
-            band.extend(rows[first : (first := first + len(band.streams))])
+        for bucket in self._buckets:
+            bucket.extend(rows[first : (first := first + len(bucket.streams))])
         self._batch, self._width, self._waiting = len(rows), width, set(self._kinds)
         self._links = None
         if self._fusable is None and self._kinds:
             self._fusable = self._fusable_shape()
 
     def _regroup(self, rows: Sequence[int], kinds: Sequence[Any]) -> None:
-        places = [(band, n) for band in self._bands for n in range(len(band.streams))]
+        places = [(bucket, n) for bucket in self._buckets for n in range(len(bucket.streams))]
         runs = itertools.groupby(zip(rows, kinds, strict=True), lambda x: (places[x[0]][0], x[1]))
-        parts = [(band, [places[row][1] for row, _ in run]) for (band, _), run in runs]
-        last = {band: n for n, (band, _) in enumerate(parts)}
-        self._bands = [band.select(own, last[band] == n) for n, (band, own) in enumerate(parts)]
+        parts = [(bucket, [places[row][1] for row, _ in run]) for (bucket, _), run in runs]
+        last = {bucket: n for n, (bucket, _) in enumerate(parts)}
+        self._buckets = [x.select(own, last[x] == n) for n, (x, own) in enumerate(parts)]
 
     @eager
     def attention(
@@ -211,7 +211,7 @@ class Cache:
             and (qkv := self._fused_inputs(layer, q, k, v)) is not None
         ):
             out = qkv.new_empty(q.shape)
-            self._bands[0].fused().attend(*native.machine(), layer=layer, qkv=qkv, out=out)
+            self._buckets[0].fused().attend(*native.machine(), layer=layer, qkv=qkv, out=out)
             self._waiting.discard(layer)
             return out
         checks.check_tensors(q, k, v)
@@ -221,15 +221,15 @@ class Cache:
             raise GzattnError('link_bias needs a cache with link heads, such as one of "lz"')
         self._check(layer, q, k, v)
         link_bias = None if link_bias is None else self._checked_bias(link_bias)
-        if len(self._bands) == 1 and self._bands[0].queries == self._width:
-            out = self._bands[0].attend(layer, q, k, v, scale, link_bias)
+        if len(self._buckets) == 1 and self._buckets[0].queries == self._width:
+            out = self._buckets[0].attend(layer, q, k, v, scale, link_bias)
         else:
             out, first = v.new_zeros((*q.shape[:3], v.shape[3])), 0
-            for band in self._bands:
-                rows = slice(first, first := first + len(band.streams))
-                if own := band.queries and (rows, slice(None), slice(band.queries)):
+            for bucket in self._buckets:
+                rows = slice(first, first := first + len(bucket.streams))
+                if own := bucket.queries and (rows, slice(None), slice(bucket.queries)):
                     bias = None if link_bias is None else link_bias[own]
-                    out[own] = band.attend(layer, q[own], k[own], v[own], scale, bias)
+                    out[own] = bucket.attend(layer, q[own], k[own], v[own], scale, bias)
         self._waiting.discard(layer)
         return out
 
@@ -267,7 +267,7 @@ class Cache:
             self._waiting.add(layer)  # so that a call which fails later can be made again
 
     def _checked_bias(self, link_bias: Tensor) -> Tensor:
-        """Fit to be cut into bands. Attention checks the rest."""
+        """Fit to be cut into buckets. Attention checks the rest."""
         shape = list(link_bias.shape) if isinstance(link_bias, Tensor) else []
         if len(shape) != 4 or shape[0] not in (1, self._batch) or shape[2] != self._width:
             raise GzattnError(
@@ -283,7 +283,7 @@ class Cache:
                 f"layer {layer} had heads, kv_heads, dim, dim of v, dtype and device of "
                 f"{self._kinds[layer]}, and now has {kind}"
             )
-        if any(x.length > (0 if begins else x.queries) for x in self._bands):
+        if any(x.length > (0 if begins else x.queries) for x in self._buckets):
             raise GzattnError(f"layer {layer} has no keys of earlier steps: attend in every step")
 
     def _fusable_shape(self) -> tuple[int, ...]:
@@ -300,8 +300,8 @@ class Cache:
         That takes a fraction of the time that the checks and calls of the general way take.
         """
         fits = (
-            self._batch == self._width == 1 < self._bands[0].length
-            and self._bands[0].queries
+            self._batch == self._width == 1 < self._buckets[0].length
+            and self._buckets[0].queries
             and type(q) is type(k) is type(v) is Tensor
             and q.shape == k.shape == v.shape == self._fusable
             and q.dtype is k.dtype is v.dtype is torch.float32
@@ -311,7 +311,7 @@ class Cache:
         )
         # The kernel would neither reach a graph of earlier keys nor take this step's keys off it.
         if fits and (torch.is_grad_enabled() or layer not in self._waiting):
-            fits = not any(group.tracked for group in self._bands[0].groups)
+            fits = not any(group.tracked for group in self._buckets[0].groups)
         qkv = torch.cat((q, k, v)) if fits and q.is_cpu and k.is_cpu and v.is_cpu else None
         return None if qkv is None or qkv.requires_grad or not can_skip_dispatch(qkv) else qkv
 
@@ -341,20 +341,20 @@ class Cache:
         if given.shape not in ((), (len(lengths),)) or not _are_between(given, 0, MAX_LENGTH):
             raise GzattnError(f"length must be a count, or one for each row, not {length!r:.60}")
         wanted = np.minimum(given, lengths).tolist()
-        bands = [band for band in self._bands for _ in band.streams]
-        for band, own in zip(bands, wanted, strict=True):
-            if own < band.earliest:
+        buckets = [bucket for bucket in self._buckets for _ in bucket.streams]
+        for bucket, own in zip(buckets, wanted, strict=True):
+            if own < bucket.earliest:
                 raise GzattnError(
-                    f"the cache has freed keys that positions before {band.earliest} need, so it "
+                    f"the cache has freed keys that positions before {bucket.earliest} need, so it "
                     f"cannot go back to {own}: make it with a larger rewind"
                 )
-        if any(own > x.length - x.queries for x, own in zip(bands, wanted, strict=True)):
+        if any(own > x.length - x.queries for x, own in zip(buckets, wanted, strict=True)):
             self._check_finished("crop")
         self._regroup(range(len(wanted)), wanted)
         first = 0
-        for band in self._bands:
-            band.crop(wanted[first])
-            first += len(band.streams)
+        for bucket in self._buckets:
+            bucket.crop(wanted[first])
+            first += len(bucket.streams)
         self._width, self._waiting = 0, set()
 
 

@@ -23,7 +23,7 @@ def new_store(like: Tensor, positions: int) -> Tensor:
 
 
 class HeadGroup:
-    """Adjacent query heads of one band. Their stores hold blocks in order, without gaps.
+    """Adjacent query heads of one bucket. Their stores hold blocks in order, without gaps.
 
     The stores are written in place, so autograd never sees them. A step that needs gradients
     attends over a copy, and the next one builds on that copy, which carries the graph.

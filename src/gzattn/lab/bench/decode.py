@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 
 from gzattn.attention.cache import Cache
-from gzattn.attention.cache.band import CacheConfig
+from gzattn.attention.cache.bucket import CacheConfig
 from gzattn.lab.bench.setup import Setup
 from gzattn.lab.bench.timing import BASELINE, OURS, PEAK, Call, Row, race, rows
 from gzattn.masks import MaskConfig
@@ -47,7 +47,7 @@ def measure(setup: Setup, length: int) -> Iterator[Row]:
         pairs = 0
         for byte in itertools.islice(upcoming, config.block_size):  # also drops the prompt's blocks
             step(byte)
-            pairs += sum(int(x.layout.bias(1).isfinite().sum()) for x in cache._bands[0].masks())
+            pairs += sum(int(x.layout.bias(1).isfinite().sum()) for x in cache._buckets[0].masks())
         memory = {OURS: cache.nbytes, BASELINE: sum(x.nbytes for pair in full for x in pair)}
         read = pairs * layers * 2 * setup.dim * q.itemsize / config.block_size
         seconds, sizes = race_steps(setup, config.block_size, ours, read, dense, memory[BASELINE])

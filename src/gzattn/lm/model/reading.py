@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gzattn.attention.cache import Cache
-from gzattn.attention.cache.band import CacheConfig
+from gzattn.attention.cache.bucket import CacheConfig
 from gzattn.lm.model import stepping
 from gzattn.lm.model.network import Network
 from gzattn.lm.model.ngrams import HISTORY

@@ -65,7 +65,7 @@ class Stepper:
         model, cache, logits = self._model, self._cache, x.new_empty(VOCABULARY)
         cache._extend([_BYTES[byte]], 1)
         hidden = torch.empty_like(x) if model.config.uses_votes else None
-        keys = cache._bands[0].fused(model.bias_of(cache))
+        keys = cache._buckets[0].fused(model.bias_of(cache))
         self._step.run(
             *native.machine(), cache=keys, x=x, rotary=rotary, hidden=hidden, logits=logits
         )

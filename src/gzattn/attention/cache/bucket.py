@@ -34,7 +34,7 @@ class CacheConfig(NamedTuple):
     rewind: int = 0  # positions before a step to which `crop` can always go back
     total: int = 0  # the final length if it is known, which limits the spare room
     longest: int = sys.maxsize  # the limit of a row's length
-    holds_keys: bool = True  # else the caller has them all, and uses `Band.attend_over`
+    holds_keys: bool = True  # else the caller has them all, and uses `Bucket.attend_over`
     dense_start: int = 0  # the first positions that attend densely
     dtype: torch.dtype | None = None  # of the keys and values that it holds, if not their own
     roles: Roles | None = None  # of the heads, if not the method's own
@@ -63,7 +63,7 @@ class CacheConfig(NamedTuple):
         return local and self.clustering is not None and self.backend in ("auto", "native")
 
 
-class Band:
+class Bucket:
     def __init__(self, config: CacheConfig, heads: int, streams: list[MaskStream]) -> None:
         self.config, self._heads, self.streams, rows = config, heads, streams, len(streams)
         self.queries = 0  # of the current step
@@ -210,8 +210,8 @@ class Band:
         self._fused_length = length
         return self._fused
 
-    def select(self, rows: list[int], reuse: bool) -> "Band":
-        """A band of these rows. With `reuse` it may take over what this one holds."""
+    def select(self, rows: list[int], reuse: bool) -> "Bucket":
+        """A bucket of these rows. With `reuse` it may take over what this one holds."""
         if reuse and rows == list(range(len(self.streams))):
             return self
         other = copy.copy(self)
