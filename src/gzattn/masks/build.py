@@ -93,23 +93,25 @@ def build_mask(
     if method is None:
         raise no_method(name for name, own in METHODS.items() if not own.learned)
     keywords = MaskConfig.among(locals()) | {"seed": seed} | settings
-    given = heads, kv_heads, link_heads, window_tokens
-    # For a short input, checking the settings would take as long as attention.
-    plain = _PLAIN.issuperset(map(type, (*given, *keywords.values())))
-    config, roles = (_cached_resolve if plain else resolve)(*given, **keywords)
+    config, roles = resolve(keywords, heads, kv_heads, link_heads, window_tokens)
     return mask_from_data(data, config, roles, lengths, documents, context)
 
 
-def resolve(
+def resolve(keywords: dict[str, Any], *others: Any) -> tuple[MaskConfig, Roles]:
+    """For `build_mask` and `Cache`. For a short input, it would take as long as attention."""
+    plain = _PLAIN.issuperset(map(type, (*others, *keywords.values())))
+    return (_cached_resolved if plain else _resolved)(*others, **keywords)
+
+
+def _resolved(
     heads: int, kv_heads: int | None, link_heads: int | None, tokens: int | None, /, **keywords: Any
 ) -> tuple[MaskConfig, Roles]:
-    """From the keywords that `build_mask` and `Cache` share."""
     config = config_from_keywords(keywords)
     config = config if tokens is None else with_window(config, tokens)
     return config, head_roles(config, heads, kv_heads, link_heads)
 
 
-_cached_resolve = functools.lru_cache(maxsize=32, typed=True)(resolve)
+_cached_resolved = functools.lru_cache(maxsize=32, typed=True)(_resolved)
 
 
 def mask_from_data(

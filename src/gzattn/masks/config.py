@@ -77,8 +77,8 @@ def with_window(config: MaskConfig, tokens: int) -> MaskConfig:
         )
     if config.window != MaskConfig.window:
         raise GzattnError("window_tokens takes the place of window: pass only one of them")
-    window = window_blocks(tokens, config.block_size)
-    return WindowedConfig(**config.flat() | {"window": window}, window_tokens=tokens)
+    own: dict[str, Any] = {"window": window_blocks(tokens, config.block_size)}
+    return WindowedConfig(**config.flat() | own, window_tokens=tokens)
 
 
 def no_method(choices: Iterable[str]) -> GzattnError:

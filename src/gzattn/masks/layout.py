@@ -122,6 +122,13 @@ class Layout:
         """How many blocks of lists this long come before those that the window in tokens cuts."""
         return (counts - self.window_blocks).clamp(min=self.sinks)
 
+    def cut_blocks(self) -> Tensor:
+        """bool, like `indices`: whether the window in tokens cuts that block."""
+        counts, listed = self.offsets.diff(), len(self.indices)
+        firsts = self.offsets[:-1] + self.whole_blocks(counts)
+        places = torch.arange(listed, device=counts.device)
+        return places >= firsts.repeat_interleave(counts, output_size=listed)
+
     @property
     def host(self) -> "Layout":
         """On the CPU. It costs no transfer if this layout came from there by `on`."""
@@ -190,10 +197,8 @@ class Layout:
         bias = self.priors.new_full((self.batch, self.heads, queries, self.length), -torch.inf)
         parts = [(self.table(), keys <= keys[first:, None], 0.0)]
         if self.window_tokens:
-            counts = self.offsets.diff()
-            cuts = (self.offsets[:-1] + self.whole_blocks(counts)).repeat_interleave(counts)
-            cut = self.table(torch.arange(len(cuts), device="cpu") >= cuts)
-            parts.append((cut, keys <= keys[first:, None] - self.window_tokens, -torch.inf))
+            past = keys <= keys[first:, None] - self.window_tokens
+            parts.append((self.table(self.cut_blocks()), past, -torch.inf))
         for tables, within, value in parts:
             for own, starts, table in zip(bias, self.starts, tables, strict=True):
                 block = torch.searchsorted(starts, keys, right=True) - 1

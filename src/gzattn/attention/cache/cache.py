@@ -74,7 +74,7 @@ class Cache:
         elif dense_start or cache_dtype:
             raise GzattnError(f'dense_start and cache_dtype need the method "auto", not {method!r}')
         settings = {"method": method} | settings
-        mask, roles = resolve(heads, kv_heads, link_heads, window_tokens, **settings)
+        mask, roles = resolve(settings, heads, kv_heads, link_heads, window_tokens)
         if not mask.method_class.causal:
             raise GzattnError(f"{method} reads later bytes, so it has no cache: use gzip-causal")
         check_int("rewind", rewind, 0, MAX_LENGTH)
