@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from gzattn.attention.cache import padding
-from gzattn.attention.cache.band import Band, CacheConfig
+from gzattn.attention.cache.bucket import Bucket, CacheConfig
 from gzattn.attention.clusters.pages import Pages
 from gzattn.masks.methods.base import ALL
 from gzattn.masks.stream import MaskStream
@@ -57,7 +57,7 @@ class Batch:
         parts = [(x.rows, n + 1) for x in self._cuts[1] for n in range(len(x.lengths))]
         flat = iter(streams.follow([ids[row, labels[row] == n] for x, n in parts for row in x]))
         self._streams = [[next(flat) for _ in rows] for rows, _ in parts]
-        self._bands: dict[int, list[Band]] = {}  # by the number of heads
+        self._buckets: dict[int, list[Bucket]] = {}  # by the number of heads
 
     def attend(
         self,
@@ -74,21 +74,17 @@ class Batch:
         _, heads, queries, _ = q.shape
         if queries not in self._cuts:  # a layer that reuses another's keys may get only the last
             self._cuts[queries] = padding.cut(self.held, queries, self.labels)
-        if heads not in self._bands:
-            self._bands[heads] = [Band(self._config, heads, own) for own in self._streams]
+        if heads not in self._buckets:
+            self._buckets[heads] = [Bucket(self._config, heads, own) for own in self._streams]
             if self._columns is not None:
-                for rows, band in zip(self.runs, self._bands[heads], strict=True):
-                    band.hold(np.stack(list(map(self._held_blocks, rows))))
+                for rows, bucket in zip(self.runs, self._buckets[heads], strict=True):
+                    bucket.hold(np.stack(list(map(self._held_blocks, rows))))
 
         def run(n: int, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
             own = pages[n] if pages else Pages()
-            return self._bands[heads][n].attend_over(own, q, k, v, scale, cap, value_dim)
+            return self._buckets[heads][n].attend_over(own, q, k, v, scale, cap, value_dim)
 
         return padding.attend(q, k, v, value_dim or v.shape[3], self._cuts[queries], run)
-
-    @property
-    def streams(self) -> list[MaskStream]:
-        return [stream for own in self._streams for stream in own]
 
     def _held_blocks(self, row: int) -> np.ndarray:
         """The numbers of the row's blocks whose keys are still there."""
@@ -99,7 +95,7 @@ class Batch:
 
     def needed(self) -> np.ndarray | None:
         """[batch, count]: the held keys to keep for later steps, unless that is all of them."""
-        size, streams = self._config.mask.block_size, self.streams
+        size, streams = self._config.mask.block_size, [x for own in self._streams for x in own]
         spare = [self._spare(row, x.needed(x.length // size, ALL)) for row, x in enumerate(streams)]
         count = min(map(len, spare)) // size * size  # the rows must stay equally long
         if not count or min(x.length for x in streams) < self._config.dense_start:

@@ -16,12 +16,13 @@ from gzattn.attention.cache import paged
 from gzattn.attention.cache.dtypes import narrowed, widened
 from gzattn.attention.cache.heads import HeadGroup
 from gzattn.attention.clusters.pages import Pages
-from gzattn.attention.clusters.settings import AUTO_MASK, Clustering
-from gzattn.auto import dense_start_on
+from gzattn.attention.clusters.settings import Clustering, clustering_of
+from gzattn.auto import AUTO_MASK, dense_start_on
 from gzattn.errors import GzattnError, warn
 from gzattn.masks import Mask, MaskConfig
 from gzattn.masks.build import mask_from_documents, score_items
 from gzattn.masks.heads import Roles
+from gzattn.masks.limits import MAX_LENGTH, check_int
 from gzattn.masks.stream import BlockScorer, MaskStream, StepMask
 
 
@@ -33,15 +34,18 @@ class CacheConfig(NamedTuple):
     rewind: int = 0  # positions before a step to which `crop` can always go back
     total: int = 0  # the final length if it is known, which limits the spare room
     longest: int = sys.maxsize  # the limit of a row's length
-    holds_keys: bool = True  # else the caller has them all, and uses `Band.attend_over`
+    holds_keys: bool = True  # else the caller has them all, and uses `Bucket.attend_over`
     dense_start: int = 0  # the first positions that attend densely
     dtype: torch.dtype | None = None  # of the keys and values that it holds, if not their own
     roles: Roles | None = None  # of the heads, if not the method's own
 
     @classmethod
     def of(cls, mask: MaskConfig, **options: Any) -> "CacheConfig":
-        """Checked, and for items that are bytes, if they are scored."""
-        config = cls(mask, functools.partial(score_items, mask), **options)
+        """Checked, and for items that are bytes. `options` may hold those of `clustering_of`."""
+        rule = {name: options.pop(name) for name in Clustering._fields if name in options}
+        score = functools.partial(score_items, mask)
+        config = cls(mask, score, clustering=clustering_of(**rule), **options)
+        check_int("dense_start", config.dense_start, 0, MAX_LENGTH)
         backend = find(config.backend)
         if config.clustering:
             config.clustering.span(mask.block_size)
@@ -63,7 +67,7 @@ class CacheConfig(NamedTuple):
         return self.is_window and self.clustering is not None and self.backend in ("auto", "native")
 
 
-class Band:
+class Bucket:
     def __init__(self, config: CacheConfig, heads: int, streams: list[MaskStream]) -> None:
         self.config, self._heads, self.streams, rows = config, heads, streams, len(streams)
         self.queries = 0  # of the current step
@@ -221,8 +225,8 @@ class Band:
         self._fused_length = length
         return self._fused
 
-    def select(self, rows: list[int], reuse: bool) -> "Band":
-        """A band of these rows. With `reuse` it may take over what this one holds."""
+    def select(self, rows: list[int], reuse: bool) -> "Bucket":
+        """A bucket of these rows. With `reuse` it may take over what this one holds."""
         if reuse and rows == list(range(len(self.streams))):
             return self
         other = copy.copy(self)
