@@ -1,197 +1,197 @@
-"""The ways to choose keys that cluster_rivals.py compares.
+"""The ways to read a cache that cluster_rivals.py compares.
 
-Each is called with q [1, heads, queries, dim], the keys and values of all positions and the scale.
-It gives the output, and the work of all queries
-for an average head. All see the first four tokens, their own block and the block before it.
+Each is called with q [kv_heads, rows, dim], k and v [kv_heads, length, dim], the `positions` of the
+rows and the scale. A row is one query of one head. It gives the output, and the mean work of a row.
+The unit of work is one key with its value in 16 bits.
+
+Beyond their papers, the rivals all see their first page, their own block and the one before exactly.
 """
 
-import functools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
-from torch import Tensor
 
 import gzattn
-from gzattn.attention.clusters.rule import SINKS
 from gzattn.attention.work import counting
+from gzattn.auto import AUTO_MASK, AUTO_SETTINGS
 
-BLOCK, SPAN, SHARE = 32, 512, 0.01
+BLOCK = AUTO_MASK["block_size"]
 
 
-@functools.cache
-def window_mask(length):
-    ids = torch.zeros(1, length, dtype=torch.long)
-    return gzattn.build_mask(ids, "local", 1, block_size=BLOCK, window=1, sinks=0)
+class Sample(NamedTuple):
+    """A few rows of one call, by which a rival's dial is set."""
+
+    layer: int
+    q: torch.Tensor
+    k: torch.Tensor
+    positions: torch.Tensor
+    scale: float
+
+
+def near_keys(positions, length, first):
+    """bool [rows, length]: the `first` keys and the window."""
+    keys, positions = torch.arange(length), positions[:, None]
+    return (keys <= positions) & ((keys < first) | (keys // BLOCK >= positions // BLOCK - 1))
+
+
+def attend(q, k, v, seen, scale):
+    return F.scaled_dot_product_attention(q[None], k[None], v[None], seen, scale=scale)[0]
+
+
+def in_groups(x, size):
+    """[kv_heads, groups, size, dim], without the keys after the last whole group."""
+    return x[:, : x.shape[1] // size * size].unflatten(1, (-1, size))
+
+
+def four_bits(x, dim):
+    """Rounded to 16 levels between the least and the largest value along `dim`."""
+    low, high = x.aminmax(dim=dim, keepdim=True)
+    step = (high - low).clamp(min=1e-9) / 15
+    return ((x - low) / step).round() * step + low
 
 
 @dataclass(frozen=True)
-class Ours:
-    """gzattn.attention itself, with its own count of the work."""
+class Dense:
+    dense_layers: int = 0  # the first layers, in which any rule gives way to this one
 
-    open_share: float = SHARE
-    open_blocks: int = 0
-    cluster_span: int = SPAN
-    summaries: bool = True
+    def __call__(self, q, k, v, positions, scale):
+        seen = torch.arange(k.shape[1]) <= positions[:, None]
+        return attend(q, k, v, seen, scale), positions.double().mean().item() + 1
 
-    def __call__(self, q, k, v, scale):
+
+@dataclass(frozen=True)
+class Ours(Dense):
+    """gzattn.attention itself in float16, with its own count of the work."""
+
+    open_share: float = AUTO_SETTINGS["open_share"]
+
+    def __call__(self, q, k, v, positions, scale):
+        mask = gzattn.build_mask(bytes(k.shape[1]), heads=1, **AUTO_MASK)
+        rule = {name: x for name, x in AUTO_SETTINGS.items() if name != "dense_start"}
+        by_head = q.reshape(-1, len(positions.unique()), q.shape[2])
         with counting() as records:
-            out = gzattn.attention(q, k, v, window_mask(k.shape[2]), scale, **vars(self))
-        return out, records[0].mean(1).sum().item()
-
-
-class Choice(NamedTuple):
-    opened: Tensor  # bool [kv_heads, rows, groups]
-    cost: float  # the work of ranking one group
-    summaries: Tensor | None = None  # the groups' logits, if closed ones count
-
-
-class Groups(NamedTuple):
-    """Keys and values in groups, and what ranking may know of them."""
-
-    k: Tensor  # [kv_heads, groups, dim, size]
-    v: Tensor  # [kv_heads, groups, size, dim]
-    real: Tensor  # bool [kv_heads, groups, size]: not a sink
-    mean_k: Tensor  # this and the rest are [kv_heads, groups, dim]
-    mean_v: Tensor
-    low: Tensor
-    high: Tensor
-
-    @classmethod
-    def of(cls, k, v, order, size):
-        heads, order = torch.arange(len(k))[:, None, None], order.unflatten(1, (-1, size))
-        k, v, real = k[heads, order], v[heads, order], order[..., None] >= SINKS
-        mean_k, mean_v = ((x * real).sum(2) / real.sum(2) for x in (k, v))
-        inside = k.where(real, mean_k[:, :, None])
-        return cls(
-            k.mT.contiguous(), v, real[..., 0], mean_k, mean_v, inside.amin(2), inside.amax(2)
-        )
-
-    @property
-    def log_counts(self):
-        return self.real.sum(2).log()[:, None]
-
-
-class Plain:
-    """A rule in plain PyTorch, one block of queries at a time."""
-
-    size = BLOCK
-
-    def choose(self, q, groups, seen):
-        """For scaled queries [kv_heads, rows, dim], whose sinks and window weigh exp(`seen`)."""
-        raise NotImplementedError
-
-    def __call__(self, q, k, v, scale):
-        k, v, q = k[0], v[0], q[0].unflatten(0, (k.shape[1], -1)) * scale
-        positions, outs, work = torch.arange(k.shape[1])[-q.shape[2] :], [], 0
-
-        order = torch.arange(k.shape[1] // self.size * self.size).repeat(len(k), 1)
-        whole = Groups.of(k, v, order, self.size)
-        for block in (positions // BLOCK).unique().tolist():
-            own, start = positions // BLOCK == block, (block - 1) * BLOCK
-            rows, asking = q[:, :, own].flatten(1, 2), positions[own].repeat(q.shape[1])[:, None]
-            near = torch.cat([torch.arange(SINKS), torch.arange(start, asking.max() + 1)])
-            logits = (rows @ k[:, near].mT).masked_fill(near > asking, -torch.inf)
-            groups = Groups(*(x[:, : start // self.size] for x in whole))
-            choice = self.choose(rows, groups, logits.logsumexp(2, keepdim=True))
-            outs.append(
-                attend(rows, logits, v[:, near], whole, choice).unflatten(1, (q.shape[1], -1))
-            )
-            work += logits.isfinite().sum() + choice.opened.sum() * self.size
-            work += round(choice.opened.numel() * choice.cost)
-        return torch.cat(outs, 2).flatten(0, 1)[None], int(work) / q.shape[:2].numel()
-
-
-def attend(q, near_logits, near_v, groups, choice):
-    """One softmax over the near keys, the opened groups and any summaries of the closed ones."""
-    head, row, group = pairs = choice.opened.nonzero(as_tuple=True)
-    inside = product(q[head, row], groups.k, head, group)  # [pairs, size]
-    inside.masked_fill_(~groups.real[head, group], -torch.inf)
-    closed = (
-        torch.full(choice.opened.shape, -torch.inf)
-        if choice.summaries is None
-        else choice.summaries
-    )
-    logits = torch.cat([near_logits, closed.index_put(pairs, inside.logsumexp(1))], 2)
-    near, far = logits.softmax(2).tensor_split([near_v.shape[1]], 2)
-    out = near @ near_v + (far * ~choice.opened) @ groups.mean_v[:, : far.shape[2]]
-    opened = product(inside.softmax(1) * far[pairs][:, None], groups.v, head, group)
-    return out.flatten(0, 1).index_add(0, head * q.shape[1] + row, opened).view_as(out)
-
-
-def product(x, matrices, head, group):
-    """x[i] @ matrices[head[i], group[i]] for each i, without a copy of each matrix."""
-    first = (head * matrices.shape[1] + group).int() * x.shape[1]
-    rows = first[:, None] + torch.arange(x.shape[1], dtype=torch.int32)
-    return F.embedding_bag(rows, matrices.flatten(0, 2), per_sample_weights=x, mode="sum")
-
-
-def best(scores, count):
-    return torch.zeros_like(scores, dtype=torch.bool).scatter_(2, scores.topk(count).indices, True)
+            qkv = (x[None].half() for x in (by_head, k, v))
+            out = gzattn.attention(*qkv, mask, scale, **rule | {"open_share": self.open_share})
+        return out.float().reshape(q.shape), records[0].mean().item()
 
 
 @dataclass(frozen=True)
-class Window(Plain):
-    """StreamingLLM: the latest blocks. Positions keep their numbers."""
+class FourBits(Dense):
+    """A 4-bit cache as in KIVI: keys by feature over 32 positions, and values by position."""
 
-    blocks: int
-
-    def choose(self, q, groups, seen):
-        age = torch.arange(groups.k.shape[1]).flip(0)
-        return Choice((age < self.blocks).expand(*q.shape[:2], -1), 0)
-
-
-@dataclass(frozen=True)
-class Means(Plain):
-    """MoBA: the blocks whose mean keys score highest."""
-
-    blocks: int
-    summaries: bool = False
-
-    def choose(self, q, groups, seen):
-        scores = q @ groups.mean_k.mT
-        if self.summaries:
-            return Choice(best(scores, self.blocks), 0.5, scores + groups.log_counts)
-        return Choice(best(scores, self.blocks), 0.25)
+    def __call__(self, q, k, v, positions, scale):
+        rough_k = four_bits(in_groups(k, BLOCK), 2).flatten(1, 2)
+        near, length = near_keys(positions, k.shape[1], BLOCK), rough_k.shape[1]
+        far, exact = (~near & (torch.arange(k.shape[1]) <= positions[:, None])), near.any(0)
+        k = torch.cat([rough_k, k[:, exact]], 1)
+        v = torch.cat([four_bits(v[:, :length], 2), v[:, exact]], 1)
+        out = attend(q, k, v, torch.cat([far[:, :length], near[:, exact]], 1), scale)
+        share = 1 / 4 + 1 / BLOCK + 1 / q.shape[2]  # each group has a step and a least value
+        return out, (near.sum() + far.sum() * share).item() / len(positions)
 
 
 @dataclass(frozen=True)
-class Bounds(Plain):
-    """Quest: the blocks with the highest bounds, from each feature's minimum and maximum.
+class Quest(Dense):
+    """The pages with the highest bounds, from each feature's minimum and maximum."""
 
-    A feature needs only one of the two, so the bound is charged as a single dot product.
+    size: int = 16
+    pages: int = 0
+
+    def best_pages(self, q, k, positions, count):
+        """[kv_heads, rows, count], among the pages between the first and a row's window."""
+        low, high = in_groups(k, self.size).aminmax(dim=2)
+        bounds = q.clamp(min=0) @ high.mT + q.clamp(max=0) @ low.mT
+        pages, stops = torch.arange(low.shape[1]), (positions // BLOCK - 1) * BLOCK // self.size
+        bounds.masked_fill_((pages == 0) | (pages >= stops[:, None]), -torch.inf)
+        return bounds.topk(min(count, int(stops.min()) - 1), sorted=False).indices
+
+    def choose(self, q, k, positions, scale):
+        """Pages, and which of their keys are read: bool [kv_heads, rows, count, size]."""
+        pages = self.best_pages(q, k, positions, self.pages)
+        return pages, torch.ones(*pages.shape, self.size, dtype=torch.bool)
+
+    def overhead(self, k, positions):
+        """A row's work beside its chosen keys. A page's two bounds weigh as much as one key."""
+        near = near_keys(positions, k.shape[1], self.size).sum(1)
+        return (near + (positions + 1 - near) / self.size).mean().item()
+
+    def __call__(self, q, k, v, positions, scale):
+        pages, read = self.choose(q, k, positions, scale)
+        seen = near_keys(positions, k.shape[1], self.size).repeat(len(k), 1, 1)
+        by_page = seen[..., : k.shape[1] // self.size * self.size].unflatten(2, (-1, self.size))
+        by_page.scatter_(2, pages[..., None].expand_as(read), read)
+        work = read.count_nonzero().item() / q.shape[:2].numel() + self.overhead(k, positions)
+        return attend(q, k, v, seen[None], scale), work
+
+    def fitted(self, share, samples):
+        """With its dial set to read this share of dense attention's bytes, or its least."""
+        sparse = [x for x in samples if x.layer >= self.dense_layers]
+        dense = [
+            (share - (x.layer < self.dense_layers)) * (x.positions + 1.0).mean() for x in samples
+        ]
+        spare = sum(dense).item() - sum(self.overhead(x.k, x.positions) for x in sparse)
+        return self.reading(max(spare / len(sparse), 0), sparse)
+
+    def reading(self, keys, samples):
+        return replace(self, pages=int(np.ceil(keys / self.size)))
+
+
+@dataclass(frozen=True)
+class Twilight(Quest):
+    """Quest picks `candidates` of the pages. By their 4-bit keys, the top `p` of the weight is read.
+
+    Taking the mean off the keys first makes the rounding finer, and changes no weight.
     """
 
-    blocks: int
-    size: int = BLOCK
+    candidates: float = 0.25
+    p: float = 0.95
 
-    def choose(self, q, groups, seen):
-        bounds = q.clamp(min=0) @ groups.high.mT + q.clamp(max=0) @ groups.low.mT
-        return Choice(best(bounds, self.blocks), 0.25)
+    def count(self, k):
+        return int(self.candidates * k.shape[1] / self.size)
+
+    def weigh(self, q, k, positions, scale):
+        """The candidate pages, their keys' weights, those sorted, and the weight before each."""
+        pages, q = self.best_pages(q, k, positions, self.count(k)), q * scale
+        k, near = (
+            k - k[:, : positions.min()].mean(1, True),
+            near_keys(positions, k.shape[1], self.size),
+        )
+        exact = (q @ k[:, near.any(0)].mT).masked_fill(~near[:, near.any(0)], -torch.inf)
+        rough = (q @ four_bits(in_groups(k, self.size), 3).flatten(1, 2).mT).unflatten(
+            2, (-1, self.size)
+        )
+        rough = rough.take_along_dim(pages[..., None], 2).flatten(2)
+        weights = torch.cat([exact.logsumexp(2, True), rough], 2).softmax(2)
+        ranked = torch.from_numpy(-np.sort(-weights[..., 1:].numpy()))
+        return pages, weights[..., 1:], ranked, weights[..., :1] + ranked.cumsum(2) - ranked
+
+    def choose(self, q, k, positions, scale):
+        pages, weights, ranked, before = self.weigh(q, k, positions, scale)
+        least = ranked.where(before < self.p, torch.inf).amin(2, True)
+        return pages, (weights >= least).unflatten(2, (-1, self.size))
+
+    def overhead(self, k, positions):
+        code = 1 / 8 + 1 / k.shape[2]  # 4 bits a feature, a step and a least value
+        return super().overhead(k, positions) + self.count(k) * self.size * code
+
+    def reading(self, keys, samples):
+        before = [self.weigh(*sample[1:])[3].flatten(0, 1) for sample in samples]
+        masses = np.sort(torch.cat([x.flatten() for x in before]).numpy())
+        return replace(
+            self, p=float(masses[min(int(keys * sum(map(len, before))), len(masses) - 1)])
+        )
 
 
-def shares(base, *values):
-    return [replace(base, open_share=value) for value in values]
-
-
-OURS = "gzattn"
-RIVALS = {
-    "window with sinks (StreamingLLM)": [Window(n) for n in (12, 28, 80)],
-    "block means (MoBA)": [Means(n) for n in (8, 24, 76)],
-    "block means with summaries": [Means(n, summaries=True) for n in (8, 24)],
-    "bounds (Quest)": [Bounds(n) for n in (8, 24, 76)],
-    "bounds on blocks of 16": [Bounds(n, size=16) for n in (16, 48)],
-}
-ABLATIONS = {
-    "without summaries": shares(Ours(summaries=False), 0.02, 0.003),
-    "with a fixed count": [Ours(0, n) for n in (2, 8, 16)],
-}
-SWEEPS = {OURS: shares(Ours(), 0.2, 0.05, SHARE, 0.002)} | RIVALS | ABLATIONS
-# For RULER's tasks. The rivals' work is 9% at 8,192 tokens.
-AT_EQUAL_WORK = {
-    OURS: Ours(),
-    "window with sinks (StreamingLLM)": Window(22),
-    "block means (MoBA)": Means(20),
-    "bounds (Quest)": Bounds(20),
-}
+# Both papers keep the first two layers dense. Each of these gets the bytes that our default reads.
+FITTED = [
+    Quest(dense_layers=2),
+    Quest(),
+    Quest(size=32),
+    Twilight(),
+    Twilight(size=32, candidates=0.5),
+]
+# Twilight's published form and a 4-bit cache cannot read that little, so ours reads more too.
+UNFITTED = [Twilight(dense_layers=2), FourBits(), Ours(open_share=0.001)]

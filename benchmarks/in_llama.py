@@ -99,7 +99,7 @@ def main() -> None:
     subject = Subject(model, args.threads)
     (text,) = cut(subject.tokenizer, [args.book.read_text("utf-8")], last, 1)
     passage = plant(subject.tokenizer, text, 0, 1, ["reporting"]).sampled(subject.most_predictions)
-    ids, early = passage.ids, passage.early
+    ids, early = passage.ids, passage.own
     models = {name: load(model, name, last, args.threads) for name in args.sides}
     sides = {name: Side(own, {}) for name, own in models.items()}
     short, short_steps = (Side(load(model, "stock", 1024, args.threads), {}) for _ in range(2))
@@ -108,7 +108,7 @@ def main() -> None:
     prefill, short_prefills, states, done = defaultdict(float), [], defaultdict(list), 0
 
     for length in sorted(args.lengths):
-        stop = min(length, len(passage.prefix))
+        stop = min(length, len(passage.body))
         for round, first in enumerate(range(done, stop, BATCH)):
             part = ids[first : min(first + BATCH, stop)]
             places = [n - first for n in early if 0 <= n - first < len(part)]

@@ -1,8 +1,10 @@
 import copy
+import itertools
 import math
 import warnings
 from collections import Counter, defaultdict
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -14,7 +16,8 @@ from gzattn.check.interface import Fed
 from gzattn.check.passages import cut, plant
 from gzattn.check.report import Report, figures, judge
 from gzattn.errors import GzattnError, GzattnWarning, warn
-from gzattn.hf.checking import Side
+from gzattn.hf.checking import Side, Subject
+from gzattn.intervals import bonett_price, wilson
 
 SHORT = {"tokens": 512, "passages": 2, "steps": 2}
 LOCAL = {"method": "local", "block_size": 16}
@@ -120,12 +123,46 @@ def test_the_work_is_that_of_the_mask(check, bytewise, text, only):
     assert report.work_last == pytest.approx(sum(keys[-last:]) / sum(dense[-last:]))
 
 
-def test_the_sides_take_turns_and_no_timing_is_counted(check, calls, monkeypatch):
+def test_each_side_reads_a_passage_once_and_they_take_turns(check, calls, monkeypatch):
     monkeypatch.setattr(speed, "warm_up", lambda *_: None)
-    report = check(steps=4, **LOCAL)
+    report = check(steps=3, **LOCAL)
     steps = [(bool(side.settings), counted) for side, size, counted, _ in calls if size == 1]
     assert steps == [(False, False), (True, False), (True, False), (False, False)] * 4
-    assert math.isfinite(report.prefill_speedup)  # a counted call has no time
+    assert [bool(side.settings) for side, _, _, on in calls if not on] == [False, True, True, False]
+    assert math.isfinite(report.prefill_speedup) and report.setup["steps"] == 3
+
+
+@pytest.mark.parametrize("options", [{}, {"only": "quality"}, {"max_kl": 1}])
+def test_no_state_of_the_model_passes_from_one_passage_to_the_next(check, make, options):
+    rope = {"rope_type": "dynamic", "factor": 4.0, "rope_theta": 1e4}
+    model = make(max_position_embeddings=128, rope_parameters=rope)
+    report = check(model, method="dense", past_limit=True, **options)
+    assert max(report.kl, report.recall_kl, report.verbatim_recall_kl) < 1e-5
+
+
+@torch.no_grad()
+def test_the_kl_is_over_the_sparse_queries_and_through_the_chat_template(make, bytewise, text):
+    model, chatty = make(), copy.deepcopy(bytewise)
+    chatty.chat_template = "U: {{ messages[0].content }} A: "
+    settings = LOCAL | {"dense_start": 200}
+    options = {"tokens": 600, "passages": 1, "only": "quality"} | settings
+    report = gzattn.hf.check(model, chatty, text, **options)
+    passage = plant(chatty, cut(chatty, [text], 600, 1)[0], 0, 1, ["reporting"])
+    gzattn.hf.enable(switched := copy.deepcopy(model), chatty, **settings)
+    p, q = (x(torch.tensor([passage.body])).logits[0].log_softmax(1) for x in (model, switched))
+    kl = F.kl_div(q, p, log_target=True, reduction="none").sum(1)
+    sparse = [n for n in passage.own if n >= 200]
+    assert report.kl == pytest.approx(kl[sparse].mean().item(), rel=1e-3)
+    assert report.setup["chat"] and not report.stays_dense and kl[:200].max() < 1e-5
+    plain = gzattn.hf.check(model, chatty, text, plain=True, **options)
+    assert plain.kl == gzattn.hf.check(model, bytewise, text, **options).kl != report.kl
+    assert not plain.setup["chat"]
+
+
+def test_a_long_passage_is_sampled(check, monkeypatch):
+    monkeypatch.setattr(Subject, "most_predictions", 10)
+    low, high = check(passages=1, only="quality", method="dense").intervals["top_agreement"]
+    assert (low, high) == pytest.approx((0.7225, 1), abs=1e-3)  # Wilson's for 10 of 10
 
 
 def test_a_speedup_is_stocks_time_over_ours(check, monkeypatch):
@@ -143,7 +180,7 @@ def test_a_speedup_is_stocks_time_over_ours(check, monkeypatch):
 
 def test_only_rotary_positions_go_past_the_limit(check, make):
     timing = {"only": "speed", "passages": 1, **LOCAL}
-    assert check(make("gpt2"), tokens=640, **timing).prefill_tokens == 638
+    assert check(make("gpt2"), tokens=640, **timing).prefill_tokens == 637
     assert check(tokens=1100, past_limit=True, **timing).prefill_tokens == 1100
     with pytest.raises(GzattnError, match="embeddings for only 640"):
         check(make("gpt2"), tokens=700, past_limit=True, **timing)
@@ -188,11 +225,13 @@ def test_the_printed_line_gives_the_setting(check, make, bytewise):
     assert report.settings["open_blocks"] == 1 and report.prefill_speedup
 
 
-def test_a_search_within_the_dense_start_recommends_nothing_cheaper(check):
-    default = check(passages=1, only="quality", dense_start=512)
-    report = check(max_kl=0.01, passages=1, only="quality", dense_start=512)
+@pytest.mark.parametrize("start", [512, 500])  # at 500, only questions lie beyond it
+def test_a_search_within_the_dense_start_recommends_nothing_cheaper(check, start):
+    default = check(passages=1, only="quality", dense_start=start)
+    report = check(max_kl=0.01, passages=1, dense_start=start)
     assert report.settings == default.settings and report.settings["method"] == "auto"
-    assert report.worth_it is False and "stays dense" in report.verdict
+    assert (report.kept, report.faster, report.worth_it) == (None, False, False)
+    assert "never leaves the dense start" in report.verdict
 
 
 def test_the_model_is_left_as_it_was(check, make, bytewise):
@@ -235,7 +274,7 @@ def test_mistakes_are_named(check, make, bytewise, text):
         (lambda: check(make(vocab_size=50)), "model's own tokenizer"),
         (lambda: check(broken, only="quality"), "NaN with stock"),
         (lambda: check(open_shares=0.1), "did you mean open_share"),
-        (lambda: check(tokens=64), "too few to plant"),
+        (lambda: check(tokens=64), "too short to plant"),
         (lambda: check(passages=0), "passages must be between"),
         (lambda: check(max_kl=0), "max_kl must be above 0"),
         (lambda: check(max_kl=1, only="speed"), "needs quality"),
@@ -254,27 +293,41 @@ def test_intervals():
     assert intervals["kl"] == pytest.approx((0, 2 + 4.303 / 3**0.5), abs=1e-3)
     assert found["decode_speedup"] == pytest.approx(math.exp(0.05))
     assert intervals["decode_speedup"][1] == pytest.approx(math.exp(0.05 * 13.706), rel=1e-3)
-    assert intervals["recall"] == (0, 0.3) and "work" not in intervals
+    assert intervals["recall"] == pytest.approx((0, 0.2775), abs=1e-4) and "work" not in intervals
+    assert wilson([1] * 81 + [0] * 182) == pytest.approx((0.2553, 0.3662), abs=1e-4)
+
+
+@pytest.mark.parametrize("count", [16, 96])
+def test_the_intervals_on_answers_cover_the_truth(count):
+    draw, covered = np.random.default_rng(0), []
+    for share in np.linspace(0.04, 0.96, 10):
+        bounds = map(wilson, (draw.random((500, count)) < share).tolist())
+        covered.append(np.mean([low <= share <= high for low, high in bounds]))
+    for lost, won in itertools.product([0, 0.02, 0.1, 0.3], repeat=2):
+        changes = draw.choice([-1, 1, 0], (500, count), p=[lost, won, 1 - lost - won]).tolist()
+        covered.append(np.mean([a <= won - lost <= b for a, b in map(bonett_price, changes)]))
+    assert min(covered) > 0.91 and np.mean(covered) < 0.985
 
 
 @pytest.mark.parametrize(
-    ("changes", "worth_it", "reason"),
+    ("changes", "verdicts", "reason"),
     [
-        ({}, True, "stay close"),
-        ({"kl": 0.05}, False, "changes the predictions"),
-        ({"verbatim_recall_kl": 0.5}, False, "changes the answers"),
-        ({"recall_kl": 0.5, "max_kl": 1.0, "met": True}, True, "stay close"),
-        ({"recall_kl": 0.5, "max_kl": 0.4, "met": True}, None, "search did not see"),
-        ({"max_kl": 1e-6, "met": False}, False, "no setting"),
-        ({"prefill_speedup": 1.05, "decode_speedup": 1.0}, False, "prefills at 1.05"),
-        ({"decode_speedup": 0.7}, None, "depends on your use"),
-        ({"intervals": {"prefill_speedup": (0.9, 4)}}, None, "more passages"),
-        ({"kl": None}, None, "quality was not measured"),
-        ({"prefill_speedup": None}, None, "speed was not measured"),
+        ({}, (True, True, True), "kept: yes"),
+        ({"passages": 1, "intervals": {}}, (True, True, True), "timed once"),
+        ({"kl": 0.05}, (False, True, False), "--max-kl 0.02"),
+        ({"verbatim_recall_kl": 0.5}, (False, True, False), "0.5 at the answers"),
+        ({"recall_kl": 0.5, "max_kl": 1.0, "met": True}, (True, True, True), "bound 1"),
+        ({"recall_kl": 0.5, "max_kl": 0.4, "met": True}, (None, True, None), "other facts"),
+        ({"max_kl": 1e-6, "met": False}, (False, True, False), "Keep stock"),
+        ({"prefill_speedup": 1.05, "decode_speedup": 1.0}, (True, False, False), "at 1.05"),
+        ({"prefill_speedup": 0.7}, (True, None, None), "depends on your use"),
+        ({"intervals": {"decode_speedup": (0.9, 4)}}, (True, None, None), "more --passages"),
+        ({"kl": None}, (None, True, None), "kept: not measured"),
+        ({"prefill_speedup": None}, (True, None, None), "Faster: not measured"),
     ],
 )
-def test_the_verdict(changes, worth_it, reason):
-    good = {"tokens": 8192, "kl": 0.005, "recall_kl": 0.03, "verbatim_recall_kl": 0.01}
-    good |= {"prefill_speedup": 2, "decode_speedup": 2, "intervals": {"decode_speedup": (1.5, 3)}}
-    judged, sentence = judge(Report(**good | changes))
-    assert judged is worth_it and reason in sentence
+def test_the_verdict(changes, verdicts, reason):
+    good = {"passages": 2, "kl": 0.005, "recall_kl": 0.03, "verbatim_recall_kl": 0.01}
+    good |= {"prefill_speedup": 1, "decode_speedup": 2, "intervals": {"decode_speedup": (1.5, 3)}}
+    judge(report := Report(**good | changes))
+    assert (report.kept, report.faster, report.worth_it) == verdicts and reason in report.verdict

@@ -9,6 +9,8 @@ from huggingface_hub.errors import GatedRepoError, RepositoryNotFoundError
 from transformers import AutoConfig
 
 import gzattn.hf
+from gzattn.check.report import Report
+from gzattn.cli import check_output
 from gzattn.cli.check import _texts
 from gzattn.lm.data import open_corpus
 
@@ -27,12 +29,26 @@ def folder(tmp_path, monkeypatch, make, bytewise, text):
 pytestmark = pytest.mark.usefixtures("folder")
 
 
-def test_the_table_ends_with_the_verdict(cli):
+def test_a_rejected_setting_fails_and_gets_no_enable_line(cli):
     status, out, _ = cli("check", "model", "book.txt", "--passages", 2, *LOCAL)
-    *table, line, verdict = out.splitlines()
-    assert status == 0 and sum(" to " in row for row in table) == 10  # work had one passage
-    assert line == 'gzattn.hf.enable(model, tokenizer, method="local", block_size=16)'
-    assert verdict.startswith("At 512 tokens the switch is not worth it with this setting")
+    *table, kept, faster = out.splitlines()
+    assert status == 1 and sum(" to " in row for row in table) == 11 and "enable" not in out
+    assert kept.startswith("Answers kept: no.") and "--max-kl" in kept
+    assert faster.startswith("Faster: ")
+
+
+def test_a_kept_setting_gets_its_enable_line_whatever_the_timing(cli):
+    status, out, _ = cli("check", "model", "book.txt", "--passages", 1, "--method", "dense")
+    *_, kept, _, line = out.splitlines()
+    assert status == 0 and kept.startswith("Answers kept: yes.")
+    assert line == 'gzattn.hf.enable(model, tokenizer, method="dense")'
+
+
+def test_a_result_of_version_1_opens_whole():
+    stored = json.loads(Path(__file__).with_name("version-1.json").read_text())
+    report = Report(**stored)
+    assert stored.items() <= vars(report).items() and report.version == 1
+    assert stored["verdict"] in check_output.lines(report)
 
 
 def test_json_has_the_functions_figures_and_the_manual_has_its_keys(cli, make, bytewise, text):
@@ -40,7 +56,7 @@ def test_json_has_the_functions_figures_and_the_manual_has_its_keys(cli, make, b
     result = json.loads(out)
     options = {"tokens": 512, "passages": 1, "method": "local", "block_size": 16}
     report = gzattn.hf.check(make(), bytewise, text, only="quality", **options)
-    assert (status, result["version"]) == (0, 1)
+    assert (status, result["version"]) == (1, 2)
     for name in ("kl", "perplexity_ratio", "recall_kl", "work"):
         assert result[name] == pytest.approx(getattr(report, name))
     assert result["prefill_speedup"] > 0 and result["decode_speedup"] > 0
@@ -57,14 +73,14 @@ def test_without_data_and_settings(cli):
 def test_a_search_that_finds_nothing_fails(cli):
     options = ("--max-kl", 1e-9, "--passages", 1, "--only", "quality")
     status, out, _ = cli("check", "model", "book.txt", *options, *LOCAL)
-    assert status == 1 and "closest: gzattn.hf.enable" in out and "no setting" in out
+    assert status == 1 and "enable" not in out and "no setting" in out
 
 
 def test_the_plot_has_several_settings(cli):
     options = ("--plot", "new/plot.svg", "--passages", 1, "--only", "quality", "--json")
     status, out, _ = cli("check", "model", "book.txt", *options, *LOCAL)
     result = json.loads(out)
-    assert status == 0 and "<svg" in Path("new/plot.svg").read_text("utf-8")
+    assert status == 1 and "<svg" in Path("new/plot.svg").read_text("utf-8")
     assert len({trial["work"] for trial in result["tried"]}) >= 3
     assert result["settings"]["open_blocks"] == 0  # the given setting is the one reported
 
@@ -145,7 +161,7 @@ def test_a_models_code_runs_only_when_trusted(cli, monkeypatch, tmp_path):
         "class Config(LlamaConfig): model_type = 'own'\n"
         "class Model(LlamaForCausalLM): config_class = Config\n"
     )
-    words = ("model", "book.txt", "--passages", 1, "--only", "quality", *LOCAL)
+    words = ("model", "book.txt", "--passages", 1, "--only", "quality", "--method", "dense")
     assert "--trust-remote-code" in refusal(cli, *words) and not Path("ran").exists()
     assert cli("check", *words, "--trust-remote-code")[0] == 0 and Path("ran").exists()
 

@@ -1,3 +1,4 @@
+import copy
 import itertools
 
 import pytest
@@ -73,6 +74,20 @@ def test_a_passage_begins_as_the_models_inputs_do(gpt2_tokenizer, text):
     marking = type(gpt2_tokenizer).from_pretrained(gpt2_tokenizer.name_or_path, add_bos_token=True)
     for ids in cut(marking, [text], 64, 2):
         assert (len(ids), ids[0], ids.count(ids[0])) == (64, marking.bos_token_id, 1)
+
+
+def test_the_text_is_the_users_turn_and_the_answers_the_assistants(gpt2_tokenizer, text):
+    chatty = copy.deepcopy(gpt2_tokenizer)
+    chatty.chat_template = "User: {{ messages[0].content }}{{ eos_token * add_generation_prompt }}"
+    passage = plant(chatty, cut(chatty, [text], 512, 1)[0], 0, 1, ["reporting"])
+    assert chatty.decode(passage.body[: passage.own[0]]) == "User: "
+    assert len(passage.body) + max(len(end.ids) for end in passage.endings.values()) == 512
+    for ids, questions in passage.endings.values():
+        assert ids.count(chatty.eos_token_id) == 1
+        assert ids.index(chatty.eos_token_id) < questions[0].answer.start
+    for chatty.chat_template in ("{{ raise_exception('no') }}", "it drops the message"):
+        with pytest.raises(GzattnError, match="pass --plain"):
+            cut(chatty, [text], 512, 1)
 
 
 def test_a_short_text_gives_fewer_passages_unless_they_were_asked_for(bytewise):

@@ -207,15 +207,17 @@ def test_check(cli, gguf_file, tmp_path):
 
     def report(*more):
         status, out, err = cli(*words, "--json", *more)
-        assert status == 0, err
+        assert status == (json.loads(out)["kept"] is False), err
         return json.loads(out)
 
     dense, coarse = report("--dense-start", 4096), report("--dense-start", 700, "--open-share", 0.5)
     assert max(dense["kl"], dense["recall_kl"], dense["verbatim_recall_kl"]) < 1e-4
     assert (dense["work"], dense["work_last"]) == pytest.approx((1, 1))
     assert coarse["kl"] > 1e-3 and 0.1 < coarse["work_last"] < coarse["work"] < 0.9
-    assert coarse["stock_perplexity"] == dense["stock_perplexity"] and coarse["decode_speedup"] > 0
-    assert coarse["enable"] == "gzattn.llama.enable(open_share=0.5, dense_start=700)"
+    assert coarse["stock_recall"] == dense["stock_recall"] and coarse["decode_speedup"] > 0
+    assert dense["stays_dense"] and dense["enable"] == "gzattn.llama.enable(dense_start=4096)"
+    plain = report("--dense-start", 4096, "--plain", "--only", "quality")
+    assert dense["setup"]["chat"] and plain["stock_perplexity"] != dense["stock_perplexity"]
     searched = report("--dense-start", 0, "--only", "quality", "--max-kl", 1000)
     assert searched["settings"]["open_share"] == 0.4
     status, table, _ = cli(*words)

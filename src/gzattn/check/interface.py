@@ -22,10 +22,13 @@ class Side(Protocol):
     device: torch.device
 
     def feed(self, ids: Sequence[int], cache: Any = None, places: Sequence[int] = ()) -> Fed:
-        """One timed call, which extends `cache`. It keeps the states at `places` among `ids`."""
+        """One timed call, which keeps the states at `places` among `ids`.
+
+        It extends `cache`. Without one, nothing is left of earlier calls.
+        """
 
     def count(self, ids: Sequence[int], cache: Any = None, places: Sequence[int] = ()) -> Fed:
-        """`feed` with the work, if the model tells it. Counting spoils the time."""
+        """`feed` with the work, if the model tells it. Only a short call is slowed by that."""
 
     def branch(self, cache: Any) -> AbstractContextManager[Any]:
         """A cache to go on from. Afterwards the given one is as it was."""
@@ -35,11 +38,11 @@ class Side(Protocol):
 
 
 class Subject(Protocol):
-    tokenizer: Any  # with `encode` and `decode` as in transformers
+    tokenizer: Any  # `encode`, `decode`, `chat_template`, `apply_chat_template` of transformers
     vocabulary: int
     limit: int  # the positions that it was trained on
     rotary: bool  # whether it can go past those
-    most_predictions: int | None  # of a passage's text that are compared, or None for all
+    most_predictions: int  # of a passage's text that are compared
     setup: dict[str, Any]
 
     def side(self, settings: dict[str, Any] | None, length: int) -> Side:

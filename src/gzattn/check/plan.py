@@ -7,7 +7,12 @@ from gzattn.masks.limits import MAX_LENGTH
 from gzattn.schema import Options, setting
 
 HALVES = ("reporting", "tuning")
-USUAL_TOKENS, USUAL_PASSAGES = 8192, 6
+USUAL_TOKENS = 8192
+_MOST_USUAL_PASSAGES = 6  # which use every fact once
+
+
+def usual_passages(tokens: int) -> int:
+    return min(max(round(USUAL_TOKENS / tokens), 1), _MOST_USUAL_PASSAGES)
 
 
 @dataclass(frozen=True)
@@ -19,10 +24,7 @@ class Plan(Options):
         le=MAX_LENGTH,
     )
     passages: int | None = setting(
-        None,
-        f"How many. By default {USUAL_PASSAGES}, or fewer if the text is short.",
-        ge=1,
-        le=1000,
+        None, f"How many. By default about {USUAL_TOKENS:,} tokens in all.", ge=1, le=1000
     )
     max_kl: float | None = setting(
         None, "Find the cheapest setting within this KL, on text and at the answers.", gt=0, le=1000
@@ -30,6 +32,7 @@ class Plan(Options):
     sweep: bool = setting(False, "Also try settings that read more and less.")
     only: str | None = setting(None, "Measure nothing but this.", ("quality", "speed"))
     facts: str = setting("reporting", "The half of the facts that is reported.", HALVES)
+    plain: bool = setting(False, "Do not ask through the model's chat template.")
     steps: int = setting(32, "Decoding steps to time after each passage.", ge=1, le=MAX_LENGTH)
     past_limit: bool = setting(False, "Allow more tokens than the model was trained on.")
 

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from gzattn.check.interface import Fed, Side
 from gzattn.check.passages import Passage
-from gzattn.errors import GzattnError
+from gzattn.errors import GzattnError, warn
 
 LOGITS_AT_ONCE = 2**24
+LAST_QUERIES = 512
 
-# The values of each measure, one for each passage or question.
+# The values of each measure, one for each passage, question or prediction.
 Samples = defaultdict[str, list[float]]
 
 
@@ -21,30 +22,31 @@ class Reading(NamedTuple):
 
     states: Tensor  # [predictions, dim]
     targets: Tensor  # [predictions]
-    last_work: Tensor | None  # [positions after the prefix]
+    work: Tensor | None  # [positions] of the body and the ending in other words
 
 
-def read(side: Side, passage: Passage, prefix: Fed) -> Reading:
-    """Goes on from the prefix to each ending, and leaves the prefix's cache as it is."""
-    done, targets, work = len(passage.prefix), [passage.body[n + 1] for n in passage.early], None
-    states = [prefix.states.cpu()]
-    for wording, ending in passage.endings.items():
-        ids = passage.body + ending.ids
-        places = [len(passage.body) + n - 1 for asked in ending.questions for n in asked.answer]
-        if wording == "other":
-            places = passage.own[len(passage.early) :] + places
-        with side.branch(prefix.cache) as cache:
-            fed = side.count(ids[done:], cache, [place - done for place in places])
+def read(side: Side, passage: Passage, body: Fed) -> Reading:
+    """Goes on from the body to each ending, and leaves the body's cache as it is."""
+    states, targets, work = [body.states.cpu()], [passage.body[n + 1] for n in passage.own], None
+    for wording, (ids, questions) in passage.endings.items():
+        answers = [n for question in questions for n in question.answer]
+        with side.branch(body.cache) as cache:
+            fed = side.count(ids, cache, [n - 1 for n in answers])
         states.append(fed.states.cpu())
-        targets += [ids[place + 1] for place in places]
-        work = fed.work if wording == "other" else work
+        targets += [ids[n] for n in answers]
+        if wording == "other" and body.work is not None and fed.work is not None:
+            work = torch.cat([body.work, fed.work])
         del fed, cache  # or two copies of the cache would be held
     return Reading(torch.cat(states), torch.tensor(targets), work)
 
 
-def work_share(work: Tensor, length: int) -> float:
-    """Of what dense attention reads, for the last `len(work)` of `length` queries."""
-    return work.double().sum().item() / sum(range(length - len(work) + 1, length + 1))
+def add_work(work: Tensor | None, samples: Samples) -> None:
+    """As shares of what dense attention reads."""
+    if work is None:
+        return warn("this model's attention does not count its work, so that figure is left out")
+    dense, last = torch.arange(1.0, len(work) + 1), min(LAST_QUERIES, len(work) // 4)
+    samples["work"].append((work.sum() / dense.sum()).item())
+    samples["work_last"].append((work[-last:].sum() / dense[-last:].sum()).item())
 
 
 def compare(
@@ -53,8 +55,9 @@ def compare(
     """Adds the passage's measures to `samples`. `reported` is a half of the facts."""
     sizes = [len(asked.answer) for end in passage.endings.values() for asked in end.questions]
     text, *answers = _predictions(stock, theirs, ours).split([len(passage.own), *sizes], 1)
-    kl, stock_loss, loss, agreement, _, _ = text.mean(1).tolist()
-    values = [("kl", kl), ("top_agreement", agreement), ("perplexity_ratio", loss - stock_loss)]
+    kl, stock_loss, loss = text[:3].mean(1).tolist()
+    samples["top_agreement"] += text[3].tolist()
+    values = [("kl", kl), ("perplexity_ratio", loss - stock_loss)]
     values += [("perplexity", loss), ("stock_perplexity", stock_loss)]
     for wording, ending in passage.endings.items():
         name = "recall" if wording == "other" else "verbatim_recall"

@@ -5,11 +5,9 @@ import statistics
 from dataclasses import dataclass, field
 from typing import Any
 
-from gzattn.check.dial import stays_dense
-from gzattn.check.quality import Samples
-from gzattn.intervals import t_quantile
+from gzattn.intervals import bonett_price, student, wilson
 
-VERSION = 1
+VERSION = 2
 
 # What the verdict takes for the same answers, unless it is given a bound, and for a gain in time.
 TEXT_KL, ANSWER_KL, GAIN = 0.02, 0.1, 1.1
@@ -23,13 +21,16 @@ class Report:
     """docs/check.md defines the figures. One that was not measured is None."""
 
     version: int = VERSION
-    verdict: str = ""
+    verdict: str = ""  # a line on the answers, and one on speed
+    kept: bool | None = None
+    faster: bool | None = None
     worth_it: bool | None = None
-    enable: str = ""  # the line of Python that gives the setting
+    enable: str = ""  # the line of Python that gives the setting, unless that was rejected
     settings: dict[str, Any] = field(default_factory=dict)
     setup: dict[str, Any] = field(default_factory=dict)
     tokens: int = 0
     passages: int = 0
+    stays_dense: bool | None = None
     questions: int = 0  # in each wording
     max_kl: float | None = None
     met: bool | None = None
@@ -62,76 +63,69 @@ class Report:
     tried: list[dict[str, Any]] = field(default_factory=list)
 
 
-def figures(samples: Samples) -> dict[str, Any]:
-    """Each measure's mean, and under "intervals" those of the measures with two samples or more."""
+def figures(samples: dict[str, list[float]]) -> dict[str, Any]:
+    """Each measure's mean, and under "intervals" each interval that its samples give."""
     means, intervals = {}, {}
     for name, values in samples.items():
-        mean, count = statistics.fmean(values), len(values)
-        means[name] = math.exp(mean) if name.endswith(_LOGARITHMS) else mean
-        if count < 2:
-            continue
-        margin = t_quantile(count - 1) * statistics.stdev(values) / math.sqrt(count)
-        if name.endswith(("recall", "recall_change")) and not margin:
-            margin = 3 / count  # the rule of three, for what never happened
-        low, high = mean - margin, mean + margin
-        if name.endswith(_LOGARITHMS):
-            intervals[name] = math.exp(low), math.exp(high)
+        back = math.exp if name.endswith(_LOGARITHMS) else float
+        means[name] = back(statistics.fmean(values))
+        if name.endswith(_SHARES):
+            intervals[name] = wilson(values)
         elif name.endswith("_change"):
-            intervals[name] = max(low, -1.0), min(high, 1.0)
-        else:
-            intervals[name] = max(low, 0.0), min(high, 1.0) if name.endswith(_SHARES) else high
+            intervals[name] = bonett_price(values)
+        elif len(values) > 1:
+            low, high = map(back, student(values))
+            intervals[name] = max(low, 0.0), high
     return means | {"intervals": intervals}
 
 
-def judge(report: Report) -> tuple[bool | None, str]:
-    """Whether the switch is worth it, or None if that is open, and one sentence that says why."""
-    at = f"At {report.tokens:,} tokens"
-    if report.met is False:
-        return False, f"{at} no setting that was tried keeps the KL within {report.max_kl:g}."
-    if stays_dense(report.settings, report.tokens):
-        return False, (
-            f"{at} the switch is not worth it, and does no harm to quality: attention stays dense "
-            f"for the first {report.settings['dense_start']:,} positions."
-        )
-    keeps, quality = _quality(report)
-    gains, speed = _speed(report)
-    if keeps is False:
-        return False, f"{at} the switch is not worth it with this setting: {quality}."
-    if gains is False:
-        return False, f"{at} the switch is not worth it: {speed}."
-    if keeps and gains:
-        return True, f"{at} the switch is worth it: {quality}, and {speed}."
-    return None, f"{at} the switch may be worth it: {quality}, and {speed}."
+def judge(report: Report) -> None:
+    """Fills in the verdict, where None leaves a question open. No timing bears on `kept`."""
+    (report.kept, quality), (report.faster, speed) = _quality(report), _speed(report)
+    report.verdict = f"Answers kept: {quality}\nFaster: {speed}"
+    report.worth_it = False if report.faster is False else report.kept and report.faster
 
 
 def _quality(report: Report) -> tuple[bool | None, str]:
     if report.kl is None:
-        return None, "quality was not measured"
+        return None, "not measured."
     at_answers = max(report.recall_kl or 0, report.verbatim_recall_kl or 0)
     text_bound, answer_bound = report.max_kl or TEXT_KL, report.max_kl or ANSWER_KL
+    said = (
+        f"The KL is {report.kl:.2g} on text (bound {text_bound:g}) and {at_answers:.2g} at the "
+        f"answers (bound {answer_bound:g})."
+    )
+    if report.met is False:
+        return False, f"no, with no setting tried. {said} Keep stock attention, or raise --max-kl."
     if report.met and at_answers > answer_bound:
-        return None, (
-            f"the bound of {answer_bound:g} held in the search, but the KL is {at_answers:.2g} at "
-            "answers that the search did not see"
+        return (
+            None,
+            f"unsure. {said} The search saw other facts, so repeat it with more --passages.",
         )
-    if at_answers > answer_bound:
-        return False, f"it changes the answers (KL {at_answers:.2g}, above {answer_bound:g})"
-    if report.kl > text_bound:
-        return False, f"it changes the predictions (KL {report.kl:.2g}, above {text_bound:g})"
-    return True, "predictions and answers stay close to stock"
+    if report.kl > text_bound or at_answers > answer_bound:
+        step = f"Pass --max-kl {TEXT_KL} to search for a value of {report.dial} that keeps them."
+        return False, f"no. {said} {step}"
+    if report.stays_dense:
+        return None, (
+            f"not tested, as the text never leaves the dense start of "
+            f"{report.settings['dense_start']:,} positions. Raise --tokens, or pass --dense-start 0."
+        )
+    return True, f"yes. {said}"
 
 
 def _speed(report: Report) -> tuple[bool | None, str]:
     if report.prefill_speedup is None or report.decode_speedup is None:
-        return None, "speed was not measured"
+        return None, "not measured."
     ratios = {"prefill_speedup": report.prefill_speedup, "decode_speedup": report.decode_speedup}
-    said = "it prefills at {:.2f} and decodes at {:.2f} times stock's speed"
-    said = said.format(*ratios.values())
+    said = "At {:,} tokens it prefills at {:.2f} and decodes at {:.2f} times stock's speed"
+    said = said.format(report.tokens, *ratios.values()) + ", timed once" * (report.passages == 1)
     gains = [name for name, ratio in ratios.items() if ratio >= GAIN]
+    if report.stays_dense:
+        return False, f"not by sparse attention, within the dense start. {said}."
     if not gains:
-        return False, said
+        return False, f"no. {said}. The gain grows with --tokens."
     if min(ratios.values()) < 1 / GAIN:
-        return None, f"{said}, so it depends on your use"
-    if all(report.intervals.get(name, (0.0,))[0] <= 1 for name in gains):
-        return None, f"{said}, which more passages would have to confirm"
-    return True, said
+        return None, f"it depends on your use. {said}."
+    if report.passages > 1 and all(report.intervals[name][0] <= 1 for name in gains):
+        return None, f"probably. {said}, which more --passages would have to confirm."
+    return True, f"yes. {said}."

@@ -1,5 +1,6 @@
 """The whole check: which passes are made, and in which order."""
 
+import bisect
 import contextlib
 import dataclasses
 import re
@@ -11,16 +12,15 @@ from typing import Any
 import torch
 
 from gzattn.check import quality, speed
-from gzattn.check.dial import dial, search
-from gzattn.check.interface import Side, Subject
-from gzattn.check.passages import Passage, cut, plant
+from gzattn.check.dial import dial
+from gzattn.check.interface import Fed, Side, Subject
+from gzattn.check.passages import cut, plant
 from gzattn.check.plan import Plan
 from gzattn.check.quality import Reading, Samples
 from gzattn.check.report import Report, figures, judge
-from gzattn.errors import GzattnError, warn
+from gzattn.errors import GzattnError
 
 _SEARCHED = ("kl", "tuning_recall_kl", "tuning_verbatim_recall_kl")
-_COUNTED_EVERY = 3  # passages, where counting takes a prefill of its own
 _SWEPT_EVERY = 3  # values of the dial
 
 Progress = Callable[[str, int, int], None]
@@ -39,26 +39,25 @@ def check(
     with torch.no_grad(), _each_warning_once():
         run = _Run(subject, plan, progress or (lambda *_: None))
         switched = run.side(given)  # first, as it refuses what cannot be switched
-        run.prepare(texts)
-        speed.warm_up(switched, run.texts[0][: run.tokens])
+        run.prepare(texts, switched)
         report = Report(tokens=run.tokens, passages=len(run.texts), max_kl=plan.max_kl)
+        report.stays_dense = run.stays_dense
+        report.dial, values = dial(switched.settings, run.tokens)
         samples: Samples = defaultdict(list)
+        if plan.max_kl and report.dial in fixed:
+            raise GzattnError(f"the search chooses {report.dial}: leave that out, or max_kl")
         if plan.max_kl or plan.sweep:
-            report.dial, values = dial(switched.settings, run.tokens)
-            if plan.max_kl and report.dial in fixed:
-                raise GzattnError(f"the search chooses {report.dial}: leave that out, or max_kl")
             given[report.dial], samples = _explore(run, given, switched, values, report)
             switched = run.side(given)
-        if plan.only != "speed" and not samples:
+        elif plan.only != "speed":
             samples = run.compare(switched, "comparing", timed=plan.only is None)
-        elif plan.only != "quality":
+        if plan.only != "quality" and "prefill_speedup" not in samples:
             run.time(switched, samples)
-    found = {name: x for name, x in figures(samples).items() if not name.startswith("tuning_")}
-    found["intervals"] = {name: x for name, x in found["intervals"].items() if name in found}
+    found = figures({name: x for name, x in samples.items() if not name.startswith("tuning_")})
     report = dataclasses.replace(report, **found, questions=len(samples["recall"]))
     report.settings, report.setup = switched.settings, run.setup
-    report.enable = subject.enable_line(given)
-    report.worth_it, report.verdict = judge(report)
+    judge(report)
+    report.enable = "" if report.kept is False else subject.enable_line(given)
     return report
 
 
@@ -67,6 +66,8 @@ def _explore(
 ) -> tuple[Any, Samples]:
     """Tries values of the dial and notes them in the report. Gives the one to report on."""
     name, bound = str(report.dial), report.max_kl
+    # Where every value gives the same, the cheapest would be advice that nothing supports.
+    values = [switched.settings[name]] if run.stays_dense else values
     trials: dict[Any, Samples] = {}
     worst: dict[Any, float] = {}
 
@@ -82,7 +83,7 @@ def _explore(
         for value in dict.fromkeys([switched.settings[name], *values[1::_SWEPT_EVERY]]):
             meets(value)
         return switched.settings[name], trials[switched.settings[name]]
-    search(values, meets)
+    bisect.bisect_left(values, True, key=meets)  # taking it that to read more is never worse
     passed = [value for value in values if worst.get(value, bound + 1) <= bound]
     report.met = bool(passed)
     chosen = passed[0] if passed else min(worst, key=worst.__getitem__)
@@ -101,28 +102,33 @@ class _Run:
                 "past that limit: lower --tokens"
             )
         # Decoding goes on past `tokens` where only time is measured, and the model can do so.
-        self._length = self.tokens + plan.steps * (plan.only == "speed")
+        self._length = self.tokens + (plan.steps + 1) * (plan.only == "speed")
         if not (plan.past_limit and subject.rotary):
             self._length = min(self._length, subject.limit)
-        self._steps = min(plan.steps, max(self._length - self.tokens, self._length // 4))
-        self.setup = subject.setup | {
-            "facts": plan.facts if plan.only != "speed" else None,
-            "steps": self._steps if plan.only != "quality" else None,
-        }
+        self._readings: dict[int, Reading] = {}
 
     def side(self, settings: dict[str, Any] | None) -> Side:
         return self._subject.side(settings, self._length)
 
-    def prepare(self, texts: list[str]) -> None:
-        subject, plan = self._subject, self._plan
-        self.texts = cut(subject.tokenizer, texts, self._length, plan.passages)
-        self._passages = [
-            plant(subject.tokenizer, text, n, len(self.texts), plan.halves).sampled(
-                subject.most_predictions
-            )
+    def prepare(self, texts: list[str], switched: Side) -> None:
+        subject, plan, dense_start = self._subject, self._plan, switched.settings["dense_start"]
+        self.texts = cut(subject.tokenizer, texts, self._length, plan.passages, plan.plain)
+        planted = (
+            plant(subject.tokenizer, text, n, len(self.texts), plan.halves, plan.plain)
             for n, text in enumerate(self.texts)
             if plan.only != "speed"
-        ]
+        )
+        self._passages = [x.sampled(subject.most_predictions, dense_start) for x in planted]
+        last = min((passage.own[-1] for passage in self._passages), default=self.tokens - 1)
+        self.stays_dense = last < dense_start
+        room = [len(passage.endings["other"].ids) for passage in self._passages]
+        room = room or [max(self._length - self.tokens, self._length // 4)]
+        self._decoded = min(plan.steps + 1, *room)  # the first is not timed
+        self.setup = subject.setup | {
+            "facts": plan.facts if plan.only != "speed" else None,
+            "chat": bool(subject.tokenizer.chat_template) and not plan.plain,
+            "steps": self._decoded - 1 if plan.only != "quality" else None,
+        }
         highest = max(map(max, [*self.texts, *(passage.ids for passage in self._passages)]))
         if highest >= subject.vocabulary:
             raise GzattnError(
@@ -130,59 +136,44 @@ class _Run:
                 f"{subject.vocabulary:,} tokens: use the model's own tokenizer"
             )
         self._stock = self.side(None)
-        self._readings: dict[int, Reading] = {}
-        speed.warm_up(self._stock, self.texts[0][: self.tokens])
+        for side in (self._stock, switched):
+            speed.warm_up(side, self.texts[0][: self.tokens])
+
+    def _prefill(
+        self, task: str, n: int, sides: list[Side], ids: list[int], places: list[int]
+    ) -> dict[Side, Fed]:
+        fed: dict[Side, Fed] = {}
+        for side in speed.in_turn(sides, n):
+            self._progress(task, 2 * n + len(fed), 2 * len(self.texts))
+            fed[side] = (side.count if places else side.feed)(ids, None, places)
+        return fed
 
     def compare(self, switched: Side, task: str, timed: bool) -> Samples:
         """Quality and work, and if `timed` the speed of the same passes."""
         samples: Samples = defaultdict(list)
         for n, passage in enumerate(self._passages):
-            self._progress(task, 2 * n, 2 * len(self._passages))
+            sides = [switched] if n in self._readings else [self._stock, switched]
+            fed = self._prefill(task, n, sides, passage.body, passage.own)
+            theirs = self._readings.get(n) or quality.read(self._stock, passage, fed[self._stock])
+            ours = quality.read(switched, passage, fed[switched])
             if timed:
-                ours, early_work = self._read_timed(n, switched, samples)
-            else:
-                if n not in self._readings:
-                    fed = self._stock.feed(passage.prefix, None, passage.early)
-                    self._readings[n] = quality.read(self._stock, passage, fed)
-                fed = switched.count(passage.prefix, None, passage.early)
-                ours, early_work = quality.read(switched, passage, fed), fed.work
-                del fed
-            self._progress(task, 2 * n + 1, 2 * len(self._passages))
-            _add_work(samples, passage, early_work, ours.last_work)
-            theirs = self._readings.pop(n) if timed else self._readings[n]
+                speed.compare(sides, fed, passage.endings["other"].ids[: self._decoded], samples)
+                samples["prefill_tokens"].append(len(passage.body))
+            del fed  # with its caches
+            if self._plan.max_kl or self._plan.sweep:
+                self._readings[n] = theirs
+            quality.add_work(ours.work, samples)
             quality.compare(self._stock, passage, theirs, ours, self._plan.facts, samples)
         return samples
 
-    def _read_timed(
-        self, n: int, switched: Side, samples: Samples
-    ) -> tuple[Reading, torch.Tensor | None]:
-        """Our reading, and for some passages the work of the prefix."""
-        sides, passage = (self._stock, switched), self._passages[n]
-        work = None if n % _COUNTED_EVERY else switched.count(passage.prefix).work
-        prefixes = speed.prefill(sides, passage.prefix, passage.early, n, samples)
-        self._readings[n] = quality.read(self._stock, passage, prefixes[0])
-        ours = quality.read(switched, passage, prefixes[1])
-        speed.decode(sides, prefixes, passage.ids[len(passage.prefix) :][: self._steps], samples)
-        return ours, work
-
     def time(self, switched: Side, samples: Samples) -> None:
         """Speed alone, on the plain text."""
-        sides = self._stock, switched
-        for n, text in enumerate(self.texts):
-            self._progress("timing", n, len(self.texts))
-            prefixes = speed.prefill(sides, text[: -self._steps], (), n, samples)
-            speed.decode(sides, prefixes, text[-self._steps :], samples)
-            del prefixes
-
-
-def _add_work(
-    samples: Samples, passage: Passage, early: torch.Tensor | None, late: torch.Tensor | None
-) -> None:
-    if late is None:
-        return warn("this model's attention does not count its work, so that figure is left out")
-    samples["work_last"].append(quality.work_share(late[-passage.last :], len(passage.ids)))
-    if early is not None:
-        samples["work"].append(quality.work_share(torch.cat([early, late]), len(passage.ids)))
+        sides, split = [self._stock, switched], self._length - self._decoded
+        for n, ids in enumerate(self.texts):
+            fed = self._prefill("timing", n, sides, ids[:split], [])
+            speed.compare(sides, fed, ids[split:], samples)
+            samples["prefill_tokens"].append(split)
+            del fed
 
 
 @contextlib.contextmanager

@@ -2,13 +2,12 @@
 
 import math
 import statistics
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from gzattn.check.interface import Fed, Side
 from gzattn.check.quality import Samples
 
 _WARM_UP_TOKENS = 128
-_TIMED_TOKENS, _MOST_ROUNDS = 2048, 9  # a shorter prefill is repeated
 
 
 def warm_up(side: Side, ids: Sequence[int]) -> None:
@@ -17,36 +16,21 @@ def warm_up(side: Side, ids: Sequence[int]) -> None:
     side.feed(ids[-1:], side.feed(ids[:-1]).cache)
 
 
-def _turns(rounds: int, first: int) -> Iterator[tuple[int, int]]:
-    """(round, side). Whoever went second goes first in the next round."""
-    return ((n, (first + n + turn) % 2) for n in range(rounds) for turn in range(2))
+def in_turn(sides: Sequence[Side], round: int) -> Sequence[Side]:
+    """Whoever went second goes first in the next round."""
+    return sides[::-1] if round % 2 else sides
 
 
-def prefill(
-    sides: Sequence[Side], ids: Sequence[int], places: Sequence[int], first: int, samples: Samples
-) -> list[Fed]:
-    """Adds the median times to `samples`, and gives each side's last call."""
-    calls: dict[int, Fed] = {}
-    times: list[list[float]] = [[], []]
-    for _, n in _turns(min(max(_TIMED_TOKENS // len(ids), 1), _MOST_ROUNDS), first):
-        calls[n] = sides[n].feed(ids, None, places)
-        times[n].append(calls[n].seconds)
-    _add(samples, "prefill", *map(statistics.median, times))
-    samples["prefill_tokens"].append(len(ids))
-    return [calls[0], calls[1]]
-
-
-def decode(
-    sides: Sequence[Side], prefixes: Sequence[Fed], ids: Sequence[int], samples: Samples
-) -> None:
-    """Adds the mean times, which include whatever a side does only now and then."""
-    times: list[list[float]] = [[], []]
-    for step, n in _turns(len(ids), 0):
-        times[n].append(sides[n].feed(ids[step : step + 1], prefixes[n].cache).seconds)
-    _add(samples, "decode", *map(statistics.fmean, times))
-
-
-def _add(samples: Samples, task: str, stock: float, switched: float) -> None:
-    samples[f"stock_{task}_seconds"].append(math.log(stock))
-    samples[f"{task}_seconds"].append(math.log(switched))
-    samples[f"{task}_speedup"].append(math.log(stock / switched))
+def compare(sides: Sequence[Side], fed: dict[Side, Fed], ids: list[int], samples: Samples) -> None:
+    """Adds the times of stock's and our prefill in `fed`, and of decoding `ids` after it."""
+    steps: dict[Side, list[float]] = {side: [] for side in sides}
+    for n, token in enumerate(ids):
+        for side in in_turn(sides, n):
+            steps[side].append(side.feed([token], fed[side].cache).seconds)
+    # The first step may restore or grow a cache. A mean has whatever is done only now and then.
+    decode = [statistics.fmean(steps[side][1:]) for side in sides]
+    prefill = [fed[side].seconds for side in sides]
+    for task, (stock, switched) in (("prefill", prefill), ("decode", decode)):
+        samples[f"stock_{task}_seconds"].append(math.log(stock))
+        samples[f"{task}_seconds"].append(math.log(switched))
+        samples[f"{task}_speedup"].append(math.log(stock / switched))

@@ -15,7 +15,7 @@ from cyclopts import Group, Parameter
 
 from gzattn.auto import AUTO
 from gzattn.check import run
-from gzattn.check.plan import USUAL_PASSAGES, Plan
+from gzattn.check.plan import Plan, usual_passages
 from gzattn.cli import check_output
 from gzattn.cli.console import note
 from gzattn.cli.flags import flags
@@ -62,6 +62,7 @@ def check(
     """Measure what sparse attention costs a model, and what it saves.
 
     Stock and switched attention read the same passages, in which facts are planted and asked for.
+    The exit status is 1 if the answers are not kept.
 
     Parameters
     ----------
@@ -92,7 +93,7 @@ def check(
             status.note("no data given: using Python's documentation and standard-library source")
         for message in corpus.notes:
             status.note(message)
-    texts = _texts(corpus, plan.passages or USUAL_PASSAGES, length * _BYTES_PER_TOKEN)
+    texts = _texts(corpus, plan.passages or usual_passages(length), length * _BYTES_PER_TOKEN)
     with explain_oom("lower --tokens, or pass --dtype bf16"):
         subject, given = load()
         with Status() as status:
@@ -104,7 +105,7 @@ def check(
     if plot is not None:  # last, so that a failed write loses no figures
         check_output.draw(report, plot)
         note(f"wrote {plot}")
-    if report.met is False:
+    if report.kept is False:
         sys.exit(1)
 
 

@@ -3,14 +3,12 @@
 import io
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from gzattn.check.report import Report
 from gzattn.cli.console import printable
 from gzattn.lm.data.sources import counted
 from gzattn.lm.files import write_file
-
-if TYPE_CHECKING:
-    from gzattn.check.report import Report
 
 _LAYOUT = "{:<35}{:>10}{:>10}{:>10}  {}"
 _TRIED = "{:>12}{:>11}{:>17}{:>16}{:>9}"
@@ -20,7 +18,7 @@ def _seconds(value: float) -> str:
     return f"{value:,.2f} s" if value >= 1 else f"{value * 1000:.1f} ms"
 
 
-def _rows(report: "Report") -> Iterator[tuple[str, str | None, Any, str, Any]]:
+def _rows(report: Report) -> Iterator[tuple[str, str | None, Any, str, Any]]:
     """A title, the measure of each side with its format, and their comparison with its format."""
     kl, share, times = "{:.4f}".format, "{:.1%}".format, "{:.2f}x".format
 
@@ -48,16 +46,18 @@ def _points(change: float) -> str:
     return f"{change * 100:+.0f} pt"
 
 
-def _title(report: "Report") -> str:
+def _title(report: Report) -> str:
     setup = report.setup
     threads = f" with {counted(setup['threads'], 'thread')}" if setup["device"] == "cpu" else ""
     return printable(
         f"{setup['model']}, {counted(report.passages, 'passage')} of {report.tokens:,} tokens, "
         f"{setup['dtype']} on {setup['device']}{threads}"
+        + ", through its chat template"
+        * setup.get("chat", False)
     )
 
 
-def lines(report: "Report") -> Iterator[str]:
+def lines(report: Report) -> Iterator[str]:
     yield _title(report)
     if report.tried:
         yield from ("", *_tried(report))
@@ -69,22 +69,22 @@ def lines(report: "Report") -> Iterator[str]:
             sides = [spell_own(getattr(report, x + own)) if own else "" for x in ("stock_", "")]
             interval = " to ".join(map(spell, report.intervals.get(name, ())))
             yield _LAYOUT.format(title, *sides, spell(value), interval).rstrip()
-    yield ""
-    yield f"closest: {report.enable}" if report.met is False else report.enable
-    yield report.verdict
+    yield from ("", report.verdict)
+    if report.enable:
+        yield report.enable
 
 
-def _in_order(report: "Report") -> list[dict[str, Any]]:
+def _in_order(report: Report) -> list[dict[str, Any]]:
     return sorted(report.tried, key=lambda trial: trial.get("work", 0))
 
 
-def _answers(report: "Report") -> tuple[str, str]:
+def _answers(report: Report) -> tuple[str, str]:
     """The KL in the same and in other words. A search shows the answers that it went by."""
     half = "tuning_" if report.max_kl else ""
     return f"{half}verbatim_recall_kl", f"{half}recall_kl"
 
 
-def _tried(report: "Report") -> Iterator[str]:
+def _tried(report: Report) -> Iterator[str]:
     yield _TRIED.format(report.dial, "KL: text", "same words", "other words", "work")
     for trial in _in_order(report):
         kls = (trial[name] for name in ("kl", *_answers(report)))
@@ -92,7 +92,7 @@ def _tried(report: "Report") -> Iterator[str]:
         yield _TRIED.format(trial["value"], *map("{:.4f}".format, kls), work)
 
 
-def draw(report: "Report", path: Path) -> None:
+def draw(report: Report, path: Path) -> None:
     """KL against work, on the text and at the answers, for each setting that was tried."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import PercentFormatter

@@ -37,6 +37,7 @@ def check(
     max_kl: float | None = None,
     sweep: bool = False,
     facts: str = Plan.facts,
+    plain: bool = False,
     steps: int = Plan.steps,
     past_limit: bool = False,
     progress: Progress | None = None,
@@ -99,7 +100,7 @@ def _check_arguments(model: Any, tokenizer: Any, settings: dict[str, Any]) -> No
 
 
 class Subject:
-    most_predictions: int | None = None
+    most_predictions = 1024  # the logits of a whole passage take half as long as reading it
 
     def __init__(self, model: Any, tokenizer: Any) -> None:
         self._model, self.tokenizer, self.limit = model, tokenizer, position_limit(model.config)
@@ -129,20 +130,28 @@ class Side:
 
     def __init__(self, model: Any, tokenizer: Any, settings: dict[str, Any] | None) -> None:
         """`settings` are those of `enable`, or None for stock attention."""
-        held = [value for module in model.modules() for value in vars(module).values()]
-        tensors = [*model.parameters(), *model.buffers(), *filter(torch.is_tensor, held)]
-        self._model = copy.deepcopy(model, {id(tensor): tensor for tensor in tensors}).eval()
-        disable(self._model)
-        self._layers = [] if settings is None else enable(self._model, tokenizer, **settings)
+        self._original, self._tokenizer, self._given = model, tokenizer, settings
+        self._renew()
         self.settings = settings_of(self._model) or {}
         self.attention = self._model.config._attn_implementation
         self.device = self._model.get_input_embeddings().weight.device
         known = inspect.signature(self._model.forward).parameters
         self._cache_name = "cache" if "cache" in known else "past_key_values"
+
+    def _renew(self) -> None:
+        """A model may keep state between calls, as dynamic RoPE does with the longest length."""
+        model, given = self._original, self._given
+        held = [value for module in model.modules() for value in vars(module).values()]
+        tensors = [*model.parameters(), *model.buffers(), *filter(torch.is_tensor, held)]
+        self._model = copy.deepcopy(model, {id(tensor): tensor for tensor in tensors}).eval()
+        disable(self._model)
+        self._layers = [] if given is None else enable(self._model, self._tokenizer, **given)
         self._head = self._model.get_output_embeddings()
 
     def feed(self, ids: Sequence[int], cache: Any = None, places: Sequence[int] = ()) -> Fed:
         """As `generate` makes the call: only the last token gets logits."""
+        if cache is None:
+            self._renew()
         states = []
 
         def keep(head: torch.nn.Module, args: tuple[Tensor]) -> Tensor:
@@ -163,7 +172,7 @@ class Side:
 
     def count(self, ids: Sequence[int], cache: Any = None, places: Sequence[int] = ()) -> Fed:
         with counting() as records:
-            fed = self.feed(ids, cache, places)._replace(seconds=float("nan"))
+            fed = self.feed(ids, cache, places)
         if not records or sum(x.shape[2] for x in records) != len(self._layers) * len(ids):
             return fed
         by_query = torch.cat([record.mean((0, 1)).cpu() for record in records])

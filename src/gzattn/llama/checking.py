@@ -9,6 +9,7 @@ from typing import Any
 import llama_cpp
 import numpy as np
 import torch
+from llama_cpp.llama_chat_format import Jinja2ChatFormatter
 from torch import Tensor
 
 from gzattn.attention.clusters.problem import work_before
@@ -23,13 +24,14 @@ from gzattn.llama.models import Model, Threads
 
 class Subject:
     # llama.cpp gives logits and no states, and those of every position would take gigabytes.
-    most_predictions: int | None = 512
+    most_predictions = 512
 
     def __init__(self, model: Model, threads: int | None) -> None:
         self._model, self._threads = model, Threads(threads).for_llama()
         self.tokenizer, self.limit, about = self, model.limit, model.vocabulary.metadata
         self.rotary = any(".rope." in name for name in about)
         self.vocabulary = model.vocabulary.n_vocab()
+        self.chat_template = about.get("tokenizer.chat_template")
         self.setup = {
             "model": model.name,
             "stock_attention": "flash attention of llama.cpp",
@@ -39,10 +41,17 @@ class Subject:
         }
 
     def encode(self, text: str, add_special_tokens: bool = True, verbose: bool = True) -> list[int]:
-        return self._model.vocabulary.tokenize(text.encode(), add_bos=add_special_tokens)
+        return self._model.vocabulary.tokenize(text.encode(), add_special_tokens, special=True)
 
     def decode(self, ids: list[int]) -> str:
         return self._model.vocabulary.detokenize(ids).decode(errors="replace")
+
+    def apply_chat_template(self, messages: list[Any], **options: Any) -> str:
+        words = self._model.vocabulary
+        ends = [[token] * (token >= 0) for token in (words.token_eos(), words.token_bos())]
+        eos, bos = (words.detokenize(ids, special=True).decode() for ids in ends)
+        formatter = Jinja2ChatFormatter(self.chat_template, eos, bos)
+        return formatter(messages=messages, enable_thinking=options["enable_thinking"]).prompt
 
     def side(self, settings: dict[str, Any] | None, length: int) -> "Side":
         resolved: dict[str, Any] = {}
@@ -97,18 +106,14 @@ class Side:
         log = (ctypes.c_int64 * 4)(rows.data_ptr(), len(rows), 0)  # csrc/ggml/attention.h has Log
         backend.library().gzattn_count(log)
         try:
-            fed = self.feed(ids, cache, places)._replace(seconds=float("nan"))
+            fed = self.feed(ids, cache, places)
         finally:
             backend.library().gzattn_count(None)
         rows = rows[: log[2]][rows[: log[2], 0] >= earlier]  # a sliding window has lower positions
-        positions, sizes, counts = (
-            rows[:, 0].long(),
-            rows[:, 1:5].unbind(1),
-            rows[None, None, :, 5:],
-        )
+        positions, sizes = rows[:, 0].long(), rows[:, 1:5].unbind(1)
         starts = (positions // BLOCK_SIZE - WINDOW).clamp(min=0) * BLOCK_SIZE
         rule = Clustering(True, cluster_span=SPAN)
-        before = work_before(starts, counts, rule, BLOCK_SIZE, *sizes)[0, 0]  # type: ignore[arg-type]
+        before = work_before(starts, rows[None, None, :, 5:], rule, BLOCK_SIZE, *sizes)[0, 0]  # type: ignore[arg-type]
         work = positions + 1 + (before - starts).where(rows[:, 5] >= 0, 0)
         sums, layers = ((positions - earlier).bincount(x, len(ids)) for x in (work, None))
         return fed._replace(work=sums / layers if layers.all() else None)
