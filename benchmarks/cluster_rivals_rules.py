@@ -4,7 +4,7 @@ Each is called with q [kv_heads, rows, dim], k and v [kv_heads, length, dim], th
 rows and the scale. A row is one query of one head. It gives the output, and the mean work of a row.
 The unit of work is one key with its value in 16 bits.
 
-Beyond their papers, the rivals all see their first page, their own block and the one before exactly.
+Beyond their papers, the rivals all see the first page, their own block and the one before it.
 """
 
 from dataclasses import dataclass, replace
@@ -141,7 +141,7 @@ class Quest(Dense):
 
 @dataclass(frozen=True)
 class Twilight(Quest):
-    """Quest picks `candidates` of the pages. By their 4-bit keys, the top `p` of the weight is read.
+    """Of Quest's `candidates`, a share of the pages, it reads the top `p` by 4-bit keys.
 
     Taking the mean off the keys first makes the rounding finer, and changes no weight.
     """
@@ -192,6 +192,7 @@ FITTED = [
     Quest(size=32),
     Twilight(),
     Twilight(size=32, candidates=0.5),
+    Twilight(size=32, candidates=0.7),
 ]
 # Twilight's published form and a 4-bit cache cannot read that little, so ours reads more too.
 UNFITTED = [Twilight(dense_layers=2), FourBits(), Ours(open_share=0.001)]

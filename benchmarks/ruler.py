@@ -16,6 +16,7 @@ import random
 import re
 import statistics
 from collections import defaultdict
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,8 +29,8 @@ from gzattn.hf.checking import Side
 VERSION = 1
 ROOM = 192  # tokens for the template, a question and its answer
 MARK = "<<the context>>"
-KEYS = "falcon harbor lemon bridge anchor candle meadow violin marble tunnel pepper saddle"
-NAMES = "Alice Peter Maria David Susan Oscar Helen Frank Laura Simon Nancy Victor"
+KEYS = "falcon harbor window bridge anchor candle meadow ribbon marble tunnel pepper saddle"
+CHAINED = "city", "animal", "metal", "fruit"  # the kinds of word that name each chain's variables
 ALONE = 6  # needles that are asked for one at a time; the others go in pairs
 COMMON, RARE = 30, 2  # occurrences of a kind's most frequent word, and of each other one
 KINDS = {
@@ -64,26 +65,27 @@ def needles(draw):
         text = f"What is the magic number for {key}?"
         questions.append(Question("one of 12 needles", text, lead(key), f" {value}", [value]))
     for (a, x), (b, y) in zip(pairs[ALONE::2], pairs[ALONE + 1 :: 2], strict=True):
-        text = f"What is the magic number for {a}, and what is the magic number for {b}?"
-        right = f" {x}, and the magic number for {b} is {y}"
-        questions.append(Question("two of 12 needles", text, lead(a), right, [x, y]))
+        both = f"magic numbers for {a} and {b}"
+        words = f"What are the {both}?", f"The {both} are", f" {x} and {y}"
+        questions.append(Question("two of 12 needles", *words, [x, y]))
     return [[f"{lead(key)} {value}."] for key, value in pairs], questions
 
 
 def variables(draw):
     """Chains in which a is set to b, b to c, and c to a number. Another chain is the example."""
-    names, notes, questions = draw.sample(NAMES.split(), 12), [], []
-    chains = [[*names[n : n + 3], str(draw.randrange(10**4, 10**5))] for n in range(0, 12, 3)]
-    lead = "The variable {} is set to the variable".format
-    rest = " {0}, and {0} is set to the variable {1}, and {1} is set to {2}".format
-    for n, (a, b, c, value) in enumerate(chains):
-        notes.append([f"The variable {c} is set to {value}.", f"{lead(b)} {c}.", f"{lead(a)} {b}."])
-        text = f"Follow the variable {a} back to a number, step by step."
-        shown = f"{lead(chains[n - 1][0])}{rest(*chains[n - 1][1:])}.\n{lead(a)}"
-        questions.append(
-            Question("tracing a variable", text, shown, rest(b, c, value), [b, c, value])
+    chains = [
+        [*draw.sample(KINDS[x].split(), 3), str(draw.randrange(10**4, 10**5))] for x in CHAINED
+    ]
+    steps = [[f"The variable {a} is set to {b}." for a, b in pairwise(own)] for own in chains]
+    questions = []
+    for n, (name, *_, value) in enumerate(chains):
+        text, lead = (
+            f"Follow {name} back to a number in three steps.",
+            f"The variable {name} is set to",
         )
-    return notes, questions
+        shown, right = f"{' '.join(steps[n - 1])}\n{lead}", " ".join(steps[n])[len(lead) : -1]
+        questions.append(Question("tracing a variable", text, shown, right, [value]))
+    return [own[::-1] for own in steps], questions
 
 
 def prose(tokenizer, books, tokens, draw):
@@ -103,7 +105,7 @@ def prose(tokenizer, books, tokens, draw):
 
 
 def words(tokenizer, books, tokens, draw):
-    """A shuffled list. The words that count lie so thinly that no short stretch tells the answer."""
+    """A shuffled list, in which a frequent word comes about once in 500 tokens at 16K."""
     listed, questions = [], []
     for kind, members in KINDS.items():
         common, *rare = draw.sample(members.split(), len(members.split()))
@@ -122,15 +124,16 @@ def answer(side, cache, tokenizer, asked, right):
     """The log-probabilities along the right answer, and the greedy answer. The cache is kept."""
     places = range(len(asked) - 1, len(asked) + len(right) - 1)
     scores = side.log_probabilities(side.feed(asked + right[:-1], cache, places).states)
+    # As with min_new_tokens, the answer cannot end: a small model would stop after one step.
     # Up to its first difference from the right answer, greedy decoding has just been done.
-    tops = scores.argmax(1).tolist()
+    end = torch.tensor([tokenizer.eos_token_id])
+    tops = scores.index_fill(1, end, -torch.inf).argmax(1).tolist()
     said = next((tops[: n + 1] for n, top in enumerate(tops) if top != right[n]), right)
     if said != right:
         cache.crop(len(said) - len(right))
-        while len(said) < len(right) + 4 and said[-1] != tokenizer.eos_token_id:
-            said.append(
-                side.log_probabilities(side.feed(said[-1:], cache, [0]).states).argmax().item()
-            )
+        while len(said) < len(right) + 2:
+            step = side.log_probabilities(side.feed(said[-1:], cache, [0]).states)
+            said.append(step.index_fill(1, end, -torch.inf).argmax().item())
     cache.crop(1 - len(asked) - len(said))
     return scores, tokenizer.decode(said, skip_special_tokens=True)
 

@@ -230,7 +230,7 @@ def test_a_search_within_the_dense_start_recommends_nothing_cheaper(check, start
     default = check(passages=1, only="quality", dense_start=start)
     report = check(max_kl=0.01, passages=1, dense_start=start)
     assert report.settings == default.settings and report.settings["method"] == "auto"
-    assert (report.kept, report.faster, report.worth_it) == (None, False, False)
+    assert report.stays_dense and report.kept is None and not report.worth_it
     assert "never leaves the dense start" in report.verdict
 
 

@@ -57,10 +57,10 @@ def test_an_answer_is_that_of_greedy_decoding(rules):
     config = AutoConfig.for_model("llama", vocab_size=99, num_hidden_layers=1, **sizes)
     side = Side(model := AutoModelForCausalLM.from_config(config), None, None)
     ids, answer = list(range(3, 40)), importlib.import_module("ruler").answer
-    greedy = model.generate(torch.tensor([ids]), max_new_tokens=7, eos_token_id=None)[
+    greedy = model.generate(torch.tensor([ids]), min_new_tokens=5, max_new_tokens=5)[
         0, 37:
     ].tolist()
-    cache, words = side.feed(ids[:30]).cache, SimpleNamespace(eos_token_id=None)
+    cache, words = side.feed(ids[:30]).cache, SimpleNamespace(eos_token_id=config.eos_token_id)
     words.decode = lambda ids, **_: ids
     for same in range(4):
         right = greedy[:same] + [(token + 1) % 99 for token in greedy[same:3]]

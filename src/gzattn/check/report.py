@@ -96,20 +96,15 @@ def _quality(report: Report) -> tuple[bool | None, str]:
         f"answers (bound {answer_bound:g})."
     )
     if report.met is False:
-        return False, f"no, with no setting tried. {said} Keep stock attention, or raise --max-kl."
+        return False, f"by no setting tried. {said} Keep stock attention, or raise --max-kl."
     if report.met and at_answers > answer_bound:
-        return (
-            None,
-            f"unsure. {said} The search saw other facts, so repeat it with more --passages.",
-        )
+        return None, f"unsure. {said} The search saw other facts: repeat it with more --passages."
     if report.kl > text_bound or at_answers > answer_bound:
         step = f"Pass --max-kl {TEXT_KL} to search for a value of {report.dial} that keeps them."
         return False, f"no. {said} {step}"
     if report.stays_dense:
-        return None, (
-            f"not tested, as the text never leaves the dense start of "
-            f"{report.settings['dense_start']:,} positions. Raise --tokens, or pass --dense-start 0."
-        )
+        step = "Raise --tokens, or pass --dense-start 0."
+        return None, f"not tested, as the text never leaves the dense start. {step}"
     return True, f"yes. {said}"
 
 
@@ -120,10 +115,8 @@ def _speed(report: Report) -> tuple[bool | None, str]:
     said = "At {:,} tokens it prefills at {:.2f} and decodes at {:.2f} times stock's speed"
     said = said.format(report.tokens, *ratios.values()) + ", timed once" * (report.passages == 1)
     gains = [name for name, ratio in ratios.items() if ratio >= GAIN]
-    if report.stays_dense:
-        return False, f"not by sparse attention, within the dense start. {said}."
     if not gains:
-        return False, f"no. {said}. The gain grows with --tokens."
+        return False, f"no. {said}. Sparse attention gains most on long inputs."
     if min(ratios.values()) < 1 / GAIN:
         return None, f"it depends on your use. {said}."
     if report.passages > 1 and all(report.intervals[name][0] <= 1 for name in gains):

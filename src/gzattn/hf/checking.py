@@ -52,8 +52,8 @@ def check(
     the flags of `gzattn check`, and the result's attributes are the keys of its JSON.
     """
     plan = Plan(**Plan.among(locals()))
-    texts = _checked_texts(texts)
-    _check_arguments(model, tokenizer, settings)
+    texts = list(texts) if isinstance(texts, Iterable) and not isinstance(texts, str) else [texts]
+    _check_arguments(model, tokenizer, texts, settings)
     given = {"method": AUTO} | (settings or settings_of(model) or {})
     return run.check(Subject(model, tokenizer), texts, plan, given, settings, progress)
 
@@ -71,17 +71,14 @@ def position_limit(config: Any) -> int:
     return getattr(config.get_text_config(), "max_position_embeddings", None) or MAX_LENGTH
 
 
-def _checked_texts(texts: Any) -> list[str]:
-    texts = list(texts) if isinstance(texts, Iterable) and not isinstance(texts, str) else [texts]
+def _check_arguments(
+    model: Any, tokenizer: Any, texts: list[Any], settings: dict[str, Any]
+) -> None:
     for text in texts:
         if not isinstance(text, str):
             raise GzattnError(
                 f"texts must be a string or several, not {type(text).__name__}: read files first"
             )
-    return texts
-
-
-def _check_arguments(model: Any, tokenizer: Any, settings: dict[str, Any]) -> None:
     if not callable(head := getattr(model, "get_output_embeddings", None)) or head() is None:
         raise GzattnError(
             f"model must be a causal language model with its head, not {type(model).__name__}: "
