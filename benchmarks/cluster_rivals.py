@@ -17,7 +17,6 @@ from pathlib import Path
 
 import cyclopts
 import torch
-import torch.nn.functional as F
 from cluster_rivals_rules import FITTED, UNFITTED, Dense, Ours, Sample
 from transformers import AttentionInterface, AutoModelForCausalLM, AutoTokenizer
 
@@ -27,6 +26,7 @@ from gzattn.check.report import figures
 from gzattn.hf.checking import Side
 
 VERSION = 2
+TEXT = 192  # tokens that each rule reads before the questions
 SAMPLED_EVERY = 13  # rows; a prime, so that the heads get different queries
 
 
@@ -42,10 +42,7 @@ class Reader:
 
     def _attend(self, module, q, k, v, mask, scaling, **_):
         if self._rule is None:
-            out = F.scaled_dot_product_attention(
-                q, k, v, None, 0, True, scale=scaling, enable_gqa=True
-            )
-            return out.transpose(1, 2), None
+            return AttentionInterface()["sdpa"](module, q, k, v, None, scaling=scaling)
         rows, length = q[0].reshape(k.shape[1], -1, q.shape[3]), k.shape[2]
         positions = torch.arange(length - q.shape[2], length).repeat(q.shape[1] // k.shape[1])
         rule = self._rule if module.layer_idx >= self._rule.dense_layers else Dense()
@@ -72,23 +69,15 @@ class Reader:
 
 
 @torch.no_grad()
-def main(
-    books: Path, model: str = "ibm-granite/granite-4.0-350m", tokens: int = 8192, text: int = 192
-):
-    """Prints a line of JSON for each rule.
-
-    Args:
-        books: A folder of .txt files with prose.
-        model: One that has no sliding window.
-        text: How many tokens of the text each rule reads before the questions.
-    """
+def main(books: Path, model: str = "ibm-granite/granite-4.0-350m", tokens: int = 8192):
+    """`books` is a folder of .txt files with prose. The model must have no sliding window."""
     texts = [path.read_text("utf-8") for path in sorted(books.glob("*.txt"))]
     tokenizer = AutoTokenizer.from_pretrained(model)
     passage = plant(tokenizer, cut(tokenizer, texts, tokens, 1)[0], 0, 1, ["reporting"])
     network = AutoModelForCausalLM.from_pretrained(model, dtype=torch.float32)
-    reader = Reader(network, passage, len(passage.body) - text)
+    reader = Reader(network, passage, len(passage.body) - TEXT)
     dense, _ = reader.read(Dense())
-    setup = {"version": VERSION, "model": model, "tokens": tokens, "text": text}
+    setup = {"version": VERSION, "model": model, "tokens": tokens, "text": TEXT}
     ours = reader.measure(Ours(), dense)
     print(json.dumps(ours | setup), flush=True)
     for rule in [rival.fitted(ours["work"], reader.samples) for rival in FITTED] + UNFITTED:
