@@ -37,6 +37,7 @@ def check(
     max_kl: float | None = None,
     sweep: bool = False,
     facts: str = Plan.facts,
+    plain: bool = False,
     steps: int = Plan.steps,
     past_limit: bool = False,
     progress: Progress | None = None,
@@ -51,8 +52,8 @@ def check(
     the flags of `gzattn check`, and the result's attributes are the keys of its JSON.
     """
     plan = Plan(**Plan.among(locals()))
-    texts = _checked_texts(texts)
-    _check_arguments(model, tokenizer, settings)
+    texts = list(texts) if isinstance(texts, Iterable) and not isinstance(texts, str) else [texts]
+    _check_arguments(model, tokenizer, texts, settings)
     given = {"method": AUTO} | (settings or settings_of(model) or {})
     return run.check(Subject(model, tokenizer), texts, plan, given, settings, progress)
 
@@ -70,17 +71,14 @@ def position_limit(config: Any) -> int:
     return getattr(config.get_text_config(), "max_position_embeddings", None) or MAX_LENGTH
 
 
-def _checked_texts(texts: Any) -> list[str]:
-    texts = list(texts) if isinstance(texts, Iterable) and not isinstance(texts, str) else [texts]
+def _check_arguments(
+    model: Any, tokenizer: Any, texts: list[Any], settings: dict[str, Any]
+) -> None:
     for text in texts:
         if not isinstance(text, str):
             raise GzattnError(
                 f"texts must be a string or several, not {type(text).__name__}: read files first"
             )
-    return texts
-
-
-def _check_arguments(model: Any, tokenizer: Any, settings: dict[str, Any]) -> None:
     if not callable(head := getattr(model, "get_output_embeddings", None)) or head() is None:
         raise GzattnError(
             f"model must be a causal language model with its head, not {type(model).__name__}: "
@@ -99,7 +97,7 @@ def _check_arguments(model: Any, tokenizer: Any, settings: dict[str, Any]) -> No
 
 
 class Subject:
-    most_predictions: int | None = None
+    most_predictions = 1024  # the logits of a whole passage take half as long as reading it
 
     def __init__(self, model: Any, tokenizer: Any) -> None:
         self._model, self.tokenizer, self.limit = model, tokenizer, position_limit(model.config)
@@ -129,20 +127,28 @@ class Side:
 
     def __init__(self, model: Any, tokenizer: Any, settings: dict[str, Any] | None) -> None:
         """`settings` are those of `enable`, or None for stock attention."""
-        held = [value for module in model.modules() for value in vars(module).values()]
-        tensors = [*model.parameters(), *model.buffers(), *filter(torch.is_tensor, held)]
-        self._model = copy.deepcopy(model, {id(tensor): tensor for tensor in tensors}).eval()
-        disable(self._model)
-        self._layers = [] if settings is None else enable(self._model, tokenizer, **settings)
+        self._original, self._tokenizer, self._given = model, tokenizer, settings
+        self._renew()
         self.settings = settings_of(self._model) or {}
         self.attention = self._model.config._attn_implementation
         self.device = self._model.get_input_embeddings().weight.device
         known = inspect.signature(self._model.forward).parameters
         self._cache_name = "cache" if "cache" in known else "past_key_values"
+
+    def _renew(self) -> None:
+        """A model may keep state between calls, as dynamic RoPE does with the longest length."""
+        model, given = self._original, self._given
+        held = [value for module in model.modules() for value in vars(module).values()]
+        tensors = [*model.parameters(), *model.buffers(), *filter(torch.is_tensor, held)]
+        self._model = copy.deepcopy(model, {id(tensor): tensor for tensor in tensors}).eval()
+        disable(self._model)
+        self._layers = [] if given is None else enable(self._model, self._tokenizer, **given)
         self._head = self._model.get_output_embeddings()
 
     def feed(self, ids: Sequence[int], cache: Any = None, places: Sequence[int] = ()) -> Fed:
         """As `generate` makes the call: only the last token gets logits."""
+        if cache is None:
+            self._renew()
         states = []
 
         def keep(head: torch.nn.Module, args: tuple[Tensor]) -> Tensor:
@@ -163,7 +169,7 @@ class Side:
 
     def count(self, ids: Sequence[int], cache: Any = None, places: Sequence[int] = ()) -> Fed:
         with counting() as records:
-            fed = self.feed(ids, cache, places)._replace(seconds=float("nan"))
+            fed = self.feed(ids, cache, places)
         if not records or sum(x.shape[2] for x in records) != len(self._layers) * len(ids):
             return fed
         by_query = torch.cat([record.mean((0, 1)).cpu() for record in records])
