@@ -10,12 +10,15 @@ import torch
 import torch.nn.functional as F
 
 import gzattn.hf
+from gzattn.attention.cache import bucket
 from gzattn.attention.work import RECORDS
-from gzattn.check import quality, speed
+from gzattn.auto import AUTO_SETTINGS, dense_start_on
+from gzattn.check import quality, run, speed
 from gzattn.check.interface import Fed
 from gzattn.check.passages import cut, plant
 from gzattn.check.report import Report, figures, judge
 from gzattn.errors import GzattnError, GzattnWarning, warn
+from gzattn.hf import stored
 from gzattn.hf.checking import Side, Subject
 from gzattn.intervals import bonett_price, wilson
 
@@ -232,6 +235,19 @@ def test_a_search_within_the_dense_start_recommends_nothing_cheaper(check, start
     assert report.settings == default.settings and report.settings["method"] == "auto"
     assert report.stays_dense and report.kept is None and not report.worth_it
     assert "never leaves the dense start" in report.verdict
+
+
+def test_the_longer_dense_start_of_cuda_is_no_proof_of_kept_answers(check, monkeypatch):
+    def on_cuda(device, *settings):
+        return dense_start_on(torch.device("cuda"), *settings)
+
+    monkeypatch.setitem(AUTO_SETTINGS, "dense_start", 64)
+    for module in (run, stored, bucket):
+        monkeypatch.setattr(module, "dense_start_on", on_cuda)
+    settings = CLUSTERS | {"passages": 1, "only": "quality"}
+    report = check(**settings | {"dense_start": 64})
+    assert report.kl < 1e-6 and report.stays_dense and report.kept is None
+    assert not check(**settings).stays_dense
 
 
 def test_the_model_is_left_as_it_was(check, make, bytewise):

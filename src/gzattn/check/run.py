@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 
+from gzattn.auto import dense_start_on
 from gzattn.check import quality, speed
 from gzattn.check.dial import dial
 from gzattn.check.interface import Fed, Side, Subject
@@ -111,7 +112,10 @@ class _Run:
         return self._subject.side(settings, self._length)
 
     def prepare(self, texts: list[str], switched: Side) -> None:
-        subject, plan, dense_start = self._subject, self._plan, switched.settings["dense_start"]
+        subject, plan, own = self._subject, self._plan, switched.settings
+        dense_start = dense_start_on(
+            switched.device, own["dense_start"], own["open_share"], own.get("backend", "")
+        )
         self.texts = cut(subject.tokenizer, texts, self._length, plan.passages, plan.plain)
         planted = (
             plant(subject.tokenizer, text, n, len(self.texts), plan.halves, plan.plain)
