@@ -33,7 +33,7 @@ def test_a_rejected_setting_fails_and_gets_no_enable_line(cli):
     status, out, _ = cli("check", "model", "book.txt", "--passages", 2, *LOCAL)
     *table, kept, faster = out.splitlines()
     assert status == 1 and sum(" to " in row for row in table) == 11 and "enable" not in out
-    assert kept.startswith("Answers kept: no.") and "--max-kl" in kept
+    assert kept.startswith("Answers kept: no.") and "--max-kl 0.02, and no --open-blocks" in kept
     assert faster.startswith("Faster: ")
 
 

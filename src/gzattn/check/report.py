@@ -100,10 +100,11 @@ def _quality(report: Report) -> tuple[bool | None, str]:
     if report.met and at_answers > answer_bound:
         return None, f"unsure. {said} The search saw other facts: repeat it with more --passages."
     if report.kl > text_bound or at_answers > answer_bound:
-        step = f"Pass --max-kl {TEXT_KL} to search for a value of {report.dial} that keeps them."
+        flag = f"--{report.dial}".replace("_", "-")
+        step = f"Pass --max-kl {TEXT_KL}, and no {flag}, to search for a value that keeps them."
         return False, f"no. {said} {step}"
     if report.stays_dense:
-        step = "Raise --tokens, or pass --dense-start 0."
+        step = "Pass --dense-start 0, or raise --tokens if the model reads more."
         return None, f"not tested, as the text never leaves the dense start. {step}"
     return True, f"yes. {said}"
 
