@@ -18,13 +18,13 @@ from pathlib import Path
 import filelock
 import numpy as np
 
+from gzattn.files import write_file
 from gzattn.intervals import t_quantile
 from gzattn.lab.machine import hardware_kind
 from gzattn.lab.studies.links import measure
 from gzattn.lab.studies.links.plan import reaches
 from gzattn.lm import training
 from gzattn.lm.data import ReadOptions, open_corpus
-from gzattn.lm.files import write_file
 from gzattn.lm.run_files import CHECKPOINT
 from gzattn.lm.training.hardware import keep_freed_memory
 from gzattn.lm.training.world import join

@@ -61,12 +61,26 @@ def test_the_cache_of_another_model_is_refused(llama, tiny, saved):
     turned.config.rope_parameters["rope_theta"] = 500.0
     for other, cause in [
         (tiny("llama").model, "other weights"),
-        (narrow, "another dtype"),
+        (narrow, "or dtype"),
         (turned, "another rope_parameters"),
         (tiny("llama", num_hidden_layers=3).model, "another num_hidden_layers"),
     ]:
         with pytest.raises(GzattnError, match=f"book.cache is the cache of another model.*{cause}"):
             load_cache(other, saved)
+
+
+def test_the_cache_of_another_adapter_is_refused(llama, tmp_path):
+    peft, path = pytest.importorskip("peft"), tmp_path / "book.cache"
+    llama.auto()
+    model = peft.get_peft_model(llama.model, config := peft.LoraConfig(target_modules=["k_proj"]))
+    model.add_adapter("other", config)
+    save_cache(read(llama, llama.ids(50)), path)
+    with model.disable_adapter(), pytest.raises(GzattnError, match="adapters"):
+        load_cache(model, path)
+    assert load_cache(model, path).get_seq_length() == 50 and not path.stat().st_mode & 0o077
+    model.set_adapter("other")
+    with pytest.raises(GzattnError, match="adapters"):
+        load_cache(model, path)
 
 
 @pytest.mark.parametrize(
@@ -109,7 +123,7 @@ def test_what_cannot_be_saved_or_read(llama, tmp_path):
         (lambda: save_cache(DynamicCache(), path), "empty"),
         (lambda: save_cache(PruningCache(llama.model.config), path), "not this PruningCache"),
         (lambda: save_cache(cache, tmp_path), "cannot write"),
-        (lambda: save_cache(cache, path / "below"), "cannot write"),
+        (lambda: save_cache(cache, Path(__file__, "below")), "cannot write"),
         (lambda: load_cache(llama.model, path), "cannot read"),
         (lambda: load_cache(llama.model, tmp_path), "cannot read"),
     ]:

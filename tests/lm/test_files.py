@@ -9,7 +9,7 @@ import pytest
 from samples import prose
 
 from gzattn import GzattnError
-from gzattn.lm.files import write_file, write_files
+from gzattn.files import write_file, write_files
 
 resource = pytest.importorskip("resource", reason="needs POSIX")
 RESULTS = Path(__file__).parents[1] / "lab/studies/version-1"

@@ -7,8 +7,8 @@ from typing import Any
 
 from gzattn.check.report import Report
 from gzattn.cli.console import printable
+from gzattn.files import write_file
 from gzattn.lm.data.sources import counted
-from gzattn.lm.files import write_file
 
 _LAYOUT = "{:<35}{:>10}{:>10}{:>10}  {}"
 _TRIED = "{:>12}{:>11}{:>17}{:>16}{:>9}"

@@ -11,10 +11,10 @@ from gzattn.cli.flags import flags
 from gzattn.cli.paths import Source, UserPath
 from gzattn.cli.progress import Status
 from gzattn.errors import GzattnError
+from gzattn.files import write_file
 from gzattn.lm import training
 from gzattn.lm.data import ReadOptions
 from gzattn.lm.data.stdin import warn_if_piped
-from gzattn.lm.files import write_file
 from gzattn.lm.training import Evaluation
 from gzattn.lm.training.evaluation import Scoring
 from gzattn.lm.training.world import OnDevice, finish

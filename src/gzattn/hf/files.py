@@ -2,7 +2,7 @@
 
 import json
 import os
-import tempfile
+import uuid
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from transformers.cache_utils import DynamicSlidingWindowLayer
 
 from gzattn._checksum import crc
 from gzattn.errors import GzattnError, check_format
+from gzattn.files import replacing
 from gzattn.hf import layers, stored
 from gzattn.hf.forward import Memo
 from gzattn.hf.support import kept_layers
@@ -37,8 +38,8 @@ _IGNORED = (
 def save_cache(cache: Cache, path: str | os.PathLike[str]) -> None:
     """Write a switched model's dynamic or static cache to a safetensors file.
 
-    An earlier file at `path` is replaced only once the new one is whole. Save the cache before you
-    change the model's weights, since the file names those that the model has now.
+    An earlier file at `path` is replaced only once the new one is whole. Only you can read it. Save
+    the cache before you change the model's weights or adapters, since the file names those of now.
     """
     if type(cache) not in (DynamicCache, StaticCache) or cache.offloading:
         raise GzattnError(
@@ -62,12 +63,9 @@ def save_cache(cache: Cache, path: str | os.PathLike[str]) -> None:
     try:
         if target.exists() and not target.is_file():
             raise OSError("it is not a regular file")
-        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".gzattn-") as folder:
-            safetensors.torch.save_file(tensors, draft := Path(folder, "cache"), metadata)
-            with draft.open("rb+") as written:
-                os.fsync(written.fileno())
-            os.replace(draft, target)
-    except (OSError, safetensors.SafetensorError) as error:
+        with replacing(target, f".gzattn-{uuid.uuid4().hex}", private=True) as draft:
+            safetensors.torch.save_file(tensors, draft, metadata)
+    except (OSError, RuntimeError, safetensors.SafetensorError) as error:
         cause = getattr(error, "strerror", None) or error
         raise GzattnError(f"cannot write {path}: {cause}") from error
 
@@ -94,7 +92,7 @@ def load_cache(model: torch.nn.Module, path: str | os.PathLike[str]) -> DynamicC
     saved, config = header["config"], own["config"]
     changed = [name for name in config if saved.get(name, config[name]) != config[name]]
     if changed or header["weights"] != own["weights"]:
-        cause = f"another {changed[0]}" if changed else "other weights, or in another dtype"
+        cause = f"another {changed[0]}" if changed else "other weights, adapters or dtype"
         raise GzattnError(
             f"{path} is the cache of another model, {header['model']!r} with {cause}: load that "
             "model, or read the text again"
@@ -156,4 +154,11 @@ def _identity(decoder: PreTrainedModel) -> dict[str, Any]:
         if not (name in _IGNORED or name.startswith(("_", "output_")) or name.endswith("_token_id"))
     }
     name = Path(decoder.name_or_path or "").name or decoder.config.model_type
-    return {"model": name, "config": config, "weights": crc(sorted(samples.items()))}
+    # peft turns adapters on and off, and scales them, without touching a weight.
+    adapters = "".join(
+        f"{active} {vars(x).get('scaling', {}).get(active)}\n"
+        for x in decoder.modules()
+        if getattr(x, "disable_adapters", None) is False
+        for active in x.active_adapters  # type: ignore[union-attr]
+    )
+    return {"model": name, "config": config, "weights": crc(sorted(samples.items()), adapters)}

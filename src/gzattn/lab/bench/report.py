@@ -4,8 +4,8 @@ import io
 from collections.abc import Sequence
 from pathlib import Path
 
+from gzattn.files import write_file
 from gzattn.lab.bench.timing import PEAK, Row
-from gzattn.lm.files import write_file
 
 _LAYOUT = "{:>9}  {:<17} {:<13}{:>11}{:>10}{:>9}{:>7}{:>9}{:>11}"
 HEADER = _LAYOUT.format(

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from gzattn.errors import GzattnError
+from gzattn.files import write_file
 from gzattn.lab.inspection.analysis import Inspection, Passage, Summary, summarise
-from gzattn.lm.files import write_file
 
 PAGE_SUFFIXES = (".html", ".htm")
 FIGURE_SUFFIXES = (".png", ".svg", ".pdf")

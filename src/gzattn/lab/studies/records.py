@@ -17,9 +17,9 @@ from typing import Annotated, Any
 import msgspec
 
 from gzattn.errors import GzattnError, check_format
+from gzattn.files import write_file
 from gzattn.lab.studies.scales import difference, validation_steps
 from gzattn.lm.data import Corpus
-from gzattn.lm.files import write_file
 
 FORMAT = 1
 _MAX_NAMES = 500  # PG-19 has 28,602 books, and a result file is meant to be committed

@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from gzattn.errors import GzattnError
+from gzattn.files import write_file
 from gzattn.lab import machine
 from gzattn.lab.studies.records import Curve, Data, Split, write_record
 from gzattn.lab.studies.scales import difference, validation_steps
 from gzattn.lm import training
 from gzattn.lm.data import Corpus, ReadOptions, open_corpus, open_splits
 from gzattn.lm.data.overlap import repeated
-from gzattn.lm.files import write_file
 from gzattn.lm.model import ByteLM
 from gzattn.lm.training import Observer, Settings, checkpoint
 from gzattn.lm.training.hardware import pick_precision

@@ -12,6 +12,7 @@ from typing import Any
 from filelock import FileLock
 
 from gzattn.errors import GzattnError
+from gzattn.files import replacing
 from gzattn.lm.data import cache_folder
 from gzattn.lm.data.archives import open_each
 from gzattn.lm.data.corpus import Corpus
@@ -21,7 +22,6 @@ from gzattn.lm.data.options import DEFAULT_FIELD, ReadOptions
 from gzattn.lm.data.pack import Pack, PackWriter, UnusablePack
 from gzattn.lm.data.readers import Unreadable, reading
 from gzattn.lm.data.sources import Listing, Skipped, SourceFile, absolute, counted, describe, some
-from gzattn.lm.files import replacing
 
 Progress = Callable[[int, int], None]  # (done, total) in bytes of the files on disk
 

@@ -15,7 +15,7 @@ import platformdirs
 from filelock import FileLock
 
 from gzattn.errors import GzattnError
-from gzattn.lm.files import replacing
+from gzattn.files import replacing
 
 PACK_SUFFIX = ".gzattn-pack"  # part of every name in the cache, which may lie inside the data
 PIPED = "piped-"  # begins the name of a copy of standard input

@@ -14,7 +14,7 @@ import msgspec
 import urllib3
 
 from gzattn.errors import GzattnError
-from gzattn.lm.files import write_file
+from gzattn.files import write_file
 
 Split = Literal["train", "validation", "test"]
 

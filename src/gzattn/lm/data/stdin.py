@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import TextIO
 
 from gzattn.errors import GzattnError, warn
+from gzattn.files import put_in_place
 from gzattn.lm.data.cache_folder import PACK_SUFFIX, PIPED, cache_folder, mark_used, writing_cache
-from gzattn.lm.files import put_in_place
 
 STDIN = "-"
 COPY_SUFFIX = f"{PACK_SUFFIX}-stdin"

@@ -11,7 +11,7 @@ import safetensors.torch
 
 from gzattn._checksum import crc
 from gzattn.errors import GzattnError, check_format, warn
-from gzattn.lm.files import write_files
+from gzattn.files import write_files
 from gzattn.lm.model import ByteLM, ModelConfig
 from gzattn.lm.run_files import CHECKPOINT
 from gzattn.lm.training import checkpoint

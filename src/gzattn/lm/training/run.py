@@ -12,7 +12,7 @@ from typing import Any
 import filelock
 
 from gzattn.errors import GzattnError
-from gzattn.lm.files import replacing, sync
+from gzattn.files import replacing, sync
 from gzattn.lm.model import ByteLM
 from gzattn.lm.run_files import METRICS, RUN_FILES, SETTINGS, TENSORBOARD
 from gzattn.lm.training import checkpoint, exports

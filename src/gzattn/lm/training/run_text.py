@@ -4,12 +4,12 @@ import shutil
 from pathlib import Path
 
 from gzattn.errors import GzattnError
+from gzattn.files import replacing
 from gzattn.lm.data import ReadOptions, Splits, open_splits
 from gzattn.lm.data.cache import Progress
 from gzattn.lm.data.held_out import packed
 from gzattn.lm.data.splits import packed_splits
 from gzattn.lm.data.stdin import COPY_SUFFIX
-from gzattn.lm.files import replacing
 from gzattn.lm.training.checkpoint import Header
 from gzattn.lm.training.settings import PATH_SETTINGS, Settings, Sources
 

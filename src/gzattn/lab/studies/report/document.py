@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from gzattn.files import write_files
 from gzattn.lab.templates import TEMPLATES, plain
-from gzattn.lm.files import write_files
 
 FORMAT = 1
 
