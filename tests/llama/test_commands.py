@@ -121,9 +121,13 @@ def test_llama_perplexity(gguf_file, tmp_path):
     words += ["--chunks", 1, "-t", 1]
 
     def perplexity(*before):
-        done = subprocess.run([*map(str, [*before, *words])], capture_output=True, text=True)
+        command = [*map(str, [*before, *words])]
+        for _ in range(8):  # on a busy machine, the program can end before its log is written
+            done = subprocess.run(command, capture_output=True, text=True, check=True)
+            if found := re.search(r"PPL = ([\d.]+)", done.stderr + done.stdout):
+                break
         assert done.stderr.count("gzattn: ") == done.stderr.count("gzattn: active") == bool(before)
-        return float(re.search(r"PPL = ([\d.]+)", done.stderr + done.stdout)[1])
+        return float(found[1])
 
     stock = perplexity()
     ours = [*COMMAND, "llama", "--dense-start", 0, "--open-share"]

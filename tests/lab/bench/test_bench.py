@@ -178,7 +178,7 @@ def test_one_thread_runs_on_one_and_restores_the_count(bench, monkeypatch):
     seen = []
 
     def race(calls, *_):
-        for name in ("one-thread", "gzattn"):
+        for name in ("one-thread", "gzattn") if "one-thread" in calls else ():
             calls[name]()
         return dict.fromkeys(calls, 1.0)
 
