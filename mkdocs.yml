@@ -1,5 +1,5 @@
 site_name: gzattn
-site_description: Compression-guided sparse attention for PyTorch
+site_description: Compression-guided sparse attention for llama.cpp, transformers and PyTorch
 use_directory_urls: false
 hooks: [docs/_site/home.py]
 exclude_docs: |

@@ -29,13 +29,6 @@ STEPS, TRAINED, BATCH = 8, 8192, 256
 dense = functools.partial(F.scaled_dot_product_attention, enable_gqa=True, scale=1.0)
 
 
-def filled(q, k, v):
-    """Queries of zeros open next to nothing, so this is quick."""
-    cache = gzattn.Cache("auto", heads=q.shape[1])
-    cache.attention(0, torch.zeros_like(q[:, :, : k.shape[2]]), k, v)
-    return cache
-
-
 def auto(q, k, v):
     return gzattn.Cache("auto", heads=q.shape[1]).attention(0, q, k, v, scale=1.0)
 
@@ -76,15 +69,16 @@ def decoding(layers):
     """With as many copies as a model has layers, which then do not fit the processor's caches."""
     layers = [(q, k.clone(), v.clone()) for q, k, v in layers * (28 // len(layers))]
     first = layers[0][0].shape[2] - BATCH  # half a span is read exactly, as on average
-    caches = [filled(q, k[:, :, :first], v[:, :, :first]) for q, k, v in layers]
+    cache = gzattn.Cache("auto", heads=layers[0][0].shape[1])
+    for n, (q, k, v) in enumerate(layers):  # queries of zeros open next to nothing, which is quick
+        cache.attention(n, torch.zeros_like(q[:, :, :first]), k[:, :, :first], v[:, :, :first])
     steps = [[[x[:, :, first + n, None] for x in own] for own in layers] for n in range(STEPS)]
 
     def ours():
         for step in steps:
-            for cache, inputs in zip(caches, step, strict=True):
-                cache.attention(0, *inputs, scale=1.0)
-        for cache in caches:
-            cache.crop(first)
+            for n, inputs in enumerate(step):
+                cache.attention(n, *inputs, scale=1.0)
+        cache.crop(first)
 
     with work.counting() as records:
         ours()

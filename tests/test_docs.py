@@ -233,4 +233,4 @@ def test_the_api_page_has_every_public_name(after_the_demo):
 
 def test_the_manual_stays_short():
     pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
-    assert sum(len(page.read_text("utf-8").split()) for page in pages) <= 18_000
+    assert sum(len(page.read_text("utf-8").split()) for page in pages) < 15_000
