@@ -52,7 +52,8 @@ def race(calls: Mapping[str, Call], rounds: int, device: torch.device) -> dict[s
     for _ in range(rounds):
         for name, call in calls.items():
             if len(samples[name]) < rounds:
-                repeats = math.ceil(_SAMPLE_SECONDS / first[name])
+                # The first call may have imported something, which says little about the next.
+                repeats = math.ceil(_SAMPLE_SECONDS / min([first[name], *samples[name]]))
                 samples[name].append(_time(call, repeats, device))
     return {
         name: (min if name == PEAK else statistics.median)(times) for name, times in samples.items()
