@@ -9,6 +9,11 @@ from gzattn.attention.clusters import reference
 from gzattn.attention.clusters.problem import problems
 from gzattn.attention.clusters.settings import clustering_of
 
+RULE = {"summaries": True, "open_blocks": 2, "cluster_span": 32, "open_share": 0.25}
+UNION = {"method": "lz", "split_heads": False, "sinks": 1, "min_match": 1}
+LOCAL = {"method": "local", "window": 1}
+ALL = ["native", "sdpa", "reference"]
+
 
 def clustering(options, pages=None, whole=False):
     return clustering_of(**options)._replace(pages=pages, whole=whole)

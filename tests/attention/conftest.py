@@ -3,6 +3,7 @@ import torch
 from accuracy import INSTRUCTION_SETS
 
 from gzattn.attention import native
+from gzattn.attention.clusters import portable
 
 
 @pytest.fixture(params=INSTRUCTION_SETS)
@@ -27,3 +28,8 @@ def set_threads():
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def several_chunks(monkeypatch):
+    monkeypatch.setitem(portable._CHUNK_FLOATS, "cpu", 2**20)
